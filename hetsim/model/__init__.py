@@ -1,0 +1,1 @@
+"""Rules, observables, results and the built-in models: what every solver shares."""

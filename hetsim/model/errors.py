@@ -1,0 +1,33 @@
+"""The errors and the warning that hetsim raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """An argument, a study or a file is wrong. The message names it and the remedy."""
+
+
+class NotApplicableError(InputError):
+    """The method cannot answer for this model."""
+
+
+class TooLargeError(NotApplicableError):
+    """The work is past a stated limit or would not fit in memory."""
+
+
+class SolverError(RuntimeError):
+    """A solve was started and did not reach an answer."""
+
+
+class HetsimWarning(UserWarning):
+    """A result comes with a reservation, which is also kept in `Result.warnings`."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest as a suggestion."""
+    names = list(known)
+    near = get_close_matches(str(name), names, n=1)
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    remedy = f"Did you mean {near[0]!r}?" if near else f"Choose from: {listed or '(there are none)'}."
+    return InputError(f"Unknown {what} {name!r}. {remedy}")

@@ -1,0 +1,56 @@
+"""Numba decorators with a cache that follows every kernel source."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+PACKAGE = Path(__file__).parent.parent
+
+
+@cache
+def cache_folder() -> Path | None:
+    """A writable folder named for the kernel sources, or None if there is none.
+
+    Numba watches only a kernel's own file, and would miss an edit to a helper in another.
+    """
+    sources = (path.read_bytes() for path in sorted(PACKAGE.rglob("*.py")))
+    digest = hashlib.sha256(b"".join(text for text in sources if b"hetsim.model.jit" in text)).hexdigest()
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), PACKAGE / "__pycache__", user_cache)):
+        folder = Path(root, f"hetsim-kernels-{digest[:16]}")
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and cannot allocate arrays."""
+    compiled = _compile(function)
+    if (folder := cache_folder()) is not None:
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = theirs
+    return compiled
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into the kernels that call it."""
+    return _compile(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> Any:
+    # Without Numba's runtime, handing an array to a helper costs no atomic reference count.
+    return numba.njit(function, nogil=True, error_model="numpy", _nrt=False, **options)

@@ -1,0 +1,47 @@
+"""Common ways to give objects different rates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hetsim.model import checks
+from hetsim.model.arrays import Array, apportion
+from hetsim.model.errors import InputError
+from hetsim.model.resources import MAX_OBJECTS, require_at_most
+
+
+def zipf(n: int, alpha: float) -> Array:
+    """Rates proportional to k^-alpha for k = 1..n, which sum to 1."""
+    weights = np.arange(1.0, _size(n) + 1) ** -checks.number("alpha", alpha)
+    return weights / weights.sum()
+
+
+def mixture(n: int, parts: Sequence[tuple[float, ArrayLike]], *, seed: int | None = None) -> Array:
+    """Rates for n objects in fixed shares. A part is (share, rate), or (share, (low, high)) for uniform draws.
+
+    >>> mixture(5, [(0.2, 2.0), (0.2, 0.5), (0.6, (1.0, 1.4))], seed=1).round(2)
+    array([2.  , 0.5 , 1.2 , 1.38, 1.06])
+    """
+    shares = checks.vector("shares", [share for share, _ in parts])
+    if abs(shares.sum() - 1) > 1e-6:
+        raise InputError(f"shares = {checks.shown(shares)} sum to {shares.sum():g}: make them sum to 1.")
+    random = None if seed is None else np.random.default_rng(checks.whole("seed", seed))
+    pieces = []
+    for count, (_, value) in zip(apportion(shares, _size(n)), parts):
+        rate = checks.numbers("rate", value)
+        if rate.ndim == 0:
+            pieces.append(np.full(count, rate))
+        elif rate.shape != (2,) or rate[0] > rate[1]:
+            raise InputError(f"uniform = {checks.shown(value)}: give the lowest rate, then the highest.")
+        elif random is None:
+            raise InputError("Uniform draws need a seed, so that the model is the same each time: set seed.")
+        else:
+            pieces.append(random.uniform(rate[0], rate[1], count))
+    return np.concatenate(pieces)
+
+
+def _size(n: int) -> int:
+    size = checks.whole("n", n, least=1)
+    require_at_most("objects", size, MAX_OBJECTS)
+    return size
