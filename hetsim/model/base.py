@@ -216,6 +216,13 @@ class Model:
         return np.full(self.rows, np.average(values, weights=self.counts))
 
 
+def as_model(value: Any) -> Model:
+    """The argument, if it is a model."""
+    if not isinstance(value, Model):
+        raise InputError(f"model = {checks.shown(value)}: give a Model, RandomCache, Supermarket or Epidemic.")
+    return value
+
+
 def _size(initial: Any, n: int | None, counts: Any) -> int:
     if n is not None:
         size = checks.whole("n", n, least=1)

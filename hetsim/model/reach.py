@@ -25,7 +25,7 @@ class Reach:
     @classmethod
     def of(cls, system: System, occupied: Array | None = None) -> "Reach":
         """The reach from the initial state, or from the states marked in `occupied` (row, state)."""
-        jumps = [jump for jump in system.jumps if jump.constant > 0]
+        jumps = [jump for jump in system.jumps if jump.constant > 0 and all(f.scale for f in jump.watchers)]
         eligible = [system.eligible(jump) for jump in jumps]
         by_matrix = [rows for jump, both in zip(jumps, eligible) if jump.matrix is not None for rows in both]
         start = [system.initial] if occupied is None else list(occupied.T)

@@ -47,6 +47,13 @@ class Estimate:
         return f"Estimate({', '.join(shown)})"
 
 
+class Cost(NamedTuple):
+    """A rough forecast of one method's computing time and of its peak memory in bytes."""
+
+    seconds: float
+    memory: float
+
+
 class Trajectory(NamedTuple):
     """One replica's `states` (time, object) at `times`."""
 

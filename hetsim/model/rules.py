@@ -1,7 +1,7 @@
 """Rules as users write them, and their translation for the solvers."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -112,9 +112,10 @@ def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool)
 
     fields, neighbours = [], []
     for watch in rule.watches:
-        listed: Any = [watch.states] if np.isscalar(watch.states) else watch.states
-        watched = tuple(sorted({state_index(state, states) for state in listed}))
-        if sparse.issparse(watch.weights) or checks.numbers("weights", watch.weights).ndim == 2:
+        watched = _watched(watch.states, states)
+        if np.isscalar(watch.weights):
+            fields.append(Field(ONES, watched, checks.number("weights", watch.weights)))
+        elif sparse.issparse(watch.weights) or checks.numbers("weights", watch.weights).ndim == 2:
             neighbours.append((watched, checks.matrix("weights", watch.weights, table.size)))
         else:
             fields.append(Field(row(watch.weights), watched))
@@ -141,6 +142,15 @@ def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool)
     if classes:
         return [row for jump in jumps for row in _by_class(jump, matrix, table, watching=bool(neighbours))]
     return jumps
+
+
+def _watched(given: Any, states: Sequence[str]) -> tuple[int, ...]:
+    if isinstance(given, range) and given and 0 <= given.start < given.stop <= len(states):
+        return tuple(given)
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not (watched := {state_index(state, states) for state in listed}):
+        raise InputError("a Watch has no states. Name at least one.")
+    return tuple(sorted(watched))
 
 
 def _by_class(jump: Jump, matrix: sparse.csr_array, table: WeightTable, watching: bool) -> list[Jump]:

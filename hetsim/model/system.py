@@ -23,10 +23,11 @@ class Mover(NamedTuple):
 
 
 class Field(NamedTuple):
-    """The total weight of the objects that are in one of `states`."""
+    """The total weight of the objects that are in one of `states`, times `scale`."""
 
     weights: int
     states: tuple[int, ...]
+    scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,88 @@
+"""The refinement with dense matrices, as the paper writes it. It serves matrix rules, and checks the fast path.
+
+    v' = J v + H:W / 2        W' = J W + W J^T + Q
+
+Every row of the system must be one object.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
+
+from hetsim.approx.drift import Drift
+from hetsim.approx.jacobian import flat
+from hetsim.approx.moments import Moments, probes
+from hetsim.approx.ode import Ode
+from hetsim.approx.terms import Terms
+from hetsim.model.arrays import Array
+from hetsim.model.errors import SolverError
+from hetsim.model.system import System
+
+MAX_SIZE = 4_000
+"""The most objects times states."""
+
+
+def memory(system: System, transient: bool) -> float:
+    return 8.0 * (24 if transient else 12) * (system.objects * system.states) ** 2
+
+
+def steady(system: System, x: Array) -> tuple[Moments, float]:
+    """The steady-state moments at the fixed point x, and the relative residual of their equations."""
+    drift = Drift(Terms(system), x)
+    jacobian, noise = drift.jacobian.dense(), drift.dense_noise()
+    basis = _jump_span(noise)
+    reduced = basis.T @ jacobian @ basis
+    if len(reduced) and np.linalg.eigvals(reduced).real.max() >= 0:
+        raise SolverError("The fixed point is not stable, so it has no refinement. Ask for times instead.")
+    w = basis @ solve_continuous_lyapunov(reduced, -basis.T @ noise @ basis) @ basis.T
+    curvature = _curvature(drift, w).ravel()
+    v = -basis @ np.linalg.solve(reduced, basis.T @ curvature)
+    half = jacobian @ w
+    residual = max(np.linalg.norm(half + half.T + noise), np.linalg.norm(jacobian @ v + curvature))
+    scale = max(np.linalg.norm(noise), 1e-6 * np.abs(jacobian).max()) or 1
+    return Moments(x, v.reshape(x.shape), _variances(system, w)), float(residual / scale)
+
+
+def _jump_span(noise: Array) -> Array:
+    """An orthonormal basis of the span of the jumps, which is the range of Q.
+
+    Q is scaled to a unit diagonal first, so that slow objects are not mistaken for conserved sums.
+    """
+    scale = np.sqrt(np.maximum(noise.diagonal(), 0))
+    moving = np.where(scale > 1e-15 * scale.max(), scale, np.inf)
+    sizes, vectors = np.linalg.eigh(noise / moving / moving[:, None])
+    return np.linalg.qr(scale[:, None] * vectors[:, sizes > 1e-12])[0]
+
+
+def transient(system: System, times: Array) -> Iterator[Moments]:
+    """The moments at each time."""
+    terms, start = Terms(system), system.start()
+    size = start.size
+
+    def unpack(y: Array) -> tuple[Array, Array, Array]:
+        x, v = y[: 2 * size].reshape(2, *start.shape)
+        return x, v, y[2 * size :].reshape(size, size)
+
+    def slope(y: Array) -> Array:
+        x, v, w = unpack(y)
+        drift = Drift(terms, x)
+        half = drift.jacobian @ w
+        parts = drift.value, drift.jacobian @ v + _curvature(drift, w), half + half.T + drift.dense_noise()
+        return np.concatenate([part.ravel() for part in parts])
+
+    y = np.concatenate([start.ravel(), np.zeros(size + size * size)])
+    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-9, 1e-10 / system.objects)
+    for x, v, w in map(unpack, ode.at(times)):
+        yield Moments(x.copy(), v.copy(), _variances(system, w))
+
+
+def _curvature(drift: Drift, w: Array) -> Array:
+    gradients, shape = drift.field_gradients, drift.x.shape
+    with_fields = (w @ flat(gradients)).reshape(gradients.shape)
+    return drift.curvature(with_fields, w.diagonal().reshape(shape), w.reshape(*shape, *shape))
+
+
+def _variances(system: System, w: Array) -> Array:
+    entries = flat(probes(system))
+    return (entries * (w @ entries)).sum(axis=0)

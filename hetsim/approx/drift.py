@@ -1,0 +1,143 @@
+"""The drift f at one point, with its Jacobian J, the noise Q and the curvature term H:W / 2."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hetsim.approx.jacobian import Jacobian
+from hetsim.approx.terms import Terms
+from hetsim.model.arrays import Array
+
+
+class Drift:
+    """The mean field equations at probabilities x, (row, state). Each part is computed when first used."""
+
+    def __init__(self, terms: Terms, x: Array) -> None:
+        self.terms, self.x = terms, x
+        self.counts = terms.system.counts.astype(float)
+        self.fields = self.counts @ (terms.field_weights * self._power(x @ terms.field_states, terms.field_powers))
+        self.rates = terms.rates(self.fields)
+        self.weights = terms.channel_weights.copy() if terms.system.has_matrix else terms.channel_weights
+        for channel, matrix, partner_state in self._matrix_channels():
+            self.weights[:, channel] = matrix @ x[:, partner_state]
+        self.densities = self.weights * self._power(x[:, terms.sources], terms.powers)
+
+    @cached_property
+    def value(self) -> Array:
+        """f(x), (row, state)."""
+        return self.densities @ (self.rates[:, None] * self.terms.steps)
+
+    @cached_property
+    def exit_rates(self) -> Array:
+        """The rate at which an object in a channel's source state uses it, (row, channel)."""
+        return self._density_slopes * self.rates
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        """J: each object's own generator, plus the effect of the fields, plus that of matrix partners."""
+        terms, (rows, states) = self.terms, self.x.shape
+        blocks = self._blocks(self.exit_rates, np.eye(states)[terms.sources])
+        response = terms.steps[:, :, None] * self._rate_slopes[:, None, :]
+        left = self.densities @ response.reshape(len(response), states * len(self.fields))
+        coupling = sum(
+            self._pair_entries(channel, matrix, np.eye(states)[partner_state])
+            for channel, matrix, partner_state in self._matrix_channels()
+        )
+        return Jacobian(
+            blocks,
+            left.reshape(rows, states, len(self.fields)),
+            self.field_gradients * self.counts[:, None, None],
+            coupling if sparse.issparse(coupling) else None,
+        )
+
+    @cached_property
+    def field_gradients(self) -> Array:
+        """The derivative of each field in one object's probabilities, (row, state, field)."""
+        terms = self.terms
+        slopes = terms.field_weights * self._power(self.x @ terms.field_states, terms.field_powers, 1)
+        return slopes[:, None, :] * terms.field_states
+
+    def own_noise(self) -> Array:
+        """The part of Q in which an object's step meets itself, (row, state, state)."""
+        return self._blocks(self.densities * self.rates, self.terms.steps)
+
+    def shared_noise(self) -> tuple[Array, Array]:
+        """The part of Q from product rules that move several objects, Z N Z^T: Z (row, state, column) and N."""
+        joint = np.unique(self.terms.pair_rates.indices[0])
+        columns = self.densities[:, None, joint] * self.terms.steps[joint].T
+        return columns, self.terms.pair_rates(self.fields)[joint][:, joint]
+
+    def dense_noise(self) -> Array:
+        """All of Q, as a square matrix. Each row must be one object."""
+        columns, middle = self.shared_noise()
+        columns = columns.reshape(self.x.size, len(middle))
+        noise = columns @ middle @ columns.T + sparse.block_diag(list(self.own_noise()))
+        for channel, matrix, partner_state in self._matrix_channels():
+            jump, side = self.terms.channels[channel].partner  # type: ignore[misc]
+            ends = np.eye(self.terms.system.states)[[partner_state, jump.movers[1 - side].target]]
+            noise += self._pair_entries(channel, matrix * self.x[:, partner_state], ends[1] - ends[0])
+        return np.asarray(noise)
+
+    def curvature(self, with_fields: Array, variances: Array | None, dense: Array | None = None) -> Array:
+        """H:W / 2, without forming H or needing most of W.
+
+        Args:
+            with_fields: The covariance of one object with the fields, (row, state, field).
+            variances: The diagonal of W, (row, state). Needed only where movers share a source.
+            dense: All of W, (row, state, row, state). Needed only under matrix rules.
+        """
+        terms, slopes = self.terms, self._rate_slopes
+        between_fields = np.tensordot(self.jacobian.right, with_fields, ((0, 1), (0, 1)))
+        bent, first, second = terms.bends.indices
+        bends = terms.bends.values(self.fields) * between_fields[first, second]
+        rate_shifts = np.bincount(bent, bends, len(slopes)) / 2
+        flows = self._density_slopes * np.einsum("kca,ca->kc", with_fields[:, terms.sources], slopes)
+        if terms.has_ties:
+            assert variances is not None
+            field_bends = terms.field_weights * self._power(self.x @ terms.field_states, terms.field_powers, 2)
+            rate_shifts = rate_shifts + slopes @ (self.counts @ (field_bends * (variances @ terms.field_states))) / 2
+            density_bends = self.weights * self._power(self.x[:, terms.sources], terms.powers, 2)
+            flows += density_bends * variances[:, terms.sources] * self.rates / 2
+        for channel, matrix, partner_state in self._matrix_channels():
+            assert dense is not None
+            source = terms.sources[channel]
+            flows[:, channel] += self.rates[channel] * (matrix * dense[:, source, :, partner_state]).sum(axis=1)
+            flows[:, channel] += self.x[:, source] * (matrix @ (with_fields[:, partner_state] @ slopes[channel]))
+        return (flows + self.densities * rate_shifts) @ terms.steps
+
+    @cached_property
+    def _rate_slopes(self) -> Array:
+        return self.terms.slopes(self.fields)
+
+    @cached_property
+    def _density_slopes(self) -> Array:
+        return self.weights * self._power(self.x[:, self.terms.sources], self.terms.powers, 1)
+
+    def _power(self, base: Array, powers: Array, derivative: int = 0) -> Array | float:
+        """base ** powers, or its first or second derivative."""
+        if not self.terms.has_ties:
+            return (base, 1.0, 0.0)[derivative]
+        return (1, powers, powers * (powers - 1))[derivative] * base ** np.maximum(powers - derivative, 0)
+
+    def _blocks(self, amounts: Array, right: Array) -> Array:
+        """For each row, the sum over channels of amount * outer(step, right)."""
+        steps, (rows, states) = self.terms.steps, self.x.shape
+        if rows < states:
+            return (amounts[:, None, :] * steps.T) @ right
+        outer = (steps[:, :, None] * right[:, None, :]).reshape(len(steps), states * states)
+        return (amounts @ outer).reshape(rows, states, states)
+
+    def _matrix_channels(self) -> Iterator[tuple[int, sparse.csr_array, int]]:
+        """Each channel of a matrix rule, its matrix with the mover on the rows, and the partner's state."""
+        for index, channel in enumerate(self.terms.channels if self.terms.system.has_matrix else ()):
+            if channel.partner is not None:
+                jump, side = channel.partner
+                assert jump.matrix is not None
+                yield index, jump.matrix.T if side else jump.matrix, jump.movers[1 - side].source
+
+    def _pair_entries(self, channel: int, matrix: sparse.csr_array, right: Array) -> sparse.csr_array:
+        """The matrix whose block (k, j) is rate * x[k, source] * matrix[k, j] * outer(step, right)."""
+        flows = matrix * (self.rates[channel] * self.x[:, self.terms.sources[channel], None])
+        return sparse.kron(flows, np.outer(self.terms.steps[channel], right), format="csr")

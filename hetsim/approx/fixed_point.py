@@ -1,0 +1,158 @@
+"""Where the mean field settles, and how fast."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from hetsim.approx.drift import Drift
+from hetsim.approx.jacobian import Jacobian
+from hetsim.approx.ode import Ode
+from hetsim.approx.terms import Terms
+from hetsim.model.arrays import Array
+from hetsim.model.errors import SolverError
+from hetsim.model.reach import Reach
+from hetsim.model.system import System
+
+MAX_STEPS = 3_000
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPoint:
+    """The limit x of the mean field.
+
+    `isolated` says that it is linearly stable. Otherwise it is one of a continuum, like the end of an SIR
+    epidemic, and `relaxation_time` is the time that the mean field took to reach it.
+    """
+
+    terms: Terms
+    reach: Reach
+    x: Array
+    relaxation_time: float
+    isolated: bool = True
+
+    @property
+    def system(self) -> System:
+        return self.terms.system
+
+    def residual(self) -> float:
+        """The largest drift that is left, over the largest flow."""
+        drift = Drift(self.terms, self.x)
+        return float(np.abs(drift.value).max() / (np.abs(drift.exit_rates).max(initial=0) or 1))
+
+
+def jacobian_on_span(drift: Drift, reach: Reach) -> Jacobian:
+    return drift.jacobian.on_span(reach, drift.counts)
+
+
+def mean_field_ode(terms: Terms, rtol: float = 1e-10) -> Ode:
+    """x' = f(x) from the initial state."""
+    start = terms.system.start()
+    return Ode(
+        slope=lambda y: Drift(terms, y.reshape(start.shape)).value.ravel(),
+        jacobian=lambda y: Drift(terms, y.reshape(start.shape)).jacobian,
+        start=start.ravel(),
+        rtol=rtol,
+        atol=rtol / 100 / min(terms.system.counts.max(), 1e4),
+    )
+
+
+def known(system: System, x: Array) -> FixedPoint:
+    """Wrap a stable fixed point that a closed form gave."""
+    terms, reach = Terms(system), Reach.of(system, x > 0)
+    leading = jacobian_on_span(Drift(terms, x), reach).leading_eigenvalue()
+    return FixedPoint(terms, reach, x, 1 / abs(leading.real) if reach.live else 0.0)
+
+
+def find(system: System, guess: Array | None = None) -> FixedPoint:
+    """Follow the mean field until Newton's method can finish the approach to a stable fixed point.
+
+    Newton alone could land on a fixed point that the dynamics never visit. A `guess` is trusted to be near
+    the right one.
+    """
+    search = _Search(Terms(system), Reach.of(system))
+    if not search.reach.live:
+        return FixedPoint(search.terms, search.reach, system.start(), 0.0)
+    if guess is not None and (point := search.polish(guess, within=1.0)):
+        return point
+    return search.follow(rtol=1e-5, polish=True)
+
+
+class _Search:
+    def __init__(self, terms: Terms, reach: Reach) -> None:
+        self.terms, self.reach = terms, reach
+        spread = reach.states[reach.kinds] / reach.states.sum(axis=1)[reach.kinds, None]
+        rates = Drift(terms, spread).exit_rates
+        rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
+        self.slowest = rates.min()
+        self.negligible_rate = max(1e-7 * self.slowest, 1e-14 * rates.max())
+        self.unstable: complex | None = None
+
+    def follow(self, rtol: float, polish: bool) -> FixedPoint:
+        """Look at the solution each time that the time has doubled."""
+        system = self.terms.system
+        looked_at, before = 0.0, system.start()
+        for solver in islice(mean_field_ode(self.terms, rtol).steps(1e14 / self.slowest), MAX_STEPS):
+            if solver.t < 2 * looked_at:
+                continue
+            x = solver.y.reshape(before.shape)
+            if polish and (point := self.polish(x, within=0.05)):
+                return point
+            if looked_at * self.slowest > 1 and np.abs(x - before).max() < rtol / 100:
+                if polish:  # no isolated point: the path decides where it ends, so follow it closely
+                    return self.follow(rtol=1e-9, polish=False)
+                if not self._repels(x):
+                    return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), solver.t, isolated=False)
+                break
+            looked_at, before = solver.t, x
+        found = "it keeps moving, as on a limit cycle"
+        if self.unstable is not None:
+            found = f"the one found has the eigenvalue {self.unstable:.3g}, so it repels"
+        raise SolverError(
+            f"The mean field has no stable fixed point that it reaches from this start: {found}. "
+            "Ask for times to follow it, or use the simulation for the steady state."
+        )
+
+    def polish(self, x: Array, within: float) -> FixedPoint | None:
+        """The stable fixed point that Newton's method finds with no step longer than `within`, if any."""
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            previous = within / 0.9
+            for _ in range(50):
+                drift = Drift(self.terms, x)
+                jacobian = jacobian_on_span(drift, self.reach)
+                step = jacobian.resolvent()(drift.value)
+                size = np.abs(step).max()
+                if not size < 0.9 * previous:  # rounding is all that is left, or Newton has lost its way
+                    break
+                x, previous = x - step, size
+                if size < 1e-13:
+                    break
+            if size < 1e-7 and x.min() > -1e-7:
+                leading = jacobian.leading_eigenvalue()
+                if leading.real < -self.negligible_rate:
+                    return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), -1 / leading.real)
+        return None
+
+    def _repels(self, x: Array) -> bool:
+        with suppress(np.linalg.LinAlgError):
+            leading = jacobian_on_span(Drift(self.terms, x), self.reach).leading_eigenvalue()
+            if leading.real > 100 * self.negligible_rate:
+                self.unstable = leading
+        return self.unstable is not None
+
+
+def trap(point: FixedPoint) -> int | None:
+    """A state in which all objects can get stuck for good, although the mean field settles elsewhere."""
+    system, reach = point.system, point.reach
+    laws = reach.conserved[reach.kinds]
+    totals = np.einsum("k,ks,ksl->l", system.counts, point.x, laws)
+    always_left = {jump.movers[0].source for jump, _ in reach.live if len(jump.movers) + len(jump.watchers) == 1}
+    for state in np.flatnonzero(reach.states.all(axis=0)):
+        if state in always_left or point.x[:, state].min() > 1 - 1e-6:
+            continue
+        if np.allclose(system.counts @ laws[:, state], totals, rtol=0, atol=1e-6 + 1e-12 * system.objects):
+            drift = Drift(point.terms, np.tile(np.eye(system.states)[state], (system.rows, 1)))
+            if not (drift.densities * drift.rates).any():
+                return int(state)
+    return None

@@ -1,0 +1,217 @@
+"""The two approximations: choosing a path, refusing what cannot fit, and assembling the result."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hetsim.approx import dense, structured
+from hetsim.approx.fixed_point import mean_field_ode
+from hetsim.approx.moments import Moments, estimates
+from hetsim.approx.steady import SteadyState, linear_memory, steady_state, truncation_report, truncations
+from hetsim.approx.terms import Terms
+from hetsim.model import checks
+from hetsim.model.arrays import Array
+from hetsim.model.base import Model, as_model
+from hetsim.model.errors import NotApplicableError, SolverError, TooLargeError, unknown
+from hetsim.model.resources import one_blas_thread, require_memory
+from hetsim.model.result import Cost, Result
+from hetsim.model.system import System
+
+SOLVERS = ("auto", "structured", "dense")
+MAX_RESIDUAL = 1e-6
+TRANSIENT_EDGE_MASS = 1e-10
+
+
+def mean_field(model: Model, times: ArrayLike | None = None) -> Result:
+    """The mean field approximation, whose error is O(1/n): at `times`, or else in steady state.
+
+    It solves x' = f(x), where x[k, s] stands for the probability that object k is in state s.
+    """
+    return solve_mean_field(as_model(model), checks.times(times)).announced()
+
+
+def refined(model: Model, times: ArrayLike | None = None, *, solver: str = "auto") -> Result:
+    """The refined mean field x + v, whose error is O(1/n^2): at `times`, or else in steady state.
+
+    Each observable also gets its `variance`. The refinement is an expansion, so a very small probability
+    may come out slightly negative. Source: Allmeier and Gast, "Mean Field and Refined Mean Field
+    Approximations for Heterogeneous Systems: It Works!".
+
+    Args:
+        solver: "structured" needs product rules and costs O(n) in steady state. "dense" takes any rules
+            and costs O(n^3). "auto" takes the first where it can.
+    """
+    return solve_refined(as_model(model), checks.times(times), solver).announced()
+
+
+def mean_field_cost(model: Model, times: Array | None) -> Cost:
+    """A rough cost. Raises if the work would not fit in memory."""
+    system = _typical_system(model, times)
+    memory = linear_memory(system) + _output_memory(model, system, times)
+    require_memory("The mean field", memory, "Use classes (counts), fewer states or fewer times.")
+    return Cost(0.02 + memory * (4e-9 if times is None else 4e-8), memory)
+
+
+def refined_cost(model: Model, times: Array | None, solver: str = "auto") -> Cost:
+    """A rough cost. Raises if the work is past a limit or would not fit in memory."""
+    system = _typical_system(model, times)
+    return _refined_cost(model, system, times, _path(system, solver))
+
+
+def solve_mean_field(model: Model, times: Array | None) -> Result:
+    began = perf_counter()
+    mean_field_cost(model, times)
+    with one_blas_thread():
+        if times is None:
+            steady = steady_state(model)
+            system, places, x = steady.point.system, steady.places, steady.point.x
+            info, warnings = _steady_report(model, steady)
+        else:
+            (system, places, x), info, warnings = _follow_mean_field(model, times), {}, []
+        observables = estimates(system, x)
+    return _result(model, "mean_field", model.gather(x[..., places, :]), observables, times, info, warnings, began)
+
+
+def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Result:
+    began = perf_counter()
+    refined_cost(model, times, solver)
+    info: dict[str, Any] = {}
+    warnings: list[str] = []
+    with one_blas_thread():
+        steady = steady_state(model) if times is None else None
+        if steady is not None:
+            system, places = steady.point.system, steady.places
+            info, warnings = _steady_report(model, steady)
+        elif times is not None and model.unbounded:
+            system, places, _ = _follow_mean_field(model, times)
+        else:
+            system, places = model.system().lumped()
+        info["solver"] = path = _path(system, solver)
+        follow = steady is None or not steady.point.isolated
+        _refined_cost(model, system, np.zeros(2) if times is None and follow else times, path)
+        owners = np.arange(system.rows)
+        if path == "dense":
+            owners = np.repeat(owners, system.counts)
+            system, places = system.expanded(), np.searchsorted(owners, places)
+
+        if steady is None:
+            moments = _follow_refined(system, times, path)
+        elif follow:
+            moments = _refined_limit(system, steady.point.relaxation_time, path)
+        else:
+            point = steady.point
+            moments, residual = dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
+            info["residual"] = max(info["residual"], residual)
+            if not residual < MAX_RESIDUAL:
+                raise SolverError(
+                    f"The refinement left a residual of {residual:.1e}: the rates are too far apart, or the "
+                    "fixed point is nearly unstable. Use the simulation."
+                )
+        observables = estimates(system, *moments)
+    probabilities = model.gather((moments.x + moments.v)[..., places, :])
+    if probabilities.min() < -0.01:
+        warnings.append(
+            f"A refined probability is {probabilities.min():.2g}: the expansion is outside its range, as with "
+            "very few objects or near a threshold. Check it against the simulation."
+        )
+    return _result(model, "refined", probabilities, observables, times, info, warnings, began)
+
+
+def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array]:
+    """The merged system, each row's place in it, and x at each time. An unbounded model grows until it fits."""
+    for states in truncations(model):
+        system, places = model.system(states).lumped()
+        require_memory("The mean field", _output_memory(model, system, times), "Ask for fewer times.")
+        # A queue may peak between the output times, so its edge is watched on a grid of its own too.
+        grid = np.union1d(times, np.linspace(0, times[-1], 50)) if model.unbounded else times
+        x, edge = np.empty((len(times), system.rows, states)), 0.0
+        for time, y in zip(grid, mean_field_ode(Terms(system)).at(grid)):
+            x[np.searchsorted(times, time)] = np.clip(y, 0, 1).reshape(x.shape[1:])
+            edge = max(edge, y[states - 1 :: states].max())
+        if edge < TRANSIENT_EDGE_MASS:
+            break
+    return system, places, x
+
+
+def _follow_refined(system: System, times: Any, path: str) -> Moments:
+    transient = dense.transient if path == "dense" else structured.transient
+    return Moments(*map(np.array, zip(*transient(system, times))))
+
+
+def _refined_limit(system: System, settled: float, path: str) -> Moments:
+    """The limit in time, for a fixed point that is one of many."""
+    x, v, variances = _follow_refined(system, np.array([settled, 2 * settled]), path)
+    if not (np.allclose(*v, rtol=1e-5, atol=1e-7) and np.allclose(*variances, rtol=1e-5, atol=1e-7)):
+        raise SolverError(
+            "The mean field has no stable fixed point, only a continuum along which the chain keeps wandering, "
+            "so the refinement has no limit. Ask for times, or use the simulation."
+        )
+    return Moments(x[1], v[1], variances[1])
+
+
+def _path(system: System, solver: str) -> str:
+    if solver not in SOLVERS:
+        raise unknown("solver", solver, SOLVERS)
+    if solver == "structured" and system.has_matrix:
+        raise NotApplicableError("solver = 'structured' needs product rules, and this model has a matrix: use 'auto'.")
+    return "dense" if solver == "dense" or system.has_matrix else "structured"
+
+
+def _refined_cost(model: Model, system: System, times: Array | None, path: str) -> Cost:
+    size = system.objects * system.states
+    if path == "dense" and size > dense.MAX_SIZE:
+        raise TooLargeError(
+            f"The dense refinement, which matrix rules need, stops at {dense.MAX_SIZE:,} objects times states, "
+            f"and this model has {size:,}. Use the mean field or the simulation."
+        )
+    memory = (dense if path == "dense" else structured).memory(system, times is not None)
+    memory += 2 * _output_memory(model, system, times)
+    remedy = "Use classes (counts), the mean field or the simulation."
+    require_memory("The refined mean field", memory, remedy)
+    return Cost(0.03 + memory * 2e-8 + (path == "dense") * 1.5e-9 * size**3, memory)
+
+
+def _typical_system(model: Model, times: Array | None) -> System:
+    """The system to judge costs by. Merging rows takes a sort, so it is skipped where it cannot matter."""
+    if times is None:
+        model.require_steady_state()
+    system = model.system(next(truncations(model)))
+    return system.lumped()[0] if system.rows > 200 else system
+
+
+def _output_memory(model: Model, system: System, times: Array | None) -> float:
+    return 8.0 * 3 * (1 if times is None else len(times)) * model.rows * system.states
+
+
+def _steady_report(model: Model, steady: SteadyState) -> tuple[dict[str, Any], list[str]]:
+    info: dict[str, Any] = {"residual": steady.point.residual()}
+    if steady.point.isolated:
+        info["relaxation_time"] = steady.point.relaxation_time
+    if steady.trap is not None:
+        info["before_extinction"] = True
+    return info, steady.reservations(model)
+
+
+def _result(
+    model: Model,
+    method: str,
+    probabilities: Array,
+    observables: dict[str, Any],
+    times: Array | None,
+    info: dict[str, Any],
+    warnings: list[str],
+    began: float,
+) -> Result:
+    cut, about_the_cut = truncation_report(model, probabilities)
+    return Result.of(
+        model,
+        method,
+        probabilities,
+        observables,
+        times=times,
+        info=info | cut,
+        warnings=(*warnings, *about_the_cut),
+        seconds=perf_counter() - began,
+    )

@@ -1,0 +1,105 @@
+"""Stepping an ODE: explicit while that is cheap, implicit once it turns stiff."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF, DOP853, RK45, OdeSolver
+
+from hetsim.approx.jacobian import Jacobian
+from hetsim.model.arrays import Array
+from hetsim.model.errors import SolverError
+
+LEAN_ABOVE = 1_000_000
+"""Past this many unknowns, use the explicit method that keeps the fewest copies of them."""
+DENSE_IMPLICIT_UP_TO = 2_000
+MAX_EXPLICIT_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Ode:
+    """y' = slope(y). `jacobian(y)` is the mean field's, which is the whole one if y holds nothing else."""
+
+    slope: Callable[[Array], Array]
+    jacobian: Callable[[Array], Jacobian]
+    start: Array
+    rtol: float
+    atol: float
+
+    def steps(self, end: float) -> Iterator[OdeSolver]:
+        """The solver after each step, until `end`."""
+        method = RK45 if self.start.size > LEAN_ABOVE else DOP853
+        solver = method(lambda _, y: self.slope(y), 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
+        for taken in count(1):
+            message = solver.step()
+            if solver.status == "failed":
+                raise SolverError(f"The equations could not be followed past time {solver.t:g}: {message}")
+            yield solver
+            if solver.status == "finished":
+                return
+            if taken % 10 == 0 and not isinstance(solver, BDF):
+                solver = self._implicit_if_stiff(solver)
+
+    def at(self, times: Array) -> Iterator[Array]:
+        """The solution at each of `times`, one after the other."""
+        steps, solver, between = self.steps(times[-1]), None, None
+        for time in times:
+            while time > (0 if solver is None else solver.t):
+                between = None
+                solver = next(steps)
+            if solver is None or time == solver.t:
+                yield self.start if solver is None else solver.y
+            else:
+                between = between or solver.dense_output()
+                yield between(time)
+
+    def _implicit_if_stiff(self, solver: OdeSolver) -> OdeSolver:
+        jacobian = self.jacobian(solver.y)
+        steps_left = (solver.t_bound - solver.t) / solver.step_size
+        if steps_left < 200 or solver.step_size * jacobian.fastest_rate() < 0.5:
+            return solver
+        problem = (lambda _, y: self.slope(y), solver.t, solver.y, solver.t_bound)
+        if jacobian.size == solver.n:
+            return _StructuredBDF(*problem, jacobian=self.jacobian, rtol=self.rtol, atol=self.atol)
+        if solver.n <= DENSE_IMPLICIT_UP_TO:
+            return BDF(*problem, rtol=self.rtol, atol=self.atol)
+        if steps_left > MAX_EXPLICIT_STEPS:
+            raise SolverError(
+                f"Rates up to {jacobian.fastest_rate():.3g} would take {steps_left:.1e} steps to reach time "
+                f"{solver.t_bound:g}. Ask for earlier times, the steady state, or the mean field alone."
+            )
+        return solver
+
+
+@dataclass(frozen=True)
+class _NewtonMatrix:
+    """Stands in for J where BDF forms I - c J, and only notes c."""
+
+    jacobian: Jacobian
+    factor: float = 1.0
+    __array_ufunc__ = None
+
+    def __rmul__(self, factor: float) -> "_NewtonMatrix":
+        return replace(self, factor=factor)
+
+    def __rsub__(self, identity: Any) -> "_NewtonMatrix":
+        return self
+
+    def solver(self) -> Callable[[Array], Array]:
+        resolvent = self.jacobian.resolvent(1 / self.factor)
+        return lambda vector: resolvent(vector) / -self.factor
+
+
+class _StructuredBDF(BDF):
+    """SciPy's BDF with O(n) linear algebra in place of an n-by-n matrix."""
+
+    def __init__(self, *problem: Any, jacobian: Callable[[Array], Jacobian], **tolerances: float) -> None:
+        size = len(problem[2])
+        super().__init__(*problem, jac=sparse.csc_matrix((size, size)), **tolerances)
+        self.jac = lambda _, y: _NewtonMatrix(jacobian(y))
+        self.J, self.I = self.jac(self.t, self.y), 1
+        self.lu = _NewtonMatrix.solver
+        self.solve_lu = lambda solver, vector: solver(vector)

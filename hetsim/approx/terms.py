@@ -1,0 +1,180 @@
+"""The rules as polynomials.
+
+A channel is one way for one object to move. Object k uses channel c at rate
+
+    density[k, c] * rate[c](y),    density[k, c] = weight[k] * x[k, source] ** power,
+
+where the rate is a polynomial in a few fields y. Every derivative that the approximations need
+follows from differentiating these polynomials.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from hetsim.model.arrays import Array
+from hetsim.model.reach import step
+from hetsim.model.system import ONES, Jump, Mover, System
+
+
+class Monomial(NamedTuple):
+    """`coefficient` times the product of y[field] ** exponent, added to the output at `index`."""
+
+    index: tuple[int, ...]
+    coefficient: float
+    exponents: dict[int, int]
+
+
+class Polynomials:
+    """An array of polynomials in the fields."""
+
+    def __init__(self, monomials: list[Monomial], shape: tuple[int, ...]) -> None:
+        self.monomials, self.shape = monomials, shape
+        width = max((len(m.exponents) for m in monomials), default=0)
+        padded = [[*m.exponents.items(), *[(0, 0)] * (width - len(m.exponents))] for m in monomials]
+        factors = np.array(padded, np.int64).reshape(len(monomials), width, 2)
+        self.fields, self.exponents = factors[..., 0].copy(), factors[..., 1].copy()
+        self.coefficients = np.array([m.coefficient for m in monomials], float)
+        self.indices = np.array([m.index for m in monomials], np.int64).reshape(-1, len(shape)).T.copy()
+        self._flat = np.ravel_multi_index(tuple(self.indices), shape) if monomials else self.indices[0]
+
+    def values(self, y: Array) -> Array:
+        """The value of each monomial."""
+        return self.coefficients * (y[self.fields] ** self.exponents).prod(axis=1)
+
+    def __call__(self, y: Array) -> Array:
+        return np.bincount(self._flat, self.values(y), math.prod(self.shape)).reshape(self.shape)
+
+    def gradient(self, fields: int) -> "Polynomials":
+        """The derivatives, with one more axis for the field."""
+        derivatives = [
+            Monomial((*m.index, field), m.coefficient * exponent, {**m.exponents, field: exponent - 1})
+            for m in self.monomials
+            for field, exponent in m.exponents.items()
+            if exponent
+        ]
+        return Polynomials(derivatives, (*self.shape, fields))
+
+
+class Sum(NamedTuple):
+    """A field: `scale` times the sum over objects of the product of `weights` and P(in `states`) ** power."""
+
+    weights: tuple[int, ...]
+    states: tuple[int, ...]
+    power: int = 1
+    scale: float = 1.0
+
+
+class Channel(NamedTuple):
+    """Movers that are one and the same object. Under a matrix rule, `partner` is (jump, which side it is)."""
+
+    movers: tuple[Mover, ...]
+    partner: tuple[Jump, int] | None = None
+
+
+class Terms:
+    """A system's channels and fields, and the polynomials between them.
+
+    Attributes:
+        steps: The change that each channel makes in its object, (channel, state).
+        rates: (channel,).
+        pair_rates: (channel, channel). Two objects move together at this times both of their densities.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._fields: dict[Sum, int] = {}
+        self._channels: dict[Channel, int] = {}
+        self._rates: list[Monomial] = []
+        self._pairs: list[Monomial] = []
+        for jump in system.jumps:
+            if jump.matrix is None:
+                self._add_product(jump)
+            else:
+                self._add_matrix(jump)
+        self.channels, self.fields = list(self._channels), list(self._fields)
+        self.rates = Polynomials(self._rates, (len(self.channels),))
+        self.pair_rates = Polynomials(self._pairs, (len(self.channels),) * 2)
+        steps = [sum(step(mover, system.states) for mover in channel.movers) for channel in self.channels]
+        self.steps = np.array(steps).reshape(-1, system.states)
+        self.sources = np.array([channel.movers[0].source for channel in self.channels], np.int64)
+        self.powers = np.array([len(channel.movers) for channel in self.channels])
+        self.field_powers = np.array([field.power for field in self.fields])
+        self.has_ties = bool((self.powers > 1).any() or (self.field_powers > 1).any())
+        self.field_states = np.zeros((system.states, len(self.fields)))
+        for index, field in enumerate(self.fields):
+            self.field_states[field.states, index] = field.scale
+
+    @cached_property
+    def slopes(self) -> Polynomials:
+        """The first derivatives of the rates, (channel, field)."""
+        return self.rates.gradient(len(self.fields))
+
+    @cached_property
+    def bends(self) -> Polynomials:
+        """The second derivatives of the rates, (channel, field, field)."""
+        return self.slopes.gradient(len(self.fields))
+
+    @cached_property
+    def channel_weights(self) -> Array:
+        """(row, channel)."""
+        return self.products([tuple(mover.weights for mover in channel.movers) for channel in self.channels])
+
+    @cached_property
+    def field_weights(self) -> Array:
+        """(row, field)."""
+        return self.products([field.weights for field in self.fields])
+
+    def products(self, groups: Sequence[tuple[int, ...]]) -> Array:
+        """For each group of weight vectors, their product: (row, group)."""
+        products = np.empty((len(groups), self.system.rows))
+        for product, rows in zip(products, groups):
+            self.system.weights[list(rows)].prod(axis=0, out=product)
+        return np.ascontiguousarray(products.T)
+
+    def _add_product(self, jump: Jump) -> None:
+        for sign, blocks in _coincidences(jump.movers):
+            moving = [i for i, block in enumerate(blocks) if any(m.source != m.target for m in block)]
+            for size, monomials in ((1, self._rates), (2, self._pairs)):
+                for chosen in permutations(moving, size):
+                    others = [
+                        Sum(tuple(sorted(m.weights for m in block)), (block[0].source,), len(block))
+                        for i, block in enumerate(blocks)
+                        if i not in chosen
+                    ]
+                    index = tuple(self._channel(Channel(blocks[i])) for i in chosen)
+                    monomials.append(Monomial(index, sign * jump.constant, self._exponents(jump, others)))
+
+    def _add_matrix(self, jump: Jump) -> None:
+        for side, mover in enumerate(jump.movers):
+            if mover.source != mover.target:
+                channel = self._channel(Channel((mover._replace(weights=ONES),), (jump, side)))
+                self._rates.append(Monomial((channel,), jump.constant, self._exponents(jump, [])))
+
+    def _channel(self, channel: Channel) -> int:
+        return self._channels.setdefault(channel, len(self._channels))
+
+    def _exponents(self, jump: Jump, partners: list[Sum]) -> dict[int, int]:
+        watched = [Sum((field.weights,), field.states, 1, field.scale) for field in jump.watchers]
+        return Counter(self._fields.setdefault(field, len(self._fields)) for field in partners + watched)
+
+
+def _coincidences(movers: Sequence[Mover]) -> Iterator[tuple[int, list[tuple[Mover, ...]]]]:
+    """Inclusion and exclusion: a sum over distinct objects as signed sums over unrestricted ones.
+
+    Each term merges some movers that share a source into one object. A block of b movers weighs
+    (-1)^(b-1) (b-1)!. Movers with different sources are left unrestricted, as in the paper.
+    """
+    if not movers:
+        yield 1, []
+        return
+    for sign, blocks in _coincidences(movers[:-1]):
+        yield sign, [*blocks, (movers[-1],)]
+        for i, block in enumerate(blocks):
+            if block[0].source == movers[-1].source:
+                yield -sign * len(block), [*blocks[:i], (*block, movers[-1]), *blocks[i + 1 :]]

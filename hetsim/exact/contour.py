@@ -1,0 +1,132 @@
+"""Exact cache probabilities by a contour integral.
+
+With phi_k(theta) = sum over s of x[k, s] e^(i theta_s), the probability that the objects other than k
+have counts m - e_s is a Fourier coefficient of the product of their phi. The trapezoid rule gives it to
+rounding error once the grid is wider than the spread of the counts, and the product is negligible at
+all but some hundreds of nodes, whatever n is.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hetsim.model.arrays import Array
+from hetsim.model.jit import inline, kernel
+from hetsim.model.result import Cost
+
+NEGLIGIBLE = 36.0
+"""Terms below e^-36 of the largest are dropped."""
+FACTORS_PER_CALL = 20_000_000
+
+
+def cost(x: Array, counts: Array, sizes: Sequence[int]) -> Cost:
+    """The nodes fill an ellipsoid, whose volume follows from the covariance of the counts."""
+    grid, lists = _grid(x, counts, sizes), len(sizes)
+    covariance = (np.diag(counts @ x) - (x.T * counts) @ x)[1:, 1:]
+    log_ball = lists / 2 * math.log(2 * NEGLIGIBLE * math.pi) - math.lgamma(lists / 2 + 1)
+    log_share = log_ball - np.linalg.slogdet(covariance)[1] / 2 - lists * math.log(2 * math.pi)
+    nodes = math.exp(min(np.log(grid).sum() + min(log_share + 0.5, 0), 300))
+    return Cost(1e-3 + nodes * (1e-6 + 6e-10 * len(x) * (lists + 3)), nodes * 300 * (lists + 1) + 4 * x.nbytes)
+
+
+def probabilities(x: Array, counts: Array, sizes: Sequence[int]) -> Array:
+    """P(S_k = s), (row, state), given the independent law x of `counts` objects a row and the list sizes."""
+    grid = _grid(x, counts, sizes)
+    nodes = _nodes(x, counts, grid)
+    nodes = nodes[nodes[:, 0] >= 0]  # the others are their complex conjugates
+    angles = 2 * np.pi * np.vstack([np.zeros(len(nodes)), (nodes / grid).T])
+    cosines, sines = np.cos(angles), np.sin(angles)
+    turns = (nodes * np.array(sizes) % grid / grid).sum(axis=1)
+    weights = np.where(nodes[:, 0] > 0, 2.0, 1.0) * np.exp(-2j * np.pi * turns)
+    product, phi = np.array([weights.real, weights.imag]), np.empty((2, len(nodes)))
+    batch = max(1, FACTORS_PER_CALL // cosines.size)
+    parts = [slice(start, start + batch) for start in range(0, len(x), batch)]
+    found = np.empty_like(x)
+    for part in parts:
+        _multiply(product, x[part], counts[part], cosines, sines, phi)
+    for part in parts:
+        _leave_one_out(found[part], product, x[part], cosines, sines, phi)
+    np.maximum(found, 0, out=found)
+    return found / found.sum(axis=1, keepdims=True)
+
+
+def _grid(x: Array, counts: Array, sizes: Sequence[int]) -> Array:
+    """Nodes on each axis: past the distance at which Bernstein's bound makes a count negligible.
+
+    Odd numbers keep the nodes off theta = pi, where a factor can vanish.
+    """
+    variances, bound = counts @ (x * (1 - x))[:, 1:], NEGLIGIBLE + 2
+    spread = bound / 3 + np.sqrt((bound / 3) ** 2 + 2 * bound * variances)
+    whole_range = np.maximum(sizes, counts.sum() - np.array(sizes))
+    return (np.minimum(spread, whole_range) + 2).astype(np.int64) | 1
+
+
+def _nodes(x: Array, counts: Array, grid: Array) -> Array:
+    """The nodes (node, list) that matter, by |product| <= exp(-sum over s < r of A_sr (1 - cos(theta_s - theta_r))).
+
+    A = x^T x. No term is negative, so the nodes can be pruned as each axis is added. Leaving one
+    object out weakens the bound by at most a factor e.
+    """
+    overlap = (x.T * counts) @ x
+    nodes, decay = np.zeros((1, 0), np.int64), np.zeros(1)
+    for axis, size in enumerate(grid):
+        steps = np.arange(size) - size // 2
+        own = overlap[0, axis + 1] * (1 - np.cos(2 * np.pi * steps / size))
+        steps, own = steps[own < NEGLIGIBLE + 1], own[own < NEGLIGIBLE + 1]
+        total = decay[:, None] + own
+        for other in range(axis):
+            gaps = nodes[:, other, None] / grid[other] - steps / size
+            total += overlap[other + 1, axis + 1] * (1 - np.cos(2 * np.pi * gaps))
+        old, new = np.nonzero(total < NEGLIGIBLE + 1)
+        nodes, decay = np.column_stack([nodes[old], steps[new]]), total[old, new]
+    return nodes
+
+
+@inline
+def _characteristic(phi: Array, x: Array, cosines: Array, sines: Array) -> None:
+    """One object's phi at every node. Real and imaginary parts lie apart, so that the loops vectorise."""
+    real, imaginary = phi[0], phi[1]
+    for j in range(len(real)):
+        real[j], imaginary[j] = x[0], 0.0
+    for s in range(1, len(x)):
+        share, cosine, sine = x[s], cosines[s], sines[s]
+        for j in range(len(real)):
+            real[j] += share * cosine[j]
+            imaginary[j] += share * sine[j]
+
+
+@inline
+def _times(product: Array, phi: Array) -> None:
+    a, b, c, d = product[0], product[1], phi[0], phi[1]
+    for j in range(len(a)):
+        a[j], b[j] = a[j] * c[j] - b[j] * d[j], a[j] * d[j] + b[j] * c[j]
+
+
+@kernel
+def _multiply(product: Array, x: Array, counts: Array, cosines: Array, sines: Array, phi: Array) -> None:
+    for k in range(len(x)):
+        _characteristic(phi, x[k], cosines, sines)
+        power = counts[k]
+        while power:
+            if power & 1:
+                _times(product, phi)
+            power >>= 1
+            if power:
+                _times(phi, phi)
+
+
+@kernel
+def _leave_one_out(found: Array, product: Array, x: Array, cosines: Array, sines: Array, phi: Array) -> None:
+    """found[k, s] = x[k, s] * the real part of the sum over nodes of e^(i theta_s) product / phi_k."""
+    a, b, c, d = product[0], product[1], phi[0], phi[1]
+    for k in range(len(x)):
+        _characteristic(phi, x[k], cosines, sines)
+        for j in range(len(a)):
+            scale = 1 / (c[j] * c[j] + d[j] * d[j] + 1e-300)
+            c[j], d[j] = (a[j] * c[j] + b[j] * d[j]) * scale, (b[j] * c[j] - a[j] * d[j]) * scale
+        for s in range(x.shape[1]):
+            cosine, sine, total = cosines[s], sines[s], 0.0
+            for j in range(len(a)):
+                total += c[j] * cosine[j] - d[j] * sine[j]
+            found[k, s] = x[k, s] * total

@@ -1,0 +1,53 @@
+"""How many states a chain can have, without listing them."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from hetsim.model.reach import Reach
+from hetsim.model.system import System
+
+MAX_TOTALS = 20_000
+
+
+def log10_states(system: System) -> float:
+    """The logarithm of the number of configurations that keep to each object's states and to the conserved sums.
+
+    It is the true count for the cache and the queues, and an upper bound in general.
+    """
+    reach = Reach.of(system)
+    objects = np.bincount(reach.kinds, system.counts)
+    free = float(objects @ np.log10(reach.states.sum(axis=1)))
+    laws = reach.conserved
+    if laws.shape[2] == 0:
+        return free
+    if _keeps_head_counts(reach):
+        heads = np.bincount(system.initial, system.counts)
+        return min(free, (math.lgamma(heads.sum() + 1) - sum(map(math.lgamma, heads + 1))) / math.log(10))
+    if system.objects > 200:
+        return free
+    # Count by the running value of one generic combination of the conserved sums.
+    gains = laws @ np.sqrt(np.arange(laws.shape[2]) + math.pi)
+    kinds = np.repeat(reach.kinds, system.counts)
+    ways = Counter({0.0: 1})
+    for kind, initial in zip(kinds, np.repeat(system.initial, system.counts)):
+        before, ways = ways, Counter()
+        for change in gains[kind, reach.states[kind]] - gains[kind, initial]:
+            for total, number in before.items():
+                ways[round(total + change, 9)] += number
+        if len(ways) > MAX_TOTALS:
+            return free
+    return math.log10(sum(number for total, number in ways.items() if abs(total) < 1e-6))
+
+
+def _keeps_head_counts(reach: Reach) -> bool:
+    return all(
+        sorted(mover.source for mover in jump.movers) == sorted(mover.target for mover in jump.movers)
+        for jump, _ in reach.live
+    )
+
+
+def as_text(log10: float) -> str:
+    """A count, from its logarithm."""
+    return f"{round(10**log10):,}" if log10 < 11 else f"{10 ** (log10 % 1):.1f}e{int(log10)}"

@@ -1,0 +1,181 @@
+"""The states that a chain can reach and its sparse generator, by trying every rule in every state."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hetsim.model.arrays import Array
+from hetsim.model.jit import inline, kernel
+from hetsim.model.resources import require_memory
+from hetsim.model.system import Jump, System
+
+TRANSITIONS_PER_CALL = 500_000
+EMPTY = -1
+
+
+class Chain(NamedTuple):
+    """`states` is (chain state, object), the initial one first; `rates` holds the off-diagonal generator."""
+
+    states: Array
+    rates: sparse.csr_array
+
+
+class _Found(NamedTuple):
+    """The states found so far, and an open-addressing table over them.
+
+    A state's key is the sum of a random word for each (object, state), so a jump updates it in O(1).
+    Equal keys are confirmed by comparing the states.
+    """
+
+    states: Array
+    keys: Array
+    slots: Array
+    words: Array
+    count: Array
+
+
+class _Rule(NamedTuple):
+    constant: float
+    sources: Array
+    targets: Array
+    weights: Array  # (mover, object)
+    watched: Array  # (watcher, object, state)
+    has_matrix: bool
+    pointers: Array
+    partners: Array
+    pair_rates: Array
+
+
+def explore(system: System, limit: int) -> Chain | None:
+    """The reachable chain of a system with one row an object, or None if it has more than `limit` states."""
+    n = system.rows
+    random = np.random.default_rng(0)
+    found = _Found(
+        states=np.empty((limit + 1, n), np.uint16),
+        keys=np.empty(limit + 1, np.int64),
+        slots=np.full(1 << (2 * limit).bit_length(), EMPTY, np.int32),
+        words=random.integers(-(2**63), 2**63, (n, system.states)),
+        count=np.zeros(1, np.int64),
+    )
+    start = system.initial.astype(np.uint16)
+    _insert(found, start, found.words[np.arange(n), start].sum())
+    rules = [_rule(system, jump) for jump in system.jumps if jump.constant > 0]
+    edges = np.empty((2, TRANSITIONS_PER_CALL), np.int32), np.empty(TRANSITIONS_PER_CALL)
+    pieces, done, total = [(edges[0][:, :0], edges[1][:0])], 0, 0
+    while done < found.count[0]:
+        frontier = int(found.count[0])
+        for rule in rules:
+            chosen, state = np.empty(len(rule.sources), np.int64), done
+            while state < frontier:
+                reached, written = _expand(found, rule, state, frontier, *edges, chosen, start)
+                if found.count[0] > limit:
+                    return None
+                if reached == state:  # one state alone overflows the buffer
+                    edges = np.empty((2, 4 * len(edges[1])), np.int32), np.empty(4 * len(edges[1]))
+                elif written:
+                    pieces.append((edges[0][:, :written].copy(), edges[1][:written].copy()))
+                state, total = reached, total + written
+                require_memory("The generator", 70 * total, "Use fewer objects, or the simulation.")
+        done = frontier
+    ends, rates = (np.concatenate(part, axis=-1) for part in zip(*pieces))
+    del pieces
+    return Chain(found.states[:done].copy(), sparse.csr_array((rates, tuple(ends)), shape=(done, done)))
+
+
+def _rule(system: System, jump: Jump) -> _Rule:
+    sources, targets, rows = np.array(jump.movers, np.int64).T.copy()
+    watched = np.zeros((len(jump.watchers), system.rows, system.states))
+    for table, field in zip(watched, jump.watchers):
+        table[:, field.states] = field.scale * system.weights[field.weights][:, None]
+    matrix = sparse.csr_array((1, 1)) if jump.matrix is None else jump.matrix
+    matrix = matrix.sorted_indices()
+    pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+    return _Rule(float(jump.constant), sources, targets, system.weights[rows], watched, jump.matrix is not None, *pattern)
+
+
+@kernel
+def _insert(found: _Found, state: Array, key: int) -> int:
+    """The number of `state`, which is added if it is new. Past the limit, nothing more is added."""
+    mask = len(found.slots) - 1
+    slot = (key >> 20) & mask
+    while found.slots[slot] != EMPTY:
+        index = np.int64(found.slots[slot])
+        same = found.keys[index] == key
+        for k in range(len(state) if same else 0):
+            same &= found.states[index, k] == state[k]
+        if same:
+            return int(index)
+        slot = (slot + 1) & mask
+    index = found.count[0]
+    if index < len(found.keys):
+        for k in range(len(state)):
+            found.states[index, k] = state[k]
+        found.keys[index], found.slots[slot] = key, index
+        found.count[0] += 1
+    return int(index)
+
+
+@kernel
+def _expand(
+    found: _Found, rule: _Rule, first: int, last: int, ends: Array, rates: Array, chosen: Array, scratch: Array
+) -> tuple[int, int]:
+    """Write one rule's jumps out of the states first..last: (the first state not done, jumps written)."""
+    written = 0
+    for index in range(first, last):
+        state, before, factor = found.states[index], written, rule.constant
+        for table in rule.watched:
+            field = 0.0
+            for k in range(len(state)):
+                field += table[k, state[k]]
+            factor *= field
+        for k in range(len(state)):
+            scratch[k] = state[k]
+        depth, chosen[0] = 0, -1
+        while factor > 0 and depth >= 0:  # an odometer over the tuples of movers
+            rate = _next_mover(rule, state, chosen, depth)
+            if rate < 0:
+                depth -= 1
+            elif depth + 1 < len(chosen):
+                depth += 1
+                chosen[depth] = -1
+            elif written == len(rates):
+                return index, before
+            else:
+                ends[0, written], ends[1, written] = index, _destination(found, rule, index, chosen, scratch)
+                rates[written] = factor * rate
+                written += 1
+    return last, written
+
+
+@inline
+def _next_mover(rule: _Rule, state: Array, chosen: Array, depth: int) -> float:
+    """Move chosen[depth] on to the next object that can play it: the weight of the tuple so far, or -1."""
+    if rule.has_matrix and depth == 1:
+        for entry in range(rule.pointers[chosen[0]], rule.pointers[chosen[0] + 1]):
+            partner = rule.partners[entry]
+            if partner > chosen[1] and state[partner] == rule.sources[1]:
+                chosen[1] = partner
+                return rule.pair_rates[entry]
+        return -1.0
+    for k in range(chosen[depth] + 1, len(state)):
+        if state[k] == rule.sources[depth]:
+            chosen[depth], weight = k, rule.weights[depth, k]
+            for earlier in range(depth):
+                weight *= rule.weights[earlier, chosen[earlier]] * (chosen[earlier] != k)
+            if weight > 0:
+                return weight
+    return -1.0
+
+
+@inline
+def _destination(found: _Found, rule: _Rule, index: int, chosen: Array, scratch: Array) -> Any:
+    key = found.keys[index]
+    for i in range(len(chosen)):
+        if rule.sources[i] != rule.targets[i]:
+            key += found.words[chosen[i], rule.targets[i]] - found.words[chosen[i], rule.sources[i]]
+            scratch[chosen[i]] = rule.targets[i]
+    destination = _insert(found, scratch, key)
+    for i in range(len(chosen)):
+        scratch[chosen[i]] = rule.sources[i]
+    return destination

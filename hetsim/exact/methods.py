@@ -1,0 +1,139 @@
+"""Choosing the cheapest exact solver, and assembling its result."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hetsim.exact import counting, stationary, transient
+from hetsim.exact.generator import Chain, explore
+from hetsim.exact.product_form import ProductForm
+from hetsim.model import checks
+from hetsim.model.arrays import Array
+from hetsim.model.base import Model, as_model
+from hetsim.model.cache import RandomCache
+from hetsim.model.errors import NotApplicableError, TooLargeError, unknown
+from hetsim.model.observables import linear_part
+from hetsim.model.resources import one_blas_thread, require_memory
+from hetsim.model.result import Cost, Estimate, Result
+from hetsim.model.system import System
+
+SOLVERS = ("auto", "recurrence", "contour", "generator")
+MAX_CHAIN_STATES = 1_200_000
+MAX_SECONDS = 3_600
+QUICK_LOOK = 20_000
+"""How many states to list before trusting a bound that says there are too many."""
+
+
+def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto") -> Result:
+    """The exact probabilities: at `times`, or else their limit from the initial state.
+
+    Args:
+        solver: "recurrence" and "contour" give a cache's steady state at large sizes. "generator" takes
+            any model with up to 1.2 million reachable states, and also gives each observable's `variance`.
+            "auto" takes the cheapest that applies, and `result.info["solver"]` says which.
+    """
+    model, times, began = as_model(model), checks.times(times), perf_counter()
+    with one_blas_thread():
+        choice = _choose(model, times, solver)
+        info: dict[str, Any] = {"solver": choice.solver}
+        if choice.form is not None and choice.solver != "generator":
+            x = choice.form.probabilities(choice.solver)
+            mass = choice.form.system.mass(x)
+            observables = {
+                name: Estimate(linear_part(gauge, mass)[0 if gauge.scalar else ...])
+                for name, gauge in choice.form.system.gauges.items()
+            }
+            probabilities = model.gather(x[choice.form.places])
+        else:
+            system = model.system().expanded()
+            chain = explore(system, choice.states)
+            assert chain is not None
+            info["chain_states"] = len(chain.states)
+            if times is None:
+                laws: Iterable[Array] = [stationary.limit(chain.rates, planar=system.rows <= 2)]
+            else:
+                laws = transient.distributions(chain.rates, times)
+            x, observables = _summarise(system, chain, laws, steady=times is None)
+            probabilities = model.gather(x, from_objects=True)
+    return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=perf_counter() - began)
+
+
+def cost(model: Model, times: Array | None) -> Cost:
+    """A rough cost. Raises if no exact solver applies or fits."""
+    return _choose(model, times, "auto").cost
+
+
+@dataclass(frozen=True)
+class _Choice:
+    solver: str
+    cost: Cost
+    form: ProductForm | None = None
+    states: int = 0
+
+
+def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
+    if solver not in SOLVERS:
+        raise unknown("solver", solver, SOLVERS)
+    if model.unbounded:
+        raise NotApplicableError("Unbounded queues have infinitely many states. Set a buffer for an exact answer.")
+    linear = all(gauge.power == 1 for gauge in model.system().gauges.values())
+    form = None
+    if isinstance(model, RandomCache) and times is None and linear and solver != "generator":
+        form = ProductForm.of(model)
+    if form is None:
+        if solver not in ("auto", "generator"):
+            raise NotApplicableError(
+                f"solver = {solver!r} gives only linear observables in the steady state of a cache that its "
+                "requested objects can fill: use 'auto'."
+            )
+        return _generator_choice(model.system())
+    costs = form.costs()
+    name = min(costs, key=costs.__getitem__) if solver == "auto" else solver
+    remedy = "Use fewer lists, or the refined mean field."
+    require_memory(f"The exact {name}", costs[name].memory, remedy)
+    if costs[name].seconds > MAX_SECONDS:
+        raise TooLargeError(f"The exact {name} would take about {costs[name].seconds / 3600:.2g} hours. {remedy}")
+    return _Choice(name, costs[name], form)
+
+
+def _generator_choice(system: System) -> _Choice:
+    bound = counting.log10_states(system)
+    states = round(10 ** min(bound, 18))
+    if states > MAX_CHAIN_STATES:
+        look = min(QUICK_LOOK, 2_000_000 // system.objects)
+        chain = explore(system.expanded(), look) if look else None
+        if chain is None:
+            raise TooLargeError(
+                f"The chain has up to {counting.as_text(bound)} states, and the exact solver stops at "
+                f"{MAX_CHAIN_STATES:,}. Use fewer objects, the refined mean field or the simulation."
+            )
+        states = len(chain.states)
+    entries = sum(len(gauge.table) for gauge in system.gauges.values())
+    memory = states * (1_000 + 160.0 * system.objects + 24 * entries)
+    require_memory("The generator", memory, "Use fewer objects, or the simulation.")
+    return _Choice("generator", Cost(0.01 + 2e-6 * states * system.objects, memory), states=states)
+
+
+def _summarise(system: System, chain: Chain, laws: Iterable[Array], steady: bool) -> tuple[Array, dict[str, Estimate]]:
+    """Each object's probabilities and each observable's mean and variance, from laws over the chain's states."""
+    columns = np.ascontiguousarray(chain.states.T)
+    values = {
+        name: sum(table[column] for table, column in zip(system.coefficients(gauge), columns)) ** gauge.power
+        for name, gauge in system.gauges.items()
+    }
+    x, moments = [], {name: ([], []) for name in values}  # type: ignore[var-annotated]
+    for law in laws:
+        x.append([np.bincount(column, law, system.states) for column in columns])
+        for name, (means, variances) in moments.items():
+            means.append(law @ values[name])
+            variances.append(law @ (values[name] - means[-1]) ** 2)
+    when = 0 if steady else slice(None)
+    observables = {}
+    for name, gauge in system.gauges.items():
+        mean, variance = (np.array(part)[when, 0 if gauge.scalar else slice(None)] for part in moments[name])
+        observables[name] = Estimate(mean, variance=variance)
+    return np.array(x)[when], observables

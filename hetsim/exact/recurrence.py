@@ -1,0 +1,72 @@
+"""Exact cache probabilities by the paper's recurrence.
+
+The steady state is the law of independent objects with probabilities x[k, s], given that list s holds m_s:
+
+    P(S_k = s) is proportional to x[k, s] * P(the other objects' counts = m - e_s).
+
+Every table entry is a probability, so nothing overflows. Halving gives each object the table of all
+the others in O(n log n) updates, and never divides an object back out, which would be unstable.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hetsim.model.arrays import Array
+from hetsim.model.jit import kernel
+from hetsim.model.result import Cost
+
+CELLS_PER_CALL = 20_000_000
+
+
+def cost(n: int, sizes: Sequence[int]) -> Cost:
+    cells, depth = math.prod(float(size + 2) for size in sizes), math.log2(n) + 1
+    return Cost(n * (5e-6 + 3e-10 * depth * cells * (len(sizes) + 1)), 8 * cells * (depth + 3))
+
+
+def probabilities(x: Array, sizes: Sequence[int]) -> Array:
+    """P(S_k = s), (object, state), given the independent law x and the sizes of states 1, 2, ..."""
+    # Each axis starts with a layer of zeros for the count -1, so that the update needs no bounds checks.
+    table = np.zeros([size + 2 for size in sizes])
+    table[(1,) * len(sizes)] = 1
+    strides = np.array(table.strides) // table.itemsize
+    inside = np.zeros(table.shape, bool)
+    inside[(slice(1, None),) * len(sizes)] = True
+    row_starts = np.flatnonzero(inside[..., 1]) * table.shape[-1] + 1
+    one_fewer = table.size - 1 - np.array([0, *strides])
+    found, scratch = np.empty_like(x), np.empty(sizes[-1] + 1)
+    batch = max(1, CELLS_PER_CALL // table.size)
+
+    def with_objects(table: Array, first: int, last: int) -> Array:
+        for start in range(first, last, batch):
+            _add_objects(table, x[start : min(start + batch, last)], strides, row_starts, scratch)
+        return table
+
+    def descend(others: Array, first: int, last: int) -> None:
+        if last - first == 1:
+            found[first] = x[first] * others[one_fewer]
+            return
+        middle = (first + last) // 2
+        descend(with_objects(others.copy(), middle, last), first, middle)
+        descend(with_objects(others, first, middle), middle, last)
+
+    descend(table.ravel(), 0, len(x))
+    return found / found.sum(axis=1, keepdims=True)
+
+
+@kernel
+def _add_objects(table: Array, x: Array, strides: Array, row_starts: Array, scratch: Array) -> None:
+    """table[m] <- x[0] table[m] + sum over s of x[s] table[m - e_s], in place from the top down."""
+    width = len(scratch)
+    for k in range(len(x)):
+        for start in row_starts[::-1]:
+            row, outside = table[start : start + width], x[k, 0]
+            for i in range(width):
+                scratch[i] = outside * row[i]
+            for s in range(len(strides)):
+                below, share = table[start - strides[s] : start - strides[s] + width], x[k, s + 1]
+                for i in range(width):
+                    scratch[i] += share * below[i]
+            for i in range(width):
+                row[i] = scratch[i] if scratch[i] > 1e-280 else 0.0  # subnormal numbers are slow

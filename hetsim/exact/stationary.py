@@ -1,0 +1,139 @@
+"""The limit of a finite chain's distribution."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
+
+from hetsim.model.arrays import Array
+from hetsim.model.errors import SolverError
+from hetsim.model.jit import kernel
+
+ELIMINATION_UP_TO = 2_000
+MAX_RESIDUAL = 1e-11
+
+
+def limit(rates: sparse.csr_array, planar: bool = False) -> Array:
+    """The distribution as time goes to infinity, from state 0, for off-diagonal `rates`.
+
+    Each closed class gets its stationary law, weighted by the probability of ending in it.
+    `planar` says that the states lie on a line or a plane, where sparse LU beats iteration.
+    """
+    classes, label = connected_components(rates, connection="strong")
+    if classes == 1:
+        return _stationary(rates, planar)
+    origins = np.repeat(label, np.diff(rates.indptr))
+    closed = np.ones(classes, bool)
+    closed[origins[origins != label[rates.indices]]] = False
+    shares = np.zeros(classes)
+    shares[closed] = _absorption(rates, label, closed, planar) if closed.sum() > 1 else 1
+    found, sizes = shares[label], np.bincount(label)
+    order, ends = np.argsort(label, kind="stable"), np.cumsum(sizes)
+    for index in np.flatnonzero(closed & (sizes > 1)):
+        members = order[ends[index] - sizes[index] : ends[index]]
+        found[members] *= _stationary(rates[members][:, members], planar)
+    return found
+
+
+def _absorption(rates: sparse.csr_array, label: Array, closed: Array, planar: bool) -> Array:
+    """The probability of ending in each closed class.
+
+    Send every jump into a closed class back to the start. The chain is then irreducible, and its stationary
+    flow into each class is in proportion to the probability of ending there.
+    """
+    passing = ~closed[label]
+    leaving = rates[passing]
+    exits = leaving[:, ~passing]
+    back = exits.sum(axis=1)
+    back[0] = 0
+    restarts = sparse.csr_array((back, (np.arange(len(back)), np.zeros(len(back), int))), shape=(len(back),) * 2)
+    flows = _stationary(sparse.csr_array(leaving[:, passing] + restarts), planar) @ exits
+    return np.bincount(label[~passing], flows, len(closed))[closed] / flows.sum()
+
+
+def _stationary(rates: sparse.csr_array, planar: bool) -> Array:
+    """The stationary law of an irreducible chain."""
+    if rates.shape[0] <= ELIMINATION_UP_TO:
+        return _by_elimination(rates.toarray())
+    exits = rates.sum(axis=1)
+    # In terms of the flow out of each state, the equations are as well scaled as they can be.
+    arrivals = sparse.csr_array((rates / exits[:, None]).T)
+    flow = _by_factoring(arrivals) if planar else _by_iteration(arrivals)
+    residual = np.abs(arrivals @ flow - flow).sum() / flow.sum()
+    if not 0 <= residual < MAX_RESIDUAL:
+        raise SolverError(
+            f"The stationary equations did not converge (residual {residual:.1e}), as happens when rates "
+            "are very far apart. Use fewer objects, or the simulation."
+        )
+    weights = np.maximum(flow, 0) / exits
+    return weights / weights.sum()
+
+
+def _by_elimination(rates: Array) -> Array:
+    """The algorithm of Grassmann, Taksar and Heyman. It never subtracts, so stiff rates cost no accuracy."""
+    for state in range(len(rates) - 1, 0, -1):
+        _eliminate(rates, state)
+    weights = np.ones(len(rates))
+    for state in range(1, len(rates)):
+        weights[state] = weights[:state] @ rates[:state, state]
+        if weights[state] > 1e100:
+            weights[: state + 1] /= weights[state]
+    return weights / weights.sum()
+
+
+@kernel
+def _eliminate(rates: Array, state: int) -> None:
+    """Reroute the jumps into `state` to where it leads."""
+    onward = rates[state]
+    total = onward[:state].sum()
+    for origin in range(state):
+        row = rates[origin]
+        row[state] = share = row[state] / total
+        if share > 0:
+            for target in range(state):
+                row[target] += share * onward[target]
+
+
+def _by_factoring(arrivals: sparse.csr_array) -> Array:
+    """Inverse iteration, with a shift just large enough to make the matrix regular."""
+    size = arrivals.shape[0]
+    factors = splu(sparse.csc_array((1 + 1e-13) * sparse.eye_array(size) - arrivals), "MMD_AT_PLUS_A")
+    flow = np.ones(size)
+    for _ in range(4):
+        flow = factors.solve(flow)
+        flow /= flow.sum()
+    return flow
+
+
+def _by_iteration(arrivals: sparse.csr_array) -> Array:
+    """A Krylov method for the fixed point of a Gauss-Seidel sweep."""
+    size = arrivals.shape[0]
+
+    def swept(flow: Array) -> Array:
+        flow = flow.copy()
+        _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data)
+        return flow
+
+    flow = np.ones(size)
+    for _ in range(4):
+        for _ in range(5):
+            flow = swept(flow)
+        flow /= flow.sum()
+        if np.abs(arrivals @ flow - flow).sum() < MAX_RESIDUAL / 100:
+            break
+        # The rank-one term fixes the total, which makes the system regular.
+        operator = LinearOperator((size, size), lambda v, f=flow: v - swept(v) + f * v.sum(), dtype=float)
+        flow = gcrotmk(operator, flow, flow, rtol=1e-14, m=20, k=10, maxiter=40)[0]
+    return flow
+
+
+@kernel
+def _sweep(flow: Array, pointers: Array, origins: Array, shares: Array) -> None:
+    """Gauss-Seidel, forward and then back."""
+    size = len(flow)
+    for step in range(2 * size):
+        state = step if step < size else 2 * size - 1 - step
+        total = 0.0
+        for entry in range(pointers[state], pointers[state + 1]):
+            total += shares[entry] * flow[origins[entry]]
+        flow[state] = total
