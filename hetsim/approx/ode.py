@@ -64,7 +64,7 @@ class Ode:
         problem = (lambda _, y: self.slope(y), solver.t, solver.y, solver.t_bound)
         if jacobian.size == solver.n:
             return _StructuredBDF(*problem, jacobian=self.jacobian, rtol=self.rtol, atol=self.atol)
-        if solver.n <= DENSE_IMPLICIT_UP_TO:
+        if solver.n <= DENSE_IMPLICIT_UP_TO and steps_left > 5 * solver.n:
             return BDF(*problem, rtol=self.rtol, atol=self.atol)
         if steps_left > MAX_EXPLICIT_STEPS:
             raise SolverError(

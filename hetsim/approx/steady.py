@@ -59,7 +59,7 @@ def steady_state(model: Model, *, rough: bool = False) -> SteadyState:
         guess = point.x
         if not model.unbounded or point.x[:, -1].max() < EDGE_MASS:
             break
-    trap = fixed_point.trap(point)
+    trap = fixed_point.trap(point) if point.isolated else None
     if rough or system.rows <= SKETCH_ABOVE or system.has_matrix:
         return SteadyState(point, sketch_places, trap)
     merged, places = system.lumped()

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hetsim.approx import lyapunov
+from hetsim.approx import lyapunov, refined_slope
 from hetsim.approx.drift import Drift
 from hetsim.approx.fixed_point import FixedPoint, jacobian_on_span
 from hetsim.approx.jacobian import Jacobian, flat
@@ -80,7 +80,7 @@ def _shared_source(drift: Drift, jacobian: Jacobian, own: Array) -> tuple[Array,
 def transient(system: System, times: Array) -> Iterator[Moments]:
     """The moments at each time, at O(n^2) a step."""
     terms, entries, start = Terms(system), probes(system), system.start()
-    (rows, states), size = start.shape, start.size
+    tables, (rows, states), size = refined_slope.Tables.of(terms), start.shape, start.size
 
     def unpack(y: Array) -> tuple[Array, Array, Array, Array]:
         x, v = y[: 2 * size].reshape(2, rows, states)
@@ -88,28 +88,15 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
         return x, v, own, y[(2 + states) * size :].reshape(size, size)
 
     def slope(y: Array) -> Array:
-        x, v, own, shared = unpack(y)
-        drift, change = Drift(terms, x), np.empty_like(y)
-        dx, dv, d_own, d_shared = unpack(change)
-        jacobian = drift.jacobian
-        with_fields = own @ drift.field_gradients + (shared @ flat(jacobian.right)).reshape(jacobian.right.shape)
-        diagonal = _diagonal(own) + shared.diagonal().reshape(x.shape) if terms.has_ties else None
-        dx[:] = drift.value
-        dv[:] = jacobian @ v + drift.curvature(with_fields, diagonal)
-        half = jacobian.blocks @ own
-        d_own[:] = half + half.transpose(0, 2, 1) + drift.own_noise()
-        columns, pair_rates = drift.shared_noise()
-        left = np.concatenate([jacobian.left, columns @ (pair_rates / 2)], axis=2)
-        right = np.concatenate([with_fields, columns], axis=2)
-        half = flat(jacobian.blocks @ shared.reshape(rows, states, size))
-        half += np.matmul(flat(left), flat(right).T, out=d_shared)
-        np.add(half, half.T, out=d_shared)
+        change = np.empty_like(y)
+        change[: (2 + states) * size] = 0
+        refined_slope.fill(tables, *unpack(y), unpack(change))
         return change
 
     y = np.zeros((2 + states + size) * size)
     y[:size] = start.ravel()
     totals = flat(entries * system.counts[:, None, None])
-    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-9, 1e-10 / min(system.objects, 1e6))
+    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-8, 1e-9 / min(system.objects, 1e6))
     for x, v, own, shared in map(unpack, ode.at(times)):
         variances = _own_variances(own, entries, system.counts) + (totals * (shared @ totals)).sum(axis=0)
         yield Moments(x.copy(), v.copy(), variances)

@@ -103,8 +103,8 @@ class Terms:
         steps = [sum(step(mover, system.states) for mover in channel.movers) for channel in self.channels]
         self.steps = np.array(steps).reshape(-1, system.states)
         self.sources = np.array([channel.movers[0].source for channel in self.channels], np.int64)
-        self.powers = np.array([len(channel.movers) for channel in self.channels])
-        self.field_powers = np.array([field.power for field in self.fields])
+        self.powers = np.array([len(channel.movers) for channel in self.channels], np.int64)
+        self.field_powers = np.array([field.power for field in self.fields], np.int64)
         self.has_ties = bool((self.powers > 1).any() or (self.field_powers > 1).any())
         self.field_states = np.zeros((system.states, len(self.fields)))
         for index, field in enumerate(self.fields):

@@ -35,8 +35,28 @@ def cache_folder() -> Path | None:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and cannot allocate arrays."""
-    compiled = _compile(function)
+    """Compile a function that Python calls. It releases the GIL and cannot allocate arrays.
+
+    Without Numba's runtime, handing an array to a helper costs no atomic reference count.
+    """
+    return _cached(_compile(function, _nrt=False))
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Like `kernel`, for code that makes arrays of its own."""
+    return _cached(_compile(function, _nrt=True))
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into the kernels that call it."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> Any:
+    return numba.njit(function, nogil=True, error_model="numpy", **options)
+
+
+def _cached(compiled: Any) -> Any:
     if (folder := cache_folder()) is not None:
         theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
@@ -44,13 +64,3 @@ def kernel(function: Function) -> Function:
         finally:
             numba.config.CACHE_DIR = theirs
     return compiled
-
-
-def inline(function: Function) -> Function:
-    """Compile a helper into the kernels that call it."""
-    return _compile(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-def _compile(function: Callable[..., Any], **options: bool) -> Any:
-    # Without Numba's runtime, handing an array to a helper costs no atomic reference count.
-    return numba.njit(function, nogil=True, error_model="numpy", _nrt=False, **options)
