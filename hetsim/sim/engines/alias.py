@@ -1,0 +1,84 @@
+"""Walker's alias method in whole numbers: one word and no branch for each draw.
+
+The table has 2^b columns. A word's top b bits pick a column, whose threshold then decides between it and
+its alias, so each outcome owns a whole number of the 2^64 words. Its probability is thus right to
+2^-65, which is a relative 1e-6 or better for every outcome more likely than 3e-14.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from hetsim.model.arrays import Array, apportion
+from hetsim.model.jit import inline, kernel
+from hetsim.sim.engines.intrinsics import prefetch, select
+
+MAX_RELATIVE_ERROR = 1e-6
+
+
+class Alias(NamedTuple):
+    """A word's column is word >> `shift`. It yields the column if below its threshold, and else the alias.
+
+    A draw ignores the low `spare` bits of its word, so they are free for another, independent draw.
+    """
+
+    thresholds: Array
+    aliases: Array
+    shift: uint64
+    spare: uint64
+
+    @classmethod
+    def of(cls, weights: Array, other_outcomes: int = 0) -> "Alias":
+        """Spares the bits for a uniform draw of `other_outcomes`, if both draws stay accurate enough."""
+        bits = max(len(weights) - 1, 3).bit_length()
+        probabilities = weights / weights.sum()
+        spare = int(other_outcomes / MAX_RELATIVE_ERROR).bit_length()
+        if 2.0 ** (spare - 64) > MAX_RELATIVE_ERROR * probabilities[weights > 0].min():
+            spare = 0
+        thresholds, shares = np.zeros(1 << bits, uint64), np.zeros(1 << bits, uint64)
+        aliases = np.arange(1 << bits, dtype=np.uint32)
+        if spare:
+            shares[: len(weights)] = apportion(probabilities, 1 << (64 - spare)).astype(uint64) << uint64(spare)
+        else:
+            shares[: len(weights)] = np.rint(np.minimum(probabilities, 1 - 2.0**-53) * 2.0**64)
+            # The shares must sum to 2^64, which is 0 in this arithmetic. The largest absorbs the rounding.
+            shares[[weights.argmax()]] -= shares.sum(keepdims=True)
+        if np.count_nonzero(shares) <= 1:
+            aliases[:] = weights.argmax()
+        else:
+            _pair_columns(shares, thresholds, aliases, uint64(1 << (64 - bits)))
+        return cls(thresholds, aliases, uint64(64 - bits), uint64(spare))
+
+
+@kernel
+def _pair_columns(shares: Array, thresholds: Array, aliases: Array, full: Any) -> None:
+    """Top up each short column from a tall one. A full column keeps itself as its alias."""
+    tall = 0
+    for column in range(len(shares)):
+        short = column
+        while shares[short] < full and short <= column:
+            while shares[tall] <= full:
+                tall += 1
+            thresholds[short], aliases[short] = uint64(short) * full + shares[short], tall
+            shares[tall] -= full - shares[short]
+            shares[short], short = full, tall  # the donor may now be short itself
+
+
+@inline
+def draw(table: Alias, word: Any) -> Any:
+    column = word >> table.shift
+    return select(word < table.thresholds[column], column, table.aliases[column])
+
+
+@inline
+def prepare(table: Alias, word: Any) -> None:
+    """Start to fetch what a later draw with this word will read."""
+    prefetch(table.thresholds, word >> table.shift)
+    prefetch(table.aliases, word >> table.shift)
+
+
+@inline
+def second_words(table: Alias, words: Array) -> tuple[Array, Any]:
+    """The row of `words` that feeds each tick's second draw, and how far to shift it up."""
+    return (words[0], uint64(64) - table.spare) if table.spare else (words[1], uint64(0))

@@ -1,0 +1,76 @@
+"""What every engine offers."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hetsim.model.arrays import Array
+from hetsim.model.base import Model
+from hetsim.model.errors import SolverError
+from hetsim.model.jit import inline
+from hetsim.model.resources import MAX_STATES
+
+STATE = np.uint16
+LOG_CAPACITY = 1 << 17
+PREFETCH_ABOVE = 60_000
+"""Past this many objects, a tuned kernel's arrays outgrow the processor's second-level cache."""
+AHEAD = np.uint64(8)
+"""How many ticks a fetch from memory is given to arrive."""
+
+Chain = tuple[Array, ...]
+"""All that a replica needs to go on: its states, its clock and its random stream."""
+
+
+class Log(NamedTuple):
+    """A buffer of jumps. An engine returns before it overflows."""
+
+    times: Array
+    objects: Array
+    states: Array
+    length: Array
+
+    @classmethod
+    def empty(cls) -> "Log":
+        buffers = (np.empty(LOG_CAPACITY, dtype) for dtype in (float, np.uint32, STATE))
+        return cls(*buffers, np.zeros(1, np.int64))  # type: ignore[call-arg]
+
+    def drain(self) -> list[Array]:
+        """Take out the times, objects and states."""
+        length, self.length[0] = self.length[0], 0
+        return [buffer[:length].copy() for buffer in self[:3]]
+
+
+class Engine(Protocol):
+    def start(self, states: Array, key: Array, replica: int) -> Chain:
+        """A chain at time 0, whose random stream depends on `key` and `replica` alone."""
+
+    def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
+        """Run for some milliseconds, writing the states at time stops[i] to out[i].
+
+        Returns the chain and the number of stops reached. The path does not depend on the stops.
+        """
+
+    def now(self, chain: Chain) -> float:
+        """About how far the chain has run."""
+
+
+@inline
+def log_jump(log: Log, time: float, mover: Any, state: Any) -> None:
+    at = log.length[0]
+    log.times[at], log.objects[at], log.states[at] = time, mover, state
+    log.length[0] = at + 1
+
+
+def room_for(model: Model, states: Array) -> int:
+    """The number of states to allow for. An unbounded model gets at least one more than any object is in."""
+    size = len(model.states)
+    if model.unbounded:
+        needed, size = int(states.max()) + 2, max(size, 8)
+        if needed > MAX_STATES:
+            raise SolverError(
+                f"A queue grew past the limit of {MAX_STATES - 2:,} jobs. Set a buffer, lower the load, "
+                "or ask for earlier times."
+            )
+        while size < needed:
+            size = min(size + size // 2, MAX_STATES)
+    return size
