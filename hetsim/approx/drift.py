@@ -1,6 +1,5 @@
 """The drift f at one point, with its Jacobian J, the noise Q and the curvature term H:W / 2."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +8,8 @@ from scipy import sparse
 from hetsim.approx.jacobian import Jacobian
 from hetsim.approx.terms import Terms
 from hetsim.model.arrays import Array
+from hetsim.model.reach import step
+from hetsim.model.system import ONES, Mover
 
 
 class Drift:
@@ -20,8 +21,8 @@ class Drift:
         self.fields = self.counts @ (terms.field_weights * self._power(x @ terms.field_states, terms.field_powers))
         self.rates = terms.rates(self.fields)
         self.weights = terms.channel_weights.copy() if terms.system.has_matrix else terms.channel_weights
-        for channel, matrix, partner_state in self._matrix_channels():
-            self.weights[:, channel] = matrix @ x[:, partner_state]
+        for channel, partner in terms.partners.items():
+            self.weights[:, channel] = partner.matrix @ x[:, partner.source]
         self.densities = self.weights * self._power(x[:, terms.sources], terms.powers)
 
     @cached_property
@@ -42,8 +43,8 @@ class Drift:
         response = terms.steps[:, :, None] * self._rate_slopes[:, None, :]
         left = self.densities @ response.reshape(len(response), states * len(self.fields))
         coupling = sum(
-            self._pair_entries(channel, matrix, np.eye(states)[partner_state])
-            for channel, matrix, partner_state in self._matrix_channels()
+            self._pair_entries(channel, partner.matrix, np.eye(states)[partner.source])
+            for channel, partner in terms.partners.items()
         )
         return Jacobian(
             blocks,
@@ -74,10 +75,9 @@ class Drift:
         columns, middle = self.shared_noise()
         columns = columns.reshape(self.x.size, len(middle))
         noise = columns @ middle @ columns.T + sparse.block_diag(list(self.own_noise()))
-        for channel, matrix, partner_state in self._matrix_channels():
-            jump, side = self.terms.channels[channel].partner  # type: ignore[misc]
-            ends = np.eye(self.terms.system.states)[[partner_state, jump.movers[1 - side].target]]
-            noise += self._pair_entries(channel, matrix * self.x[:, partner_state], ends[1] - ends[0])
+        for channel, partner in self.terms.partners.items():
+            change = step(Mover(partner.source, partner.target, ONES), self.x.shape[1])
+            noise += self._pair_entries(channel, partner.matrix * self.x[:, partner.source], change)
         return np.asarray(noise)
 
     def curvature(self, with_fields: Array, variances: Array | None, dense: Array | None = None) -> Array:
@@ -100,11 +100,11 @@ class Drift:
             rate_shifts = rate_shifts + slopes @ (self.counts @ (field_bends * (variances @ terms.field_states))) / 2
             density_bends = self.weights * self._power(self.x[:, terms.sources], terms.powers, 2)
             flows += density_bends * variances[:, terms.sources] * self.rates / 2
-        for channel, matrix, partner_state in self._matrix_channels():
+        for channel, partner in terms.partners.items():
             assert dense is not None
             source = terms.sources[channel]
-            flows[:, channel] += self.rates[channel] * (matrix * dense[:, source, :, partner_state]).sum(axis=1)
-            flows[:, channel] += self.x[:, source] * (matrix @ (with_fields[:, partner_state] @ slopes[channel]))
+            flows[:, channel] += self.rates[channel] * (partner.matrix * dense[:, source, :, partner.source]).sum(axis=1)
+            flows[:, channel] += self.x[:, source] * (partner.matrix @ (with_fields[:, partner.source] @ slopes[channel]))
         return (flows + self.densities * rate_shifts) @ terms.steps
 
     @cached_property
@@ -128,14 +128,6 @@ class Drift:
             return (amounts[:, None, :] * steps.T) @ right
         outer = (steps[:, :, None] * right[:, None, :]).reshape(len(steps), states * states)
         return (amounts @ outer).reshape(rows, states, states)
-
-    def _matrix_channels(self) -> Iterator[tuple[int, sparse.csr_array, int]]:
-        """Each channel of a matrix rule, its matrix with the mover on the rows, and the partner's state."""
-        for index, channel in enumerate(self.terms.channels if self.terms.system.has_matrix else ()):
-            if channel.partner is not None:
-                jump, side = channel.partner
-                assert jump.matrix is not None
-                yield index, jump.matrix.T if side else jump.matrix, jump.movers[1 - side].source
 
     def _pair_entries(self, channel: int, matrix: sparse.csr_array, right: Array) -> sparse.csr_array:
         """The matrix whose block (k, j) is rate * x[k, source] * matrix[k, j] * outer(step, right)."""

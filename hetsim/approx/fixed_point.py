@@ -82,8 +82,7 @@ def find(system: System, guess: Array | None = None) -> FixedPoint:
 class _Search:
     def __init__(self, terms: Terms, reach: Reach) -> None:
         self.terms, self.reach = terms, reach
-        spread = reach.states[reach.kinds] / reach.states.sum(axis=1)[reach.kinds, None]
-        rates = Drift(terms, spread).exit_rates
+        rates = Drift(terms, reach.spread()).exit_rates
         rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
         self.slowest = rates.min()
         self.negligible_rate = max(1e-7 * self.slowest, 1e-14 * rates.max())
@@ -103,7 +102,7 @@ class _Search:
                 if polish:  # no isolated point: the path decides where it ends, so follow it closely
                     return self.follow(rtol=1e-9, polish=False)
                 if not self._repels(x):
-                    return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), solver.t, isolated=False)
+                    return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), float(solver.t), isolated=False)
                 break
             looked_at, before = solver.t, x
         found = "it keeps moving, as on a limit cycle"

@@ -11,15 +11,17 @@ follows from differentiating these polynomials.
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hetsim.model.arrays import Array
 from hetsim.model.reach import step
-from hetsim.model.system import ONES, Jump, Mover, System
+from hetsim.model.system import Jump, Mover, System
 
 
 class Monomial(NamedTuple):
@@ -50,6 +52,14 @@ class Polynomials:
     def __call__(self, y: Array) -> Array:
         return np.bincount(self._flat, self.values(y), math.prod(self.shape)).reshape(self.shape)
 
+    def at_each(self, y: Array) -> Array:
+        """A flat array of polynomials at many points: (output, point) for y (field, point)."""
+        found = np.zeros((*self.shape, y.shape[1]))
+        for monomial in self.monomials:
+            factors = (y[field] if power == 1 else y[field] ** power for field, power in monomial.exponents.items())
+            found[monomial.index] += math.prod(factors, start=monomial.coefficient)
+        return found
+
     def gradient(self, fields: int) -> "Polynomials":
         """The derivatives, with one more axis for the field."""
         derivatives = [
@@ -70,11 +80,20 @@ class Sum(NamedTuple):
     scale: float = 1.0
 
 
+@dataclass(frozen=True, eq=False)
+class Partner:
+    """The other object of a matrix rule. `matrix` has the mover on its rows and the partner on its columns."""
+
+    matrix: sparse.csr_array
+    source: int
+    target: int
+
+
 class Channel(NamedTuple):
-    """Movers that are one and the same object. Under a matrix rule, `partner` is (jump, which side it is)."""
+    """Movers that are one and the same object, and their partner under a matrix rule."""
 
     movers: tuple[Mover, ...]
-    partner: tuple[Jump, int] | None = None
+    partner: Partner | None = None
 
 
 class Terms:
@@ -96,12 +115,13 @@ class Terms:
             if jump.matrix is None:
                 self._add_product(jump)
             else:
-                self._add_matrix(jump)
+                self._add_matrix(jump, jump.matrix)
         self.channels, self.fields = list(self._channels), list(self._fields)
         self.rates = Polynomials(self._rates, (len(self.channels),))
         self.pair_rates = Polynomials(self._pairs, (len(self.channels),) * 2)
         steps = [sum(step(mover, system.states) for mover in channel.movers) for channel in self.channels]
         self.steps = np.array(steps).reshape(-1, system.states)
+        self.partners = {index: c.partner for index, c in enumerate(self.channels) if c.partner is not None}
         self.sources = np.array([channel.movers[0].source for channel in self.channels], np.int64)
         self.powers = np.array([len(channel.movers) for channel in self.channels], np.int64)
         self.field_powers = np.array([field.power for field in self.fields], np.int64)
@@ -150,10 +170,10 @@ class Terms:
                     index = tuple(self._channel(Channel(blocks[i])) for i in chosen)
                     monomials.append(Monomial(index, sign * jump.constant, self._exponents(jump, others)))
 
-    def _add_matrix(self, jump: Jump) -> None:
-        for side, mover in enumerate(jump.movers):
+    def _add_matrix(self, jump: Jump, matrix: sparse.csr_array) -> None:
+        for mover, other, oriented in zip(jump.movers, jump.movers[::-1], (matrix, matrix.T)):
             if mover.source != mover.target:
-                channel = self._channel(Channel((mover._replace(weights=ONES),), (jump, side)))
+                channel = self._channel(Channel((mover,), Partner(oriented, other.source, other.target)))
                 self._rates.append(Monomial((channel,), jump.constant, self._exponents(jump, [])))
 
     def _channel(self, channel: Channel) -> int:

@@ -18,9 +18,18 @@ def widened(values: Array, size: int) -> Array:
     return wide
 
 
-def aligned(first: Array, second: Array) -> tuple[Array, Array]:
+def same_width(first: Array, second: Array) -> tuple[Array, Array]:
     """Both arrays on the longer last axis. Methods see an unbounded queue up to different lengths."""
     return widened(first, second.shape[-1]), widened(second, first.shape[-1])
+
+
+def aligned_copy(array: Array) -> Array:
+    """A copy that starts on a cache line, as vector instructions like."""
+    memory = np.empty(array.nbytes + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def group(columns: Iterable[Array]) -> tuple[Array, Array]:

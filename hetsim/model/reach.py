@@ -48,6 +48,10 @@ class Reach:
             if states.sum() == before:
                 return cls(kinds, states, live)
 
+    def spread(self) -> Array:
+        """Probabilities (row, state) that are even over the states that each row can reach."""
+        return (self.states / self.states.sum(axis=1, keepdims=True))[self.kinds]
+
     @property
     def independent_movers(self) -> bool:
         """Whether every jump changes one object only, so that nothing is conserved across objects."""

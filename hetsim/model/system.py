@@ -132,7 +132,7 @@ class System:
         keys = self.weights[1:]
         if resolution:
             with np.errstate(divide="ignore"):
-                keys = np.floor(np.log(abs(keys)) / resolution)
+                keys = 2 * np.floor(np.log(abs(keys)) / resolution) + (keys < 0)
         members, places = group([*keys, self.initial])
         if len(members) == self.rows:
             return self, np.arange(self.rows)

@@ -1,0 +1,85 @@
+"""The public entry to the simulation."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from hetsim.model.base import Model, as_model
+from hetsim.model.resources import require_memory
+from hetsim.model.result import Result
+from hetsim.sim import forecast
+from hetsim.sim.driver import Run
+from hetsim.sim.journal import MemoryJournal, MemoryRecordings
+from hetsim.sim.preparation import prepare
+from hetsim.sim.progress import progress_bar
+from hetsim.sim.settings import Settings
+from hetsim.sim.workers import hire
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike | None = None,
+    *,
+    duration: float | None = None,
+    warmup: float | None = None,
+    replicas: int | None = None,
+    seed: int | None = None,
+    confidence: float = 0.95,
+    control: bool = True,
+    precision: Mapping[str, float] | None = None,
+    relative_precision: Mapping[str, float] | None = None,
+    max_seconds: float | None = None,
+    engine: str = "auto",
+    trajectories: int | str = 10,
+    events: bool = False,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Simulate independent replicas: at `times`, or else in steady state.
+
+    For one seed, the result is the same to the bit for any number of workers.
+
+    Args:
+        duration: Model time that each replica is measured for, after its warm-up. Steady state only.
+        warmup: Model time to discard first, from the initial state. By default it is chosen from the
+            relaxation time, and replicas start near the steady state.
+        replicas: 32 in steady state and 1,000 over time, by default. A single one uses batch means.
+        seed: Drawn if not given, and kept in `result.info["seed"]`.
+        confidence: The level of every interval.
+        control: Use the drift as a control variate, in steady state.
+        precision: Half-widths to reach, by observable or for "probabilities". A pilot run sizes the real one.
+        relative_precision: The same, as shares of the observable's (largest) value.
+        max_seconds: A cap on the time taken. With a precision, it is an hour by default.
+        engine: "tuned" for the cache and the queues, "general" for any rules, or "auto".
+        trajectories: The number of replicas whose states are kept, or "all"; see `Result.trajectory`.
+        events: Keep those replicas' jump logs too; see `Result.events`.
+        workers: Tasks to run at once. By default, as many as the processors that this process may use.
+        executor: Where to run them. By default, on threads.
+        progress: Show a bar on standard error. By default, if that is a terminal.
+    """
+    settings = Settings.of(
+        as_model(model),
+        times,
+        duration=duration,
+        warmup=warmup,
+        replicas=replicas,
+        seed=seed,
+        confidence=confidence,
+        control=control,
+        precision=precision,
+        relative_precision=relative_precision,
+        max_seconds=max_seconds,
+        engine=engine,
+        trajectories=trajectories,
+        events=events,
+    )
+    with hire(workers, executor) as crew, progress_bar("Simulating", progress) as report:
+        memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(model, settings)
+        require_memory("Keeping the trajectories", memory, "Keep fewer, or run a study, which streams them to disk.")
+        journal = MemoryJournal()
+        run = Run(prepare(model, settings), crew, journal, report)
+        result = run.finish()
+    return replace(result, recordings=MemoryRecordings(journal, run.kept, run.snapshot_times())).announced()

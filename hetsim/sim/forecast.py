@@ -1,0 +1,58 @@
+"""What a simulation will need, worked out before it starts."""
+
+import math
+
+from hetsim.model.base import Model
+from hetsim.model.errors import TooLargeError
+from hetsim.model.resources import one_blas_thread, require_memory
+from hetsim.model.result import Cost
+from hetsim.sim import stages
+from hetsim.sim.preparation import Scales
+from hetsim.sim.settings import Settings
+from hetsim.sim.steady import KEPT_ENTRIES, KEPT_SNAPSHOTS
+
+MAX_TICKS = 1e18
+
+
+def working_memory(model: Model, settings: Settings, workers: int) -> float:
+    """Bytes for the open jobs and the tally. Raises if they would not fit."""
+    system = model.system(max(len(model.states), 12))
+    open_jobs = min(3 * workers, settings.replicas + 1)
+    chain = model.n * (24.0 if settings.engine == "tuned" else 64 * len(system.jumps))
+    if settings.times is None:
+        statistics = 8.0 * model.n * system.states * (8 + 3 * open_jobs)
+    else:
+        statistics = 8.0 * len(settings.times) * model.rows * system.states * (7 + open_jobs)
+    memory = open_jobs * chain + statistics + 32.0 * model.n
+    require_memory("The simulation", memory, "Use fewer workers, times or objects.")
+    return memory
+
+
+def recording_bytes(model: Model, settings: Settings) -> float:
+    """Bytes of trajectories and jump logs, before compression."""
+    snapshots = min(KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // model.n)) if settings.times is None else len(settings.times)
+    each = 2.0 * model.n * snapshots
+    if settings.events:
+        each += 14 * 2 * _ticks_a_replica(model, settings)
+    return min(settings.trajectories, settings.replicas) * each
+
+
+def cost(model: Model, settings: Settings, workers: int) -> Cost:
+    """A rough cost. For a run to a precision, the time is that of a run of the default length."""
+    size = 1 + (model.n > 100_000) * 4
+    each_tick = 1e-8 * size if settings.engine == "tuned" else 2e-8 * size * (2 + math.log2(model.n))
+    seconds = settings.replicas * (2e-4 + each_tick * _ticks_a_replica(model, settings))
+    return Cost(min(0.02 + seconds, settings.cap * workers), working_memory(model, settings, workers))
+
+
+def require_countable(ticks: float, settings: Settings) -> None:
+    """The general engine may well finish a long transient, since a chain that stops costs nothing more."""
+    if not ticks < MAX_TICKS and (settings.engine == "tuned" or settings.times is None):
+        raise TooLargeError(f"A replica would take {ticks:.1e} ticks, which no run could finish. Ask for less time.")
+
+
+def _ticks_a_replica(model: Model, settings: Settings) -> float:
+    with one_blas_thread():
+        scales = Scales.of(model, settings)
+    stage = stages.first_stage(model, settings, scales)
+    return (stage.warmup + stage.duration) * scales.tick_rate
