@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hetsim.model import checks
 from hetsim.model.arrays import Array
-from hetsim.model.errors import InputError
+from hetsim.model.errors import InputError, located
 from hetsim.model.observables import Observable, gauge
 from hetsim.model.resources import MAX_OBJECTS, MAX_STATES, require_at_most
 from hetsim.model.rules import Rule, resolve, state_index, tensor_rules
@@ -254,9 +254,7 @@ def _initial_states(initial: Any, states: tuple[str, ...], size: int, counts: Ar
     if given.dtype.kind in "bf":
         given = checks.wholes("initial", given)
     values, places = np.unique(given.astype(str) if given.dtype.kind == "O" else given, return_inverse=True)
-    try:
+    with located("initial"):
         numbers = np.array([state_index(value, states) for value in values])[places]
-    except InputError as error:
-        raise InputError(f"initial: {error}") from None
     numbers.flags.writeable = False
     return numbers

@@ -1,6 +1,7 @@
 """The errors and the warning that hetsim raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -27,7 +28,17 @@ class HetsimWarning(UserWarning):
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the nearest as a suggestion."""
     names = list(known)
-    near = get_close_matches(str(name), names, n=1)
+    last = str(name).rsplit(".", 1)[-1] if what == "key" else str(name)
+    near = get_close_matches(last, names, n=1) or [other for other in names if other.lower() == last.lower()]
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     remedy = f"Did you mean {near[0]!r}?" if near else f"Choose from: {listed or '(there are none)'}."
     return InputError(f"Unknown {what} {name!r}. {remedy}")
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Begin the message of any InputError raised inside with where it comes from."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{where}: {error}" if where else str(error)) from None

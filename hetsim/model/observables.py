@@ -8,7 +8,7 @@ import numpy as np
 
 from hetsim.model import checks
 from hetsim.model.arrays import Array
-from hetsim.model.errors import InputError
+from hetsim.model.errors import InputError, located
 from hetsim.model.rules import state_index
 from hetsim.model.system import Gauge, WeightTable
 
@@ -32,7 +32,7 @@ class Observable:
 
 def gauge(name: str, observable: Any, states: Sequence[str], table: WeightTable, unbounded: bool) -> Gauge:
     """Check an observable and turn it into a gauge. An error names the observable."""
-    try:
+    with located(f"Observable {name!r}"):
         if not isinstance(name, str) or not name:
             raise InputError("its name must be text.")
         if not isinstance(observable, Observable):
@@ -50,8 +50,6 @@ def gauge(name: str, observable: Any, states: Sequence[str], table: WeightTable,
             raise InputError(f"its weights have shape {weights.shape}: give one number, or {table.size}.")
         power = checks.whole("power", observable.power, least=1)
         return Gauge((table.add(weights),), values.reshape(-1, 1, len(states)), values.ndim == 1, power)
-    except InputError as error:
-        raise InputError(f"Observable {name!r}: {error}") from None
 
 
 def _state_values(values: Any, states: Sequence[str]) -> Array:

@@ -13,7 +13,7 @@ from hetsim.model.resources import MAX_OBJECTS, require_at_most
 
 def zipf(n: int, alpha: float) -> Array:
     """Rates proportional to k^-alpha for k = 1..n, which sum to 1."""
-    weights = np.arange(1.0, _size(n) + 1) ** -checks.number("alpha", alpha)
+    weights = np.arange(1.0, object_count(n) + 1) ** -checks.number("alpha", alpha)
     return weights / weights.sum()
 
 
@@ -28,7 +28,7 @@ def mixture(n: int, parts: Sequence[tuple[float, ArrayLike]], *, seed: int | Non
         raise InputError(f"shares = {checks.shown(shares)} sum to {shares.sum():g}: make them sum to 1.")
     random = None if seed is None else np.random.default_rng(checks.whole("seed", seed))
     pieces = []
-    for count, (_, value) in zip(apportion(shares, _size(n)), parts):
+    for count, (_, value) in zip(apportion(shares, object_count(n)), parts):
         rate = checks.numbers("rate", value)
         if rate.ndim == 0:
             pieces.append(np.full(count, rate))
@@ -41,7 +41,8 @@ def mixture(n: int, parts: Sequence[tuple[float, ArrayLike]], *, seed: int | Non
     return np.concatenate(pieces)
 
 
-def _size(n: int) -> int:
+def object_count(n: int) -> int:
+    """`n`, if it is a number of objects within the limit."""
     size = checks.whole("n", n, least=1)
     require_at_most("objects", size, MAX_OBJECTS)
     return size

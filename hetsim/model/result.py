@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,11 +11,14 @@ from numpy.typing import ArrayLike
 from hetsim.model import checks
 from hetsim.model.arrays import Array
 from hetsim.model.errors import HetsimWarning, InputError, unknown
+from hetsim.model.extras import optional_module
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from hetsim.model.base import Model
+
+ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,8 +189,7 @@ class Result:
 
     def arrays(self) -> dict[str, Array]:
         """The probabilities and those arrays of the same shape that this method gives."""
-        names = ("probabilities", "low", "high", "standard_error", "observed", "plain")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw an observable, "objects" or "trajectory", and return the axes. See docs/plots.md."""
@@ -211,11 +212,3 @@ class Result:
         from hetsim.report.page import result_html
 
         return result_html(self)
-
-
-def optional_module(name: str, extra: str) -> Any:
-    """Import a module that comes with one of hetsim's extras."""
-    try:
-        return import_module(name)
-    except ImportError:
-        raise InputError(f"This needs {name}: from hetsim's folder, run pip install '.[{extra}]'.") from None

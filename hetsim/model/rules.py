@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hetsim.model import checks
 from hetsim.model.arrays import Array
-from hetsim.model.errors import InputError, unknown
+from hetsim.model.errors import InputError, located, unknown
 from hetsim.model.resources import require_at_most
 from hetsim.model.system import ONES, Field, Jump, Mover, WeightTable
 
@@ -83,11 +83,8 @@ def resolve(rules: Sequence[Rule], states: Sequence[str], table: WeightTable, cl
         raise InputError(f"rules = {checks.shown(rules)}: give a list of Rule(...).")
     jumps = []
     for index, rule in enumerate(rules):
-        try:
+        with located(f"Rule {rule.name!r}" if rule.name else f"rules[{index}]"):
             jumps += _jumps(rule, states, table, classes)
-        except InputError as error:
-            label = f"Rule {rule.name!r}" if rule.name else f"rules[{index}]"
-            raise type(error)(f"{label}: {error}") from None
     return jumps
 
 

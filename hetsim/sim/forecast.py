@@ -37,8 +37,10 @@ def recording_bytes(model: Model, settings: Settings) -> float:
     return min(settings.trajectories, settings.replicas) * each
 
 
-def cost(model: Model, settings: Settings, workers: int) -> Cost:
-    """A rough cost. For a run to a precision, the time is that of a run of the default length."""
+def cost(model: Model, settings: Settings, workers: int, timed: bool) -> Cost:
+    """A rough cost, with no time unless `timed`. For a run to a precision, the time is that of its pilot."""
+    if not timed:
+        return Cost(0.0, working_memory(model, settings, workers))
     size = 1 + (model.n > 100_000) * 4
     each_tick = 1e-8 * size if settings.engine == "tuned" else 2e-8 * size * (2 + math.log2(model.n))
     seconds = settings.replicas * (2e-4 + each_tick * _ticks_a_replica(model, settings))

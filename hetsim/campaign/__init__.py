@@ -1,0 +1,1 @@
+"""Study files, sweeps that survive a crash, the result store, and comparison between methods."""

@@ -1,0 +1,111 @@
+"""Computing the points that have no parts yet."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from time import monotonic
+from typing import Any
+
+from hetsim.campaign import methods, store
+from hetsim.campaign.methods import SIMULATION
+from hetsim.campaign.planning import Planned, Point, Problem
+from hetsim.campaign.storage.journal import PartsJournal
+from hetsim.campaign.storage.layout import Kept
+from hetsim.campaign.storage.parts import Parts, WriteError
+from hetsim.campaign.storage.trees import model_tree, result_tree
+from hetsim.campaign.study.reading import Study
+from hetsim.model.errors import InputError, SolverError
+from hetsim.model.resources import memory_limit
+from hetsim.sim.driver import Run
+from hetsim.sim.preparation import prepare
+from hetsim.sim.workers import StoppedError, Workers
+
+GRACE_SECONDS = 0.6
+"""How long a stopped campaign waits for its simulations to save themselves."""
+
+
+class Execution:
+    """A few threads each see one point at a time through its methods. They only wait: the workers compute."""
+
+    def __init__(self, study: Study, planned: list[Planned], parts: Parts, workers: Workers) -> None:
+        self.study, self.planned, self.parts, self.workers = study, planned, parts, workers
+        self.failed: dict[int, dict[str, str]] = {}
+        self._done = [0.0] * len(planned)
+        self._fatal: BaseException | None = None
+        self._lock = threading.Lock()
+
+    def run(self, report: Callable[[float], None]) -> None:
+        queue = iter(range(len(self.planned)))
+        at_once = min(self.workers.count, len(self.planned))
+        if self.workers.in_process:
+            at_once = max(1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned))))
+        threads = [threading.Thread(target=self._work, args=(queue,), daemon=True) for _ in range(at_once)]
+        try:
+            for thread in threads:
+                thread.start()
+            for thread in threads:
+                while thread.is_alive() and not self.workers.stop.is_set():
+                    thread.join(0.2)
+                    report(sum(self._done) / len(self._done))
+        except BaseException:
+            self.workers.stop.set()
+            raise
+        finally:
+            deadline = monotonic() + GRACE_SECONDS
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join(max(deadline - monotonic(), 0))
+        if self._fatal is not None:
+            raise self._fatal
+
+    def _work(self, queue: Iterator[int]) -> None:
+        try:
+            while not self.workers.stop.is_set():
+                with self._lock:
+                    index = next(queue, None)
+                if index is None:
+                    return
+                self._point(index, self.planned[index].point)
+        except StoppedError:
+            pass
+        except BaseException as error:
+            self._fatal = self._fatal or error
+            self.workers.stop.set()
+
+    def _point(self, index: int, point: Point) -> None:
+        # The simulation is the longest as a rule, so it goes last, and the others can be looked at meanwhile.
+        missing = sorted((m for m in point.methods if not store.finished(self.parts, point, m)), key=SIMULATION.__eq__)
+        if missing or self.parts.read(f"{point.key}.model") is None:
+            with self._lock:
+                problem = Problem.of(self.study, point.values)
+            self.parts.write(f"{point.key}.model", model_tree(problem.model))
+        for method in missing:
+            try:
+                if method == SIMULATION:
+                    tree = self._simulate(index, point, problem)
+                else:
+                    tree = {"result": result_tree(self.workers.call(methods.solve, method, problem.model, problem.times))}
+            except (StoppedError, WriteError):
+                raise
+            except (BrokenExecutor, CancelledError, ConnectionError) as error:
+                raise SolverError(
+                    f"The workers were lost ({error!r}). Finished work is kept: run the same command again."
+                ) from None
+            except Exception as error:
+                if self.workers.stop.is_set():
+                    raise StoppedError from None
+                reason = str(error) if isinstance(error, InputError | SolverError) else f"{type(error).__name__}: {error}"
+                self.failed.setdefault(index, {})[method] = reason
+                self.parts.write(f"{point.key}.{method}-failed", reason)
+            else:
+                self.parts.write(point.part(method), tree)
+        self._done[index] = 1.0
+
+    def _simulate(self, index: int, point: Point, problem: Problem) -> dict[str, Any]:
+        def report(share: float) -> None:
+            self._done[index] = share
+
+        journal = PartsJournal(self.parts, point.key)
+        run = Run(self.workers.call(prepare, problem.model, problem.settings), self.workers, journal, report)
+        result = run.finish()
+        kept = Kept(run.kept, problem.model.n, run.snapshot_times(), problem.settings.events)
+        return {"result": result_tree(result), "kept": vars(kept), **journal.tree(run.state())}

@@ -1,0 +1,116 @@
+"""Checking every point of a study before the first one runs."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from hetsim.campaign import methods
+from hetsim.campaign.methods import DEFAULT_METHODS, METHODS, SIMULATION
+from hetsim.campaign.storage.codec import digest
+from hetsim.campaign.storage.trees import model_tree
+from hetsim.campaign.study import schema, sweep
+from hetsim.campaign.study.reading import Study, output_times
+from hetsim.model.arrays import Array
+from hetsim.model.base import Model
+from hetsim.model.errors import NotApplicableError, located, unknown
+from hetsim.model.result import Cost
+from hetsim.sim import forecast
+from hetsim.sim.settings import Settings
+
+MAX_OUTPUT_BYTES = 1e12
+
+
+class Problem(NamedTuple):
+    """What one point asks for."""
+
+    model: Model
+    times: Array | None
+    settings: Settings
+
+    @classmethod
+    def of(cls, study: Study, values: dict[str, Any]) -> "Problem":
+        keys = study.at(values)
+        schema.parse(schema.Simulation, keys["simulation"], "simulation")
+        model, times = study.model(keys), output_times(keys)
+        if times is None:
+            with located("model"):
+                model.require_steady_state()
+        options = {name: value for name, value in keys["simulation"].items() if name != "workers"}
+        with located("simulation"):
+            return cls(model, times, Settings.of(model, times, **options))
+
+
+@dataclass
+class Point:
+    """A checked point. Two points with one `key` differ at most in their number of replicas.
+
+    `methods` are those to run; `skipped` gives the reason for each default method that will not.
+    """
+
+    key: str
+    values: dict[str, Any]
+    replicas: int
+    description: str
+    error_from_state: int
+    methods: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def part(self, method: str) -> str:
+        """The name of the part that holds a method's result."""
+        return f"{self.key}.{method}" + (f".{self.replicas}" if method == SIMULATION else "")
+
+
+class Planned(NamedTuple):
+    point: Point
+    cost: Cost
+    disk: float
+
+
+def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
+    """Every point with its forecast. The simulation's time takes a solve to forecast, so only `timed` includes it."""
+    asked = study.keys.get("methods")
+    for name in asked or ():
+        if name not in METHODS:
+            raise unknown("method", name, METHODS)
+    planned = []
+    for values in sweep.expand(study.keys.get("sweep", {})):
+        with located(f"At {label(values)}" if values else ""):
+            planned.append(_planned(study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed))
+    return planned
+
+
+def label(values: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in values.items())
+
+
+def _planned(study: Study, values: dict[str, Any], names: list[str], required: bool, workers: int, timed: bool) -> Planned:
+    model, times, settings = problem = Problem.of(study, values)
+    key = digest([_identity(study, values, problem), model_tree(model), model.labels])
+    point = Point(key, values, settings.replicas, model.describe(), model.error_from_state)
+    array = 8.0 * model.rows * max(len(model.states), 12 * model.unbounded) * (1 if times is None else len(times))
+    costs, disk = [], 10_000.0 + model.system().weights.nbytes
+    for name in names:
+        try:
+            if name == SIMULATION:
+                costs.append(forecast.cost(model, settings, workers, timed))
+                disk += 8 * array + forecast.recording_bytes(model, settings)
+            else:
+                costs.append(methods.cost(name, model, times))
+            point.methods.append(name)
+            disk += 6_000 + array
+        except NotApplicableError as error:
+            if required or (name == names[-1] and not point.methods):
+                reason = error if required else point.skipped[names[0]]
+                raise type(error)(f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}") from None
+            point.skipped[name] = str(error)
+    return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk)
+
+
+def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:
+    """All the keys that decide a point's results, less those that a later run may change."""
+    keys, settings = study.at(values), problem.settings
+    decisive = {name: value for name, value in vars(settings).items() if name != "times"}
+    extendable = settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None
+    if extendable and "simulation.replicas" not in values:
+        del decisive["replicas"]
+    swept_alike = {key: value for key, value in values.items() if key in ("simulation.workers", "simulation.engine")}
+    return sweep.canonical([keys["model"], keys.get("times"), decisive, swept_alike])

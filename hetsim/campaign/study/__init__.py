@@ -1,0 +1,1 @@
+"""Study files: their keys, the models that they describe, and their sweeps."""

@@ -1,0 +1,100 @@
+"""From a study's [model] table to a model. Nothing in it is evaluated as code."""
+
+from typing import Any
+
+import numpy as np
+
+from hetsim.campaign.study import schema
+from hetsim.campaign.study.schema import parse
+from hetsim.campaign.study.sources import Sources
+from hetsim.model import checks
+from hetsim.model.base import Model
+from hetsim.model.cache import RandomCache
+from hetsim.model.epidemic import Epidemic
+from hetsim.model.errors import InputError, located, unknown
+from hetsim.model.observables import Observable
+from hetsim.model.rates import object_count
+from hetsim.model.rules import Move, Rule, Watch
+from hetsim.model.supermarket import Supermarket
+
+KINDS: dict[str, tuple[Any, Any]] = {
+    "cache": (schema.Cache, RandomCache),
+    "supermarket": (schema.Supermarket, Supermarket),
+    "epidemic": (schema.Epidemic, Epidemic),
+    "rules": (schema.Rules, Model),
+}
+VECTORS = (
+    "rates", "service_rates", "counts", "groups",
+    "recovery_rate", "incubation_rate", "susceptibility", "infectivity", "outside_rate",
+)  # fmt: skip
+MATRICES = ("contacts", "network")
+
+
+def build_model(table: dict[str, Any], sources: Sources) -> Model:
+    if "kind" not in table:
+        raise InputError(f"model.kind is missing: give one of {', '.join(KINDS)}.")
+    if str(table["kind"]) not in KINDS:
+        raise unknown("model.kind", table["kind"], KINDS)
+    keys, make = KINDS[table["kind"]]
+    parse(keys, table, "model")
+    builder = _Builder(table, sources)
+    arguments = {key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights")}
+    if builder.labels is not None:
+        arguments.setdefault("labels", builder.labels)
+    with located("model"):
+        return make(**arguments)  # type: ignore[no-any-return]
+
+
+class _Builder:
+    def __init__(self, table: dict[str, Any], sources: Sources) -> None:
+        self.sources, self.named = sources, table.get("weights", {})
+        self.n = object_count(table["n"]) if "n" in table else None
+        self.labels: list[str] | None = None
+
+    def argument(self, name: str, value: Any) -> Any:
+        key = f"model.{name}"
+        if name in VECTORS or (name == "initial" and isinstance(value, dict) and "file" in value):
+            return self.values(key, value)
+        if name in MATRICES:
+            return self.values(key, value, matrix=True)
+        if name == "initial" and isinstance(value, dict):  # head counts, in the order given
+            heads = [checks.whole(f"{key}.{state}", count) for state, count in value.items()]
+            object_count(sum(heads))
+            return np.repeat(list(value), heads)
+        if name == "rules":
+            return [self.rule(f"{key}[{index}]", rule) for index, rule in enumerate(value)]
+        if name == "observables":
+            return {label: self.observable(f"{key}.{label}", given) for label, given in value.items()}
+        return value
+
+    def values(self, key: str, given: Any, matrix: bool = False) -> Any:
+        """Numbers from a source, or from the entry of [model.weights] that `given` names."""
+        if isinstance(given, str) and self.named:
+            if given not in self.named:
+                raise unknown(f"name in {key}:", given, self.named)
+            key, given = f"model.weights.{given}", self.named[given]
+        values, labels = self.sources.matrix(key, given, self.n) if matrix else self.sources.vector(key, given)
+        if labels is not None and self.labels not in (None, labels):
+            raise InputError(f"{key} lists other objects, or in another order, than an earlier file: make them agree.")
+        self.labels = labels or self.labels
+        return values
+
+    def rule(self, key: str, given: Any) -> Rule:
+        rule = parse(schema.Rule, given, key)
+        parts: list[Move | Watch] = []
+        for index, entry in enumerate(rule.moves):
+            move = parse(schema.Move, entry, where := f"{key}.moves[{index}]")
+            parts.append(Move(move.source, move.target, self.values(f"{where}.weights", move.weights)))
+        for index, entry in enumerate(rule.watches):
+            watch = parse(schema.Watch, entry, where := f"{key}.watches[{index}]")
+            if "matrix" in entry and "weights" in entry:
+                raise InputError(f"{where} has weights and a matrix: give one of them.")
+            name = "matrix" if "matrix" in entry else "weights"
+            parts.append(Watch(watch.states, self.values(f"{where}.{name}", getattr(watch, name), name == "matrix")))
+        return Rule(*parts, rate=rule.rate, matrix=self.values(f"{key}.matrix", rule.matrix, True), name=rule.name)
+
+    def observable(self, key: str, given: Any) -> Any:
+        if isinstance(given, list):
+            return given
+        keys = parse(schema.Observable, given, key)
+        return Observable(keys.values, self.values(f"{key}.weights", keys.weights), keys.power)

@@ -1,0 +1,117 @@
+"""A study from a TOML file or a dictionary, and the model and settings of each of its points."""
+
+import inspect
+import json
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hetsim.campaign.files import text
+from hetsim.campaign.study import schema, sweep
+from hetsim.campaign.study.models import build_model
+from hetsim.campaign.study.schema import parse
+from hetsim.campaign.study.sources import Sources
+from hetsim.model import checks
+from hetsim.model.arrays import Array
+from hetsim.model.base import Model, as_model
+from hetsim.model.errors import InputError
+from hetsim.model.resources import MAX_TIMES, require_at_most
+
+MAX_STUDY_CHARACTERS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Study:
+    """`keys` is the study as plain values. `factory` makes the model when that was given in Python."""
+
+    keys: dict[str, Any]
+    sources: Sources
+    text: str | None = None
+    factory: Callable[..., Model] | None = field(default=None, repr=False)
+
+    @classmethod
+    def read(cls, study: str | PathLike[str] | Mapping[str, Any]) -> "Study":
+        if isinstance(study, Mapping):
+            model, factory = study.get("model"), None
+            if isinstance(model, Model) or callable(model):
+                factory, study = (lambda: model) if isinstance(model, Model) else model, {**study, "model": {}}
+            found = cls(_plain(study), Sources(Path.cwd()), None, factory)
+        elif isinstance(study, str | PathLike):
+            content = _content(Path(study))
+            found = cls(_plain(_toml(Path(study), content)), Sources(Path(study).parent), content)
+        else:
+            raise InputError(f"study = {checks.shown(study)}: give the path of a TOML file, or a dictionary.")
+        parse(schema.Study, found.keys, "")
+        return found
+
+    def at(self, values: dict[str, Any]) -> dict[str, Any]:
+        """The keys of one point."""
+        keys = {"simulation": {}, **self.keys}
+        for key, value in values.items():
+            keys = sweep.with_value(keys, key, value)
+        return {name: keys[name] for name in sweep.SECTIONS if name in keys}
+
+    def model(self, keys: dict[str, Any]) -> Model:
+        if self.factory is None:
+            return build_model(keys["model"], self.sources)
+        try:
+            inspect.signature(self.factory).bind(**keys["model"])
+        except TypeError as error:
+            raise InputError(
+                f"The swept model keys {list(keys['model'])} do not fit the model ({error}): give as the model "
+                "a function that takes them and returns one."
+            ) from None
+        return as_model(self.factory(**keys["model"]))
+
+
+def output_times(keys: dict[str, Any]) -> Array | None:
+    if not isinstance(keys.get("times"), dict):
+        return checks.times(keys.get("times"))
+    grid = parse(schema.Times, keys["times"], "times")
+    points = checks.whole("times.points", grid.points, least=2)
+    require_at_most("output times", points, MAX_TIMES)
+    if not checks.number("times.start", grid.start) < checks.number("times.stop", grid.stop):
+        raise InputError(f"times.stop = {grid.stop:g}: give a time after the start, {grid.start:g}.")
+    return checks.times(np.linspace(grid.start, grid.stop, points))
+
+
+def _content(path: Path) -> str:
+    if text.first_bytes(path).startswith(b"\x89HDF"):
+        raise InputError(f"{path} is a result file, not a study. To read it, use: hetsim show {path}")
+    lines, size = [], 0
+    for _, line in text.lines(path):
+        lines.append(line)
+        require_at_most(f"characters in {path}", size := size + len(line) + 1, MAX_STUDY_CHARACTERS)
+    return "\n".join(lines) + "\n"
+
+
+def _toml(path: Path, content: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(content)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hints = {
+            "\\": " Write paths with / or inside 'single quotes'.",
+            "“": ' Use straight quotes (") in place of curly ones.',
+            "\u00a0": " Replace the no-break spaces with plain ones.",
+        }
+        hint = "".join(advice for mark, advice in hints.items() if mark in content)
+        raise InputError(f"{path} is not valid TOML: {error}.{hint or ' Correct that line.'}") from None
+
+
+def _plain(study: Mapping[str, Any]) -> dict[str, Any]:
+    """Only what JSON holds, since the study is stored with its results. A key set to None is left out."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, Mapping | range | PathLike):
+            return dict(value) if isinstance(value, Mapping) else list(value) if isinstance(value, range) else str(value)
+        raise InputError(f"The study holds {checks.shown(value)}: use numbers, text, lists and tables only.")
+
+    content = json.dumps(study, default=convert)
+    return dict(json.loads(content, object_hook=lambda table: {k: v for k, v in table.items() if v is not None}))
