@@ -71,7 +71,9 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
         else:
             (system, places, x), info, warnings = _follow_mean_field(model, times), {}, []
         observables = estimates(system, x)
-    return _result(model, "mean_field", model.gather(x[..., places, :]), observables, times, info, warnings, began)
+    return _result(
+        model, "mean_field", model.gather(x[..., places, :]), observables, times, info, warnings, began
+    )
 
 
 def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Result:
@@ -102,7 +104,9 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
             moments = _refined_limit(system, steady.point.relaxation_time, path)
         else:
             point = steady.point
-            moments, residual = dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
+            moments, residual = (
+                dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
+            )
             info["residual"] = max(info["residual"], residual)
             if not residual < MAX_RESIDUAL:
                 raise SolverError(
@@ -155,7 +159,9 @@ def _path(system: System, solver: str) -> str:
     if solver not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
     if solver == "structured" and system.has_matrix:
-        raise NotApplicableError("solver = 'structured' needs product rules, and this model has a matrix: use 'auto'.")
+        raise NotApplicableError(
+            "solver = 'structured' needs product rules, and this model has a matrix: use 'auto'."
+        )
     return "dense" if solver == "dense" or system.has_matrix else "structured"
 
 

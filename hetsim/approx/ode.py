@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 from scipy.integrate import BDF, DOP853, RK45, OdeSolver
 

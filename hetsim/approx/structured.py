@@ -63,7 +63,9 @@ def _own_covariance(drift: Drift, jacobian: Jacobian) -> Array:
     if not drift.terms.has_ties:
         return x[:, :, None] * (identity - x[:, None, :])
     operators = np.kron(jacobian.blocks, identity) + np.kron(identity[None], jacobian.blocks)
-    return -np.linalg.solve(operators, drift.own_noise().reshape(len(x), -1, 1)).reshape(jacobian.blocks.shape)
+    return -np.linalg.solve(operators, drift.own_noise().reshape(len(x), -1, 1)).reshape(
+        jacobian.blocks.shape
+    )
 
 
 def _shared_source(drift: Drift, jacobian: Jacobian, own: Array) -> tuple[Array, Array]:

@@ -56,7 +56,9 @@ class Polynomials:
         """A flat array of polynomials at many points: (output, point) for y (field, point)."""
         found = np.zeros((*self.shape, y.shape[1]))
         for monomial in self.monomials:
-            factors = (y[field] if power == 1 else y[field] ** power for field, power in monomial.exponents.items())
+            factors = (
+                y[field] if power == 1 else y[field] ** power for field, power in monomial.exponents.items()
+            )
             found[monomial.index] += math.prod(factors, start=monomial.coefficient)
         return found
 

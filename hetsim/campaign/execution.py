@@ -38,7 +38,9 @@ class Execution:
         queue = iter(range(len(self.planned)))
         at_once = min(self.workers.count, len(self.planned))
         if self.workers.in_process:
-            at_once = max(1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned))))
+            at_once = max(
+                1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned)))
+            )
         threads = [threading.Thread(target=self._work, args=(queue,), daemon=True) for _ in range(at_once)]
         try:
             for thread in threads:
@@ -73,7 +75,9 @@ class Execution:
 
     def _point(self, index: int, point: Point) -> None:
         # The simulation is the longest as a rule, so it goes last, and the others can be looked at meanwhile.
-        missing = sorted((m for m in point.methods if not store.finished(self.parts, point, m)), key=SIMULATION.__eq__)
+        missing = sorted(
+            (m for m in point.methods if not store.finished(self.parts, point, m)), key=SIMULATION.__eq__
+        )
         if missing or self.parts.read(f"{point.key}.model") is None:
             with self._lock:
                 problem = Problem.of(self.study, point.values)
@@ -83,7 +87,11 @@ class Execution:
                 if method == SIMULATION:
                     tree = self._simulate(index, point, problem)
                 else:
-                    tree = {"result": result_tree(self.workers.call(methods.solve, method, problem.model, problem.times))}
+                    tree = {
+                        "result": result_tree(
+                            self.workers.call(methods.solve, method, problem.model, problem.times)
+                        )
+                    }
             except (StoppedError, WriteError):
                 raise
             except (BrokenExecutor, CancelledError, ConnectionError) as error:
@@ -93,7 +101,11 @@ class Execution:
             except Exception as error:
                 if self.workers.stop.is_set():
                     raise StoppedError from None
-                reason = str(error) if isinstance(error, InputError | SolverError) else f"{type(error).__name__}: {error}"
+                reason = (
+                    str(error)
+                    if isinstance(error, InputError | SolverError)
+                    else f"{type(error).__name__}: {error}"
+                )
                 self.failed.setdefault(index, {})[method] = reason
                 self.parts.write(f"{point.key}.{method}-failed", reason)
             else:

@@ -56,15 +56,30 @@ class Manifest:
         return []
 
     def _differences(self, new: "Manifest", lost: Point) -> list[str]:
-        found = [f"the contents of {name} have changed" for name, mark in self.inputs.items() if new.inputs.get(name, mark) != mark]
+        found = [
+            f"the contents of {name} have changed"
+            for name, mark in self.inputs.items()
+            if new.inputs.get(name, mark) != mark
+        ]
         before, after = (dict(flattened(study)) for study in (self.study, new.study))
         for key in dict.fromkeys([*before, *after]):
             old, now = before.get(key), after.get(key)
-            only_grew = key.startswith("sweep.") and isinstance(old, list) and isinstance(now, list) and all(v in now for v in old)
-            if canonical(old) != canonical(now) and not only_grew and key not in ("title", "methods", "simulation.workers"):
+            only_grew = (
+                key.startswith("sweep.")
+                and isinstance(old, list)
+                and isinstance(now, list)
+                and all(v in now for v in old)
+            )
+            if (
+                canonical(old) != canonical(now)
+                and not only_grew
+                and key not in ("title", "methods", "simulation.workers")
+            ):
                 found.append(f"{key} was {_shown(old)} and is now {_shown(now)}")
         which = f" at {label(lost.values)}" if lost.values else ""
-        return found or [f"the model{which} is not the one that hetsim {self.provenance['hetsim']} resolved then"]
+        return found or [
+            f"the model{which} is not the one that hetsim {self.provenance['hetsim']} resolved then"
+        ]
 
 
 def _shown(value: Any) -> str:
@@ -74,4 +89,9 @@ def _shown(value: Any) -> str:
 @cache
 def _versions() -> dict[str, str]:
     packages = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "h5py")}
-    return {"hetsim": __version__, "python": platform.python_version(), **packages, "system": f"{platform.system()} {platform.machine()}"}
+    return {
+        "hetsim": __version__,
+        "python": platform.python_version(),
+        **packages,
+        "system": f"{platform.system()} {platform.machine()}",
+    }

@@ -74,7 +74,11 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
     planned = []
     for values in sweep.expand(study.keys.get("sweep", {})):
         with located(f"At {label(values)}" if values else ""):
-            planned.append(_planned(study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed))
+            planned.append(
+                _planned(
+                    study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed
+                )
+            )
     return planned
 
 
@@ -82,11 +86,15 @@ def label(values: dict[str, Any]) -> str:
     return ", ".join(f"{key} = {value}" for key, value in values.items())
 
 
-def _planned(study: Study, values: dict[str, Any], names: list[str], required: bool, workers: int, timed: bool) -> Planned:
+def _planned(
+    study: Study, values: dict[str, Any], names: list[str], required: bool, workers: int, timed: bool
+) -> Planned:
     model, times, settings = problem = Problem.of(study, values)
     key = digest([_identity(study, values, problem), model_tree(model), model.labels])
     point = Point(key, values, settings.replicas, model.describe(), model.error_from_state)
-    array = 8.0 * model.rows * max(len(model.states), 12 * model.unbounded) * (1 if times is None else len(times))
+    array = (
+        8.0 * model.rows * max(len(model.states), 12 * model.unbounded) * (1 if times is None else len(times))
+    )
     costs, disk = [], 10_000.0 + model.system().weights.nbytes
     for name in names:
         try:
@@ -100,7 +108,9 @@ def _planned(study: Study, values: dict[str, Any], names: list[str], required: b
         except NotApplicableError as error:
             if required or (name == names[-1] and not point.methods):
                 reason = error if required else point.skipped[names[0]]
-                raise type(error)(f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}") from None
+                raise type(error)(
+                    f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}"
+                ) from None
             point.skipped[name] = str(error)
     return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk)
 
@@ -112,5 +122,7 @@ def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:
     extendable = settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None
     if extendable and "simulation.replicas" not in values:
         del decisive["replicas"]
-    swept_alike = {key: value for key, value in values.items() if key in ("simulation.workers", "simulation.engine")}
+    swept_alike = {
+        key: value for key, value in values.items() if key in ("simulation.workers", "simulation.engine")
+    }
     return sweep.canonical([keys["model"], keys.get("times"), decisive, swept_alike])

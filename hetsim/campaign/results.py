@@ -47,14 +47,18 @@ class Comparison(Mapping[str, Result]):
         """Put results that were computed in Python side by side."""
         by_method = {result.method: result for result in results}
         if len(by_method) < len(results) or len({str(np.asarray(r.times).tolist()) for r in results}) != 1:
-            raise InputError("results: give at least one, at most one for each method, and all for the same times.")
+            raise InputError(
+                "results: give at least one, at most one for each method, and all for the same times."
+            )
         if any(result.probabilities.shape[-2] != model.rows for result in results):
             raise InputError(f"results: give results of this model, which has {model.rows} objects.")
         return cls(by_method, {}, model.describe(), model.error_from_state)
 
     def __getitem__(self, method: str) -> Result:
         if method not in self.results:
-            reason = {**self.skipped, **self.failed}.get(method, f"This point has: {', '.join(self.results)}.")
+            reason = {**self.skipped, **self.failed}.get(
+                method, f"This point has: {', '.join(self.results)}."
+            )
             raise KeyError(f"No result for {method!r}. {reason}")
         return self.results[method]
 
@@ -92,7 +96,9 @@ class Comparison(Mapping[str, Result]):
 
     def _mean(self, values: Array) -> float:
         counts = next(iter(self.values())).counts
-        return float(np.average(values[..., self.error_from_state :].sum(axis=-1), axis=-1, weights=counts).mean())
+        return float(
+            np.average(values[..., self.error_from_state :].sum(axis=-1), axis=-1, weights=counts).mean()
+        )
 
     def to_xarray(self) -> Any:
         """Every method's `Result.to_xarray`, along an axis "method"."""
@@ -154,10 +160,15 @@ class Campaign(Sequence[Comparison]):
         joined = _joined([dataset.expand_dims(point=[index]) for index, dataset in points.items()], "point")
         for key in self.parameters[0]:
             values = [self.parameters[index][key] for index in points]
-            joined.coords[key] = ("point", values if all(map(np.isscalar, values)) else list(map(str, values)))
+            joined.coords[key] = (
+                "point",
+                values if all(map(np.isscalar, values)) else list(map(str, values)),
+            )
         return joined
 
-    def plot(self, what: str = "error", *, against: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(
+        self, what: str = "error", *, against: str | None = None, ax: "Axes | None" = None, **options: Any
+    ) -> "Axes":
         """Draw the error or an observable against a swept key, and return the axes. See docs/plots.md."""
         from hetsim.report.sweep_plots import plot_sweep
 

@@ -53,7 +53,7 @@ def run(
         workers, executor, progress: As for `sim.simulate`.
         notify: Is told, before any work, which methods are skipped and what is carried on.
     """
-    source, path = Study.read(study), _output_path(study, output)
+    source, path = Study.read(study), output_path(study, output)
     if workers is None:
         workers = source.keys.get("simulation", {}).get("workers")
     parts = Parts(path)
@@ -73,9 +73,16 @@ def run(
                     f"{path} holds {'a result' if old is not unfinished else 'an unfinished run'} of another "
                     f"study: {'; '.join(conflicts)}. Choose another output, or replace it with --overwrite."
                 )
-        for message in dict.fromkeys(f"Skipping {m}: {why}" for p in manifest.points for m, why in p.skipped.items()):
+        for message in dict.fromkeys(
+            f"Skipping {m}: {why}" for p in manifest.points for m, why in p.skipped.items()
+        ):
             notify(message)
-        if finished and not unfinished and not finished.failed and finished.manifest.points == manifest.points:
+        if (
+            finished
+            and not unfinished
+            and not finished.failed
+            and finished.manifest.points == manifest.points
+        ):
             notify(f"{path} already holds this study, so nothing was run. To run it anew, use --overwrite.")
             parts.clear()
             return finished.campaign()
@@ -92,7 +99,9 @@ def run(
                 execution = Execution(source, planned, parts, crew)
                 execution.run(report)
                 try:
-                    store.assemble(path, parts, manifest, dict(sorted(execution.failed.items())))
+                    with hire(1, None) as scribe:
+                        failed = dict(sorted(execution.failed.items()))
+                        scribe.call(store.assemble, path, parts, manifest, failed, scribe.stop)
                     break
                 except DamagedError:
                     notify("A part was damaged, and is being computed again.")
@@ -108,10 +117,12 @@ def dry_run(study: StudyLike, seed: int | None = None, workers: int | None = Non
     return planning.plan(_seeded(Study.read(study), seed, None), count, timed=True)
 
 
-def _output_path(study: StudyLike, output: str | os.PathLike[str] | None) -> Path:
+def output_path(study: StudyLike, output: str | os.PathLike[str] | None) -> Path:
     if output is None:
         if isinstance(study, Mapping):
-            raise InputError("output is missing: a study given as a dictionary needs the path of its result file.")
+            raise InputError(
+                "output is missing: a study given as a dictionary needs the path of its result file."
+            )
         output = Path(study).with_suffix(".h5").name
     path = Path(output)
     if path.is_dir() or not path.parent.is_dir():
@@ -126,7 +137,9 @@ def _existing(path: Path) -> ResultFile:
         return ResultFile(path)
     except InputError as error:
         cause = str(error).rsplit(". ", 1)[0]
-        raise InputError(f"{cause}. It was left as it is: choose another output, or replace it with --overwrite.") from None
+        raise InputError(
+            f"{cause}. It was left as it is: choose another output, or replace it with --overwrite."
+        ) from None
 
 
 def _seeded(study: Study, given: int | None, earlier: int | None) -> Study:
@@ -137,7 +150,9 @@ def _seeded(study: Study, given: int | None, earlier: int | None) -> Study:
         return study
     own = study.keys.get("simulation", {}).get("seed")
     seed = next(seed for seed in (given, own, earlier, new_seed()) if seed is not None)
-    return replace(study, keys=sweep.with_value(study.keys, "simulation.seed", checks.whole("simulation.seed", seed)))
+    return replace(
+        study, keys=sweep.with_value(study.keys, "simulation.seed", checks.whole("simulation.seed", seed))
+    )
 
 
 def _require_disk(planned: list[Planned], parts: Parts) -> None:
@@ -145,7 +160,11 @@ def _require_disk(planned: list[Planned], parts: Parts) -> None:
     size = sum(entry.disk for entry in planned)
     room = shutil.disk_usage(parts.folder).free + sum(path.stat().st_size for path in parts.folder.iterdir())
     if size > min(room, MAX_OUTPUT_BYTES):
-        bound = f"the disk has {in_bytes(room)} free" if room < MAX_OUTPUT_BYTES else f"the limit is {in_bytes(MAX_OUTPUT_BYTES)}"
+        bound = (
+            f"the disk has {in_bytes(room)} free"
+            if room < MAX_OUTPUT_BYTES
+            else f"the limit is {in_bytes(MAX_OUTPUT_BYTES)}"
+        )
         raise TooLargeError(
             f"The results would take about {in_bytes(size)}, and {bound}. Keep fewer trajectories, events, "
             "times or points."

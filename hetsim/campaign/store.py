@@ -1,6 +1,7 @@
 """The result file: reading a campaign, putting it together from its parts, and taking it apart to extend it."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from hetsim.campaign.storage.parts import MANIFEST, Parts
 from hetsim.campaign.storage.trees import result_tree, tree_result
 from hetsim.model.errors import InputError
 from hetsim.model.result import Events, Result, Trajectory
+from hetsim.sim.workers import StoppedError
 
 
 def load(path: str | os.PathLike[str]) -> Campaign:
@@ -35,14 +37,18 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     return _campaign(manifest, False, 0, lambda index: _unfinished(Path(path), parts, manifest.points[index]))
 
 
-def _campaign(manifest: Manifest, complete: bool, failures: int, read: Callable[[int], Comparison]) -> Campaign:
+def _campaign(
+    manifest: Manifest, complete: bool, failures: int, read: Callable[[int], Comparison]
+) -> Campaign:
     values = [point.values for point in manifest.points]
     return Campaign(manifest.study, manifest.text, manifest.provenance, values, complete, failures, read)
 
 
 def _comparison(point: Point, results: dict[str, Result], failed: dict[str, str]) -> Comparison:
     pending = tuple(method for method in point.methods if method not in results and method not in failed)
-    return Comparison(results, point.values, point.description, point.error_from_state, point.skipped, failed, pending)
+    return Comparison(
+        results, point.values, point.description, point.error_from_state, point.skipped, failed, pending
+    )
 
 
 def _unfinished(path: Path, parts: Parts, point: Point) -> Comparison:
@@ -51,7 +57,11 @@ def _unfinished(path: Path, parts: Parts, point: Point) -> Comparison:
         file = ResultFile(path, checked=False)
         return file.comparison([other.key for other in file.manifest.points].index(point.key))
     results = {method: tree_result(tree["result"]) for method, tree in trees.items() if tree}
-    failed = {m: reason for m in point.methods if m not in results and (reason := parts.read(f"{point.key}.{m}-failed"))}
+    failed = {
+        m: reason
+        for m in point.methods
+        if m not in results and (reason := parts.read(f"{point.key}.{m}-failed"))
+    }
     return _comparison(point, results, failed)
 
 
@@ -64,7 +74,10 @@ class ResultFile:
             self._signature = self._current_signature()
             if checked:
                 hdf5.require_self_contained(file)
-            fields = {name: hdf5.attribute(file, name) for name in ("study", "text", "inputs", "provenance", "points")}
+            fields = {
+                name: hdf5.attribute(file, name)
+                for name in ("study", "text", "inputs", "provenance", "points")
+            }
             self.manifest = Manifest.from_tree(fields)
             self.failed: dict[str, dict[str, str]] = dict(hdf5.attribute(file, "failed"))
             if len(file["points"]) != len(self.manifest.points) or not self.manifest.points:
@@ -89,7 +102,9 @@ class ResultFile:
         with self.opened(f"points/{index}") as group:
             results = {m: layout.read_result(group[m], m) for m in point.methods if m not in failed}
             if SIMULATION in results:
-                recordings = _StoredRecordings(self, group[SIMULATION].name, layout.read_kept(group[SIMULATION]).count)
+                recordings = _StoredRecordings(
+                    self, group[SIMULATION].name, layout.read_kept(group[SIMULATION]).count
+                )
                 results[SIMULATION] = replace(results[SIMULATION], recordings=recordings)
         return _comparison(point, results, failed)
 
@@ -107,7 +122,9 @@ class ResultFile:
                         journal.restart()
                         for piece in layout.read_pieces(group):
                             journal.record([piece])
-                        tree |= journal.tree(layout.read_state(group)) | {"kept": vars(layout.read_kept(group))}
+                        tree |= journal.tree(layout.read_state(group)) | {
+                            "kept": vars(layout.read_kept(group))
+                        }
                     parts.write(point.part(method), tree)
 
 
@@ -129,13 +146,22 @@ class _StoredRecordings:
 def finished(parts: Parts, point: Point, method: str) -> bool:
     """Whether the parts hold a method's result, undamaged."""
     tree = parts.read(point.part(method)) if point.part(method) in parts else None
-    return tree is not None and (method != SIMULATION or PartsJournal(parts, point.key).sound(tree["recordings"]))
+    return tree is not None and (
+        method != SIMULATION or PartsJournal(parts, point.key).sound(tree["recordings"])
+    )
 
 
-def assemble(path: Path, parts: Parts, manifest: Manifest, failed: dict[int, dict[str, str]]) -> None:
-    """Write the result file. Raises DamagedError if a part is damaged."""
+def assemble(
+    path: Path, parts: Parts, manifest: Manifest, failed: dict[int, dict[str, str]], stop: threading.Event
+) -> None:
+    """Write the result file. Raises DamagedError if a part is damaged.
+
+    Call it off the main thread: HDF5 calls back into Python to write, and may swallow a KeyboardInterrupt there.
+    """
 
     def part(name: str) -> Any:
+        if stop.is_set():
+            raise StoppedError
         if (tree := parts.read(name)) is None:
             raise DamagedError
         return tree

@@ -91,7 +91,15 @@ def _rule(system: System, jump: Jump) -> _Rule:
     matrix = sparse.csr_array((1, 1)) if jump.matrix is None else jump.matrix
     matrix = matrix.sorted_indices()
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
-    return _Rule(float(jump.constant), sources, targets, system.weights[rows], watched, jump.matrix is not None, *pattern)
+    return _Rule(
+        float(jump.constant),
+        sources,
+        targets,
+        system.weights[rows],
+        watched,
+        jump.matrix is not None,
+        *pattern,
+    )
 
 
 @kernel
@@ -118,7 +126,14 @@ def _insert(found: _Found, state: Array, key: int) -> int:
 
 @kernel
 def _expand(
-    found: _Found, rule: _Rule, first: int, last: int, ends: Array, rates: Array, chosen: Array, scratch: Array
+    found: _Found,
+    rule: _Rule,
+    first: int,
+    last: int,
+    ends: Array,
+    rates: Array,
+    chosen: Array,
+    scratch: Array,
 ) -> tuple[int, int]:
     """Write one rule's jumps out of the states first..last: (the first state not done, jumps written)."""
     written = 0

@@ -42,7 +42,10 @@ class ProductForm:
         if not self.sizes:
             return dict.fromkeys(("recurrence", "contour"), Cost(0, 0))
         x, counts = self.x[self.rows, self.lowest :], self.system.counts[self.rows]
-        return {"recurrence": recurrence.cost(int(counts.sum()), self.sizes), "contour": contour.cost(x, counts, self.sizes)}
+        return {
+            "recurrence": recurrence.cost(int(counts.sum()), self.sizes),
+            "contour": contour.cost(x, counts, self.sizes),
+        }
 
     def probabilities(self, solver: str) -> Array:
         """(row of the merged system, state)."""

@@ -123,14 +123,18 @@ def _list_sizes(lists: Any, fractions: Any, n: int) -> Array:
         if sizes.min() == 0:
             raise InputError(f"{given} leave a list empty at n = {n}: raise the fraction or n.")
     if sizes.sum() > n:
-        raise InputError(f"{given} hold {sizes.sum()} objects, but there are only {n}: make the lists smaller.")
+        raise InputError(
+            f"{given} hold {sizes.sum()} objects, but there are only {n}: make the lists smaller."
+        )
     return np.array([n - sizes.sum(), *sizes])
 
 
 def _filled(counts: Array, sizes: Array) -> Array:
     """Head counts (class, state) when the objects, in order, fill the states in order."""
     class_ends, state_ends = np.cumsum(counts)[:, None], np.cumsum(sizes)
-    overlap = np.minimum(class_ends, state_ends) - np.maximum(class_ends - counts[:, None], state_ends - sizes)
+    overlap = np.minimum(class_ends, state_ends) - np.maximum(
+        class_ends - counts[:, None], state_ends - sizes
+    )
     return np.maximum(overlap, 0)
 
 

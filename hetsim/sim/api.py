@@ -77,8 +77,12 @@ def simulate(
         events=events,
     )
     with hire(workers, executor) as crew, progress_bar("Simulating", progress) as report:
-        memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(model, settings)
-        require_memory("Keeping the trajectories", memory, "Keep fewer, or run a study, which streams them to disk.")
+        memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(
+            model, settings
+        )
+        require_memory(
+            "Keeping the trajectories", memory, "Keep fewer, or run a study, which streams them to disk."
+        )
         journal = MemoryJournal()
         run = Run(prepare(model, settings), crew, journal, report)
         result = run.finish()

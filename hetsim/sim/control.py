@@ -73,7 +73,9 @@ class DriftMeter:
 
     def add(self, block: Array, pressures: Array) -> None:
         terms, states = self.terms, self.terms.system.states
-        rates = terms.rates.at_each(snapshots.combine(self.table, snapshots.masses(block, self.weights, states)))
+        rates = terms.rates.at_each(
+            snapshots.combine(self.table, snapshots.masses(block, self.weights, states))
+        )
         amounts = np.zeros((self.layers, len(block), states))
         for channel, layer in zip(self.varying, self.layer):
             source, partner = terms.sources[channel], terms.channels[channel].partner

@@ -18,7 +18,9 @@ LEAST_WARMUP, LEAST_DURATION = 5, 10
 """In relaxation times."""
 
 
-def reservations(preparation: Preparation, stage: Stage, summary: Summary, result: Result, cut_short: bool) -> Iterator[str]:
+def reservations(
+    preparation: Preparation, stage: Stage, summary: Summary, result: Result, cut_short: bool
+) -> Iterator[str]:
     model, settings, scales = preparation.model, preparation.settings, preparation.scales
     missed = {name: ratio for name, ratio in stages.shortfalls(settings, result).items() if ratio > 1}
     at_the_cap = f" within max_seconds = {settings.cap:g}" if cut_short else ""
@@ -37,7 +39,11 @@ def reservations(preparation: Preparation, stage: Stage, summary: Summary, resul
         )
     if preparation.no_control:
         yield f"No control variate was used, since {preparation.no_control}."
-    elif preparation.control is not None and summary.variant == "plain" and summary.tally.squares["plain/x"].any():
+    elif (
+        preparation.control is not None
+        and summary.variant == "plain"
+        and summary.tally.squares["plain/x"].any()
+    ):
         yield "The control variate did not lower the variance here, so the plain estimate is reported."
     relaxation = f"the model's relaxation time of {scales.relaxation:.3g}"
     if stage.warmup < LEAST_WARMUP * scales.relaxation:
@@ -64,14 +70,19 @@ def _drifting(summary: Summary) -> list[str]:
     for name, variant in summary.variants.items():
         level = tally.means[f"{variant}/value/{name}"]
         if tally.history:
-            batches = np.array([widened(batch, len(level)) for batch in tally.history[f"{variant}/value/{name}"]])
+            batches = np.array(
+                [widened(batch, len(level)) for batch in tally.history[f"{variant}/value/{name}"]]
+            )
             early, late = np.array_split(batches, 2)
             if len(late) < 2:
                 continue
             change = late.mean(axis=0) - early.mean(axis=0)
             variance = sum(half.var(axis=0, ddof=1) / len(half) for half in (early, late))
         else:
-            change, variance = tally.means[f"{variant}/change/{name}"], tally.variance(f"{variant}/change/{name}")
+            change, variance = (
+                tally.means[f"{variant}/change/{name}"],
+                tally.variance(f"{variant}/change/{name}"),
+            )
         if (abs(change) > t * np.sqrt(variance) + 1e3 * intervals.ROUNDING * abs(level).max()).any():
             found.append(name)
     return found

@@ -25,7 +25,9 @@ JOB_SECONDS = 0.25
 """Short replicas are grouped into jobs of about this length."""
 
 
-def advance(preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
+def advance(
+    preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None
+) -> Slice:
     """The job after about `seconds` more of work."""
     runner = SteadyRunner if preparation.settings.times is None else TransientRunner
     return runner(preparation, stage, job).run(seconds, link)
@@ -42,18 +44,24 @@ def measure_pace(preparation: Preparation, stage: Stage, seconds: float) -> floa
 class Run:
     """One simulation. `report` is told the share of the current stage that is done."""
 
-    def __init__(self, preparation: Preparation, workers: Workers, journal: Journal, report: Callable[[float], None]) -> None:
+    def __init__(
+        self, preparation: Preparation, workers: Workers, journal: Journal, report: Callable[[float], None]
+    ) -> None:
         self.preparation, self.settings = preparation, preparation.settings
         self.workers, self.journal, self.report = workers, journal, report
         self.steady = self.settings.times is None
         self.stage = stages.first_stage(preparation.model, self.settings, preparation.scales)
         self.tally, self.folded, self.jobs = Tally(), 0, dict[int, Job]()
         self.seconds, self.elapsed, self.job_size = preparation.seconds, preparation.seconds, 1
-        require_countable((self.stage.warmup + self.stage.duration) * preparation.scales.tick_rate, self.settings)
+        require_countable(
+            (self.stage.warmup + self.stage.duration) * preparation.scales.tick_rate, self.settings
+        )
         if (state := journal.restore()) is not None:
             self._restore(state)
         elif self.settings.max_seconds is not None and self.stage.duration > 0:
-            pace = workers.call(measure_pace, preparation, self.stage, min(0.1, self.settings.max_seconds / 20))
+            pace = workers.call(
+                measure_pace, preparation, self.stage, min(0.1, self.settings.max_seconds / 20)
+            )
             self.stage = self._affordable(self.stage, pace / min(workers.count, self.stage.replicas))
         self.began = perf_counter() - self.elapsed
 
@@ -70,9 +78,17 @@ class Run:
 
     def _restore(self, state: dict[str, Any]) -> None:
         stage, self.tally = Stage(**state["stage"]), Tally(**state["tally"])
-        self.stage = stage if self.settings.has_targets or stage.capped else replace(stage, replicas=self.settings.replicas)
+        self.stage = (
+            stage
+            if self.settings.has_targets or stage.capped
+            else replace(stage, replicas=self.settings.replicas)
+        )
         self.jobs = {job["first"]: Job(**job) for job in state["jobs"]}
-        self.folded, self.seconds, self.elapsed = state["folded"], self.seconds + state["seconds"], state["elapsed"]
+        self.folded, self.seconds, self.elapsed = (
+            state["folded"],
+            self.seconds + state["seconds"],
+            state["elapsed"],
+        )
 
     def finish(self) -> Result:
         """Run every stage. The result comes without its recordings, which the journal has."""
@@ -81,11 +97,17 @@ class Run:
             self._run_stage()
             summary = Summary(self.preparation, self.tally)
             result = summary.result()
-            following = stages.next_stage(self.settings, self.stage, result) if self.settings.has_targets else None
+            following = (
+                stages.next_stage(self.settings, self.stage, result) if self.settings.has_targets else None
+            )
             if following is not None:
                 busy = min(self.workers.count, following.replicas)
-                following = self._affordable(following, (self.seconds - before) / (self.stage.work or 1) / busy)
-            if following is None or (following.capped and not self.stage.pilot and following.work < 2 * self.stage.work):
+                following = self._affordable(
+                    following, (self.seconds - before) / (self.stage.work or 1) / busy
+                )
+            if following is None or (
+                following.capped and not self.stage.pilot and following.work < 2 * self.stage.work
+            ):
                 return self._annotated(result, summary, following is not None)
             self.stage, self.tally, self.folded, self.job_size = following, Tally(), 0, 1
             self.journal.discard_recordings()
@@ -96,7 +118,11 @@ class Run:
         return min(self.settings.trajectories, self.folded)
 
     def snapshot_times(self) -> Array:
-        return Grid.of(self.preparation, self.stage).kept_times() if self.settings.times is None else self.settings.times
+        return (
+            Grid.of(self.preparation, self.stage).kept_times()
+            if self.settings.times is None
+            else self.settings.times
+        )
 
     def _affordable(self, stage: Stage, pace: float) -> Stage:
         """A pilot may take a fifth of the time that is left."""
@@ -114,11 +140,20 @@ class Run:
                     raise StoppedError
                 self._add_jobs()
                 for first, job in self.jobs.items():
-                    if not job.finished and first not in running.values() and len(running) < workers.count + workers.in_process:
-                        running[workers.submit(advance, self.preparation, self.stage, job, SLICE_SECONDS, link)] = first
+                    if (
+                        not job.finished
+                        and first not in running.values()
+                        and len(running) < workers.count + workers.in_process
+                    ):
+                        running[
+                            workers.submit(advance, self.preparation, self.stage, job, SLICE_SECONDS, link)
+                        ] = first
                 self._collect(wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done, running)
                 live = {} if link is None else link.done
-                self.report((self.folded + sum(live.get(first, job.done) for first, job in self.jobs.items())) / self.stage.replicas)
+                self.report(
+                    (self.folded + sum(live.get(first, job.done) for first, job in self.jobs.items()))
+                    / self.stage.replicas
+                )
                 for first in [first for first in list(live) if first < self.folded]:
                     del live[first]
                 if self.journal.due():
@@ -160,7 +195,12 @@ class Run:
             self.folded = self.jobs.pop(job.first).stop
 
     def _resize_jobs(self, job: Job, seconds_each: float) -> None:
-        held = sum(200 + v.nbytes for sample in job.samples for name, v in sample.items() if not name.startswith("sum/"))
+        held = sum(
+            200 + v.nbytes
+            for sample in job.samples
+            for name, v in sample.items()
+            if not name.startswith("sum/")
+        )
         by_memory = SLICE_BYTES / 4 * (job.stop - job.first) / max(held, 1)
         self.job_size = max(1, int(min(JOB_SECONDS / max(seconds_each, 1e-9), by_memory, 8 * self.job_size)))
 
@@ -173,7 +213,9 @@ class Run:
                 "warmup": stage.warmup,
                 "duration": stage.duration,
                 "relaxation_time": scales.relaxation,
-                "start": "near the steady state" if scales.starts_near(preparation.model, settings) else "initial state",
+                "start": "near the steady state"
+                if scales.starts_near(preparation.model, settings)
+                else "initial state",
                 "control": summary.variant == "corrected",
                 "variance_saved": summary.saved,
             }

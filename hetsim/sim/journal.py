@@ -55,10 +55,14 @@ class MemoryRecordings:
         self.pieces, self.count, self.times = journal.pieces, count, times
 
     def trajectory(self, replica: int) -> Trajectory:
-        return Trajectory(self.times, np.concatenate([states for (states,) in self.pieces["states", replica]]))
+        return Trajectory(
+            self.times, np.concatenate([states for (states,) in self.pieces["states", replica]])
+        )
 
     def events(self, replica: int) -> Events | None:
         if not self.pieces["initial", replica]:
             return None
-        times, objects, states = map(np.concatenate, zip(Log.empty().drain(), *self.pieces["events", replica]))
+        times, objects, states = map(
+            np.concatenate, zip(Log.empty().drain(), *self.pieces["events", replica])
+        )
         return Events(times, objects, states, self.pieces["initial", replica][0][0])

@@ -25,12 +25,17 @@ class Tally:
     def add(self, sample: Sample, keep_history: bool) -> None:
         for name, values in sample.items():
             if name.startswith("sum/"):
-                self.totals[name] = np.add(*same_width(self.totals[name], values)) if name in self.totals else values
+                self.totals[name] = (
+                    np.add(*same_width(self.totals[name], values)) if name in self.totals else values
+                )
                 continue
             if name not in self.means:
                 self.means[name], self.squares[name] = np.zeros(values.shape[1:]), np.zeros(values.shape[1:])
             width = max(values.shape[-1], self.means[name].shape[-1])
-            mean, squares = (np.require(widened(table[name], width), requirements="CW") for table in (self.means, self.squares))
+            mean, squares = (
+                np.require(widened(table[name], width), requirements="CW")
+                for table in (self.means, self.squares)
+            )
             added = len(values)
             rows = np.require(widened(values, width), requirements="CW").reshape(added, -1)
             _welford(rows, self.count, mean.reshape(-1), squares.reshape(-1))

@@ -20,7 +20,9 @@ class TransientRunner(Runner):
         super().__init__(preparation, stage, job)
         assert self.settings.times is not None
         system, self.times = self.model.system(), self.settings.times.copy()
-        self.block = np.empty((snapshots.block_rows(self.model.n, system.states, len(system.weights)), self.model.n), STATE)
+        self.block = np.empty(
+            (snapshots.block_rows(self.model.n, system.states, len(system.weights)), self.model.n), STATE
+        )
         self.filled, self.first_time = 0, self.job.snapshot
 
     def step(self) -> None:
@@ -56,7 +58,9 @@ class TransientRunner(Runner):
             snapshots.count_by_time(block, self.first_time, heads)
         else:
             squares, scratch = self._totals("sum/squares", system.states), np.zeros(system.states)
-            snapshots.count_classes_by_time(block, self.first_time, np.cumsum(self.model.counts), heads, squares, scratch)
+            snapshots.count_classes_by_time(
+                block, self.first_time, np.cumsum(self.model.counts), heads, squares, scratch
+            )
         used = sorted({vector for gauge in system.gauges.values() for vector in gauge.weights})
         mass = np.zeros((len(system.weights), system.states, len(block)))
         mass[used] = snapshots.masses(block, system.weights[used], system.states)
@@ -66,5 +70,9 @@ class TransientRunner(Runner):
 
     def _totals(self, name: str, states: int) -> Array:
         sums = self.job.sums
-        sums[name] = widened(sums[name], states) if name in sums else np.zeros((len(self.times), self.model.rows, states))
+        sums[name] = (
+            widened(sums[name], states)
+            if name in sums
+            else np.zeros((len(self.times), self.model.rows, states))
+        )
         return sums[name]

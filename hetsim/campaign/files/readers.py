@@ -23,7 +23,9 @@ _HEADER_WORD = re.compile(
 )
 
 
-def read_column(path: Path, layout: Layout, column: Column | None, labels: Column | None) -> tuple[Array, list[str] | None]:
+def read_column(
+    path: Path, layout: Layout, column: Column | None, labels: Column | None
+) -> tuple[Array, list[str] | None]:
     """One number for each object, and their labels if a column of them is named."""
     if npy.is_npy(path):
         values = np.concatenate([np.empty(0), *_limited(path, npy.column(path, column), len)])
@@ -71,19 +73,28 @@ def read_matrix(path: Path, layout: Layout) -> Array:
             "matrix must be square. Correct it, or set header, delimiter or skip."
         )
     if table.names and columns[0] > 0:
-        across, down = [cell_at(table.names, c) for c in columns], [cells[columns[0] - 1] for _, cells in rows]
+        across, down = (
+            [cell_at(table.names, c) for c in columns],
+            [cells[columns[0] - 1] for _, cells in rows],
+        )
         if across != down and sorted(across) == sorted(down):
-            raise InputError(f"{path}, line {rows[0][0]}: rows and columns are in different orders. Sort them alike.")
+            raise InputError(
+                f"{path}, line {rows[0][0]}: rows and columns are in different orders. Sort them alike."
+            )
     values = table.numbers([(line, cell_at(cells, c)) for line, cells in rows for c in columns])
     return values.reshape(len(rows), len(rows))
 
 
-def read_edges(path: Path, layout: Layout, columns: list[Column] | None, first: int | None) -> list[tuple[Any, ...]]:
+def read_edges(
+    path: Path, layout: Layout, columns: list[Column] | None, first: int | None
+) -> list[tuple[Any, ...]]:
     """Edges (u, v) or (u, v, weight). Numbered nodes are returned counting from 0."""
     if npy.is_npy(path):
         array = checks.numbers(str(path), npy.read(path))
         if array.ndim != 2 or array.shape[1] not in (2, 3) or not len(array):
-            raise InputError(f"{path} has shape {array.shape}: give one row (u, v) or (u, v, weight) an edge.")
+            raise InputError(
+                f"{path} has shape {array.shape}: give one row (u, v) or (u, v, weight) an edge."
+            )
         return _from_zero(f"{path}, line 1", array[:, :2], array[:, 2:], first)
     table = Table(path, layout, fits=lambda width: width > 1)
     used = [table.column("columns", column) for column in columns or ()]
@@ -97,7 +108,9 @@ def read_edges(path: Path, layout: Layout, columns: list[Column] | None, first: 
     _settle_text_header(table, used[:2])
     rows = list(_limited(path, table.rows()))
     ends = [[_required(table, row, c) for c in used[:2]] for row in rows]
-    weights = table.numbers([(line, cell_at(cells, c)) for line, cells in rows for c in used[2:]]).reshape(len(rows), -1)
+    weights = table.numbers([(line, cell_at(cells, c)) for line, cells in rows for c in used[2:]]).reshape(
+        len(rows), -1
+    )
     if not set(used[:2]) <= set(table.numeric):
         return [(*pair, *weight) for pair, weight in zip(ends, weights)]
     nodes = table.numbers([(line, cell) for (line, _), pair in zip(rows, ends) for cell in pair])
@@ -106,7 +119,9 @@ def read_edges(path: Path, layout: Layout, columns: list[Column] | None, first: 
 
 def _from_zero(where: str, nodes: Array, weights: Array, first: int | None) -> list[tuple[Any, ...]]:
     if first is None and nodes.min() > 0:
-        raise InputError(f"{where}: no node is 0, so they may count from 0 or from 1. Set first = 0 or first = 1.")
+        raise InputError(
+            f"{where}: no node is 0, so they may count from 0 or from 1. Set first = 0 or first = 1."
+        )
     if nodes.min() < (first or 0):
         raise InputError(f"{where}: first = {first}, but there is a node {nodes.min():g}. Correct first.")
     return [(*pair, *weight) for pair, weight in zip((nodes - (first or 0)).tolist(), weights.tolist())]
@@ -115,7 +130,9 @@ def _from_zero(where: str, nodes: Array, weights: Array, first: int | None) -> l
 def read_trace(path: Path, layout: Layout, column: Column | None) -> tuple[Array, list[str]]:
     """Each object's share of the requests, most requested first, and its id. Memory follows the distinct ids."""
     if npy.is_npy(path):
-        ids: Iterator[str] = (item for chunk in npy.column(path, column) for item in chunk.astype(str).tolist())
+        ids: Iterator[str] = (
+            item for chunk in npy.column(path, column) for item in chunk.astype(str).tolist()
+        )
     else:
         table = Table(path, layout, fits=lambda width: width > 1, comments_in_body=False)
         if column is None and len(table.columns) > 1:
@@ -150,7 +167,11 @@ def _settle_text_header(table: Table, columns: list[int]) -> None:
             return
     later = {cell for row in rows[len(rows) // 2 :] for cell in row}
     for shape in (r".*[\d/.].*", r"\S+", r"[A-Z].*", r"[^A-Z].*"):
-        if len(later) > 2 and all(re.fullmatch(shape, cell) for cell in later) and not any(re.fullmatch(shape, cell) for cell in rows[0]):
+        if (
+            len(later) > 2
+            and all(re.fullmatch(shape, cell) for cell in later)
+            and not any(re.fullmatch(shape, cell) for cell in rows[0])
+        ):
             if not any(set(rows[0]) & set(row) for row in rows[1:]):
                 raise InputError(
                     f"{table.where}, line {table.head[table.start][0]}: {rows[0]} could be a header or data. "
@@ -160,13 +181,18 @@ def _settle_text_header(table: Table, columns: list[int]) -> None:
 
 def _required(table: Table, row: Row, column: int) -> str:
     if not (cell := cell_at(row[1], column)):
-        raise InputError(f"{table.where}, line {row[0]}: column {column + 1} is empty. Correct it, or set skip_last.")
+        raise InputError(
+            f"{table.where}, line {row[0]}: column {column + 1} is empty. Correct it, or set skip_last."
+        )
     return cell
 
 
 def _refuse_total(table: Table, last: Row) -> None:
     words = {folded(cell).rstrip(":") for cell in last[1] if not is_number(cell)}
-    if words & {"total", "totals", "sum", "grandtotal", "summe", "gesamt"} and "skip_last" not in table.layout.model_fields_set:
+    if (
+        words & {"total", "totals", "sum", "grandtotal", "summe", "gesamt"}
+        and "skip_last" not in table.layout.model_fields_set
+    ):
         raise InputError(
             f"{table.where}, line {last[0]}: this looks like a total. Set skip_last = 1, or skip_last = 0 to keep it."
         )

@@ -89,7 +89,9 @@ class Writer:
     def long_axis(self, name: str, length: int) -> None:
         """An axis with no coordinates, in netCDF's way. It takes no room."""
         self.scales[name] = scale = self.group.create_dataset(name, (length,), "f4").id
-        h5py.h5ds.set_scale(scale, f"This is a netCDF dimension but not a netCDF variable.{length:10}".encode())
+        h5py.h5ds.set_scale(
+            scale, f"This is a netCDF dimension but not a netCDF variable.{length:10}".encode()
+        )
 
     def array(self, name: str, values: Array, axes: Sequence[str]) -> None:
         self._attach(self._dataset(name, values.view(np.uint8) if values.dtype == bool else values), axes)
@@ -130,13 +132,17 @@ def _chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
 def opened(path: Path) -> Iterator[h5py.File]:
     """A result file for reading. Whatever fails inside becomes a refusal that names it."""
     if not path.is_file():
-        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Give a file made by hetsim run.")
+        raise InputError(
+            f"{path} {'is not a file' if path.exists() else 'does not exist'}. Give a file made by hetsim run."
+        )
     try:
         if not h5py.is_hdf5(path):
             raise InputError(f"{path} is not an HDF5 file. Give a file made by hetsim run.")
         with h5py.File(path, "r", locking=False) as file:
             if str(file.attrs.get("format")) != "hetsim":
-                raise InputError(f"{path} is an HDF5 file, but not a hetsim result. Give a file made by hetsim run.")
+                raise InputError(
+                    f"{path} is an HDF5 file, but not a hetsim result. Give a file made by hetsim run."
+                )
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format {version}, and this hetsim reads up to {FORMAT_VERSION}. Upgrade hetsim."
@@ -147,7 +153,9 @@ def opened(path: Path) -> Iterator[h5py.File]:
     except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         if isinstance(error, WriteError):
             raise
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again, or run its study again.") from None
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy it again, or run its study again."
+        ) from None
 
 
 def require_self_contained(file: h5py.File) -> None:
@@ -159,7 +167,11 @@ def require_self_contained(file: h5py.File) -> None:
         if isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
             storage = item.get_create_plist()
             filters = {storage.get_filter(index)[0] for index in range(storage.get_nfilters())}
-            if storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL or filters - SAFE_FILTERS:
+            if (
+                storage.get_external_count()
+                or storage.get_layout() == h5py.h5d.VIRTUAL
+                or filters - SAFE_FILTERS
+            ):
                 strange.append(name)
     if strange:
         raise InputError(
@@ -172,7 +184,9 @@ def read(dataset: h5py.Dataset, index: Any = ()) -> Any:
     """A dataset or some of its first axis, unless the size that it declares would not fit in memory."""
     rows = len(range(len(dataset))[index]) if isinstance(index, slice) else 1
     size = dataset.nbytes if index == () else dataset.nbytes / max(len(dataset), 1) * rows
-    require_memory(f"Reading {dataset.name}", 2.0 * size, "The file may be damaged; if not, use a larger machine.")
+    require_memory(
+        f"Reading {dataset.name}", 2.0 * size, "The file may be damaged; if not, use a larger machine."
+    )
     return dataset.asstr()[index].tolist() if dataset.dtype == object else dataset[index]
 
 

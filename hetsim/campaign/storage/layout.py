@@ -23,7 +23,10 @@ def write_result(point: h5py.Group, result: Result) -> h5py.Group:
     lead = [] if result.times is None else ["time"]
     steps = np.shape(result.times)
     entries = {name: np.shape(estimate.value)[len(lead) :] for name, estimate in result.observables.items()}
-    parts = {name: [p for p, v in vars(estimate).items() if v is not None] for name, estimate in result.observables.items()}
+    parts = {
+        name: [p for p, v in vars(estimate).items() if v is not None]
+        for name, estimate in result.observables.items()
+    }
     about = {
         "seconds": result.seconds,
         "info": result.info,
@@ -41,7 +44,9 @@ def write_result(point: h5py.Group, result: Result) -> h5py.Group:
         writer.array(name, values, [*lead, "object", "state"])
 
     present = [part for part in vars(Estimate(0)) if any(part in own for own in parts.values())]
-    names = [name + (f"[{i}]" if shape else "") for name, shape in entries.items() for i in range(math.prod(shape))]
+    names = [
+        name + (f"[{i}]" if shape else "") for name, shape in entries.items() for i in range(math.prod(shape))
+    ]
     table, first = np.full((len(present), *steps, len(names)), np.nan), 0
     for name, estimate in result.observables.items():
         columns = slice(first, first := first + math.prod(entries[name]))
@@ -66,8 +71,13 @@ def read_result(group: h5py.Group, method: str) -> Result:
     observables, first = {}, 0
     for name, own in about["observables"].items():
         columns = slice(first, first := first + math.prod(own["shape"]))
-        parts = {p: table[present.index(p), ..., columns].reshape((*np.shape(times), *own["shape"])) for p in own["parts"]}
-        observables[name] = Estimate(**{p: (v.astype(bool) if p == "observed" else v)[()] for p, v in parts.items()})
+        parts = {
+            p: table[present.index(p), ..., columns].reshape((*np.shape(times), *own["shape"]))
+            for p in own["parts"]
+        }
+        observables[name] = Estimate(
+            **{p: (v.astype(bool) if p == "observed" else v)[()] for p, v in parts.items()}
+        )
     return Result(
         method,
         states=tuple(hdf5.read(group["state"])),
@@ -85,7 +95,11 @@ def read_result(group: h5py.Group, method: str) -> Result:
 def write_model(point: h5py.Group, tree: dict[str, Any]) -> None:
     writer = Writer(point, "model", definition=tree["definition"])
     for name, values in tree["arrays"].items():
-        axes = [name.rsplit("_", 1)[0] + "_entry"] if name.startswith("rule_") else ["vector", "row"][-values.ndim :]
+        axes = (
+            [name.rsplit("_", 1)[0] + "_entry"]
+            if name.startswith("rule_")
+            else ["vector", "row"][-values.ndim :]
+        )
         for axis, length in zip(axes, values.shape):
             if axis not in writer.scales:
                 writer.long_axis(axis, length)
@@ -167,7 +181,9 @@ def read_events(simulation: h5py.Group, replica: int) -> Events | None:
     group = simulation["trajectories"]
     if "initial" not in group:
         return None
-    times, objects, states = (hdf5.read(group[f"event_{name}"], _span(group, replica)) for name in EVENT_COLUMNS)
+    times, objects, states = (
+        hdf5.read(group[f"event_{name}"], _span(group, replica)) for name in EVENT_COLUMNS
+    )
     return Events(times, objects, states, hdf5.read(group["initial"], replica))
 
 
@@ -182,7 +198,9 @@ def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
             span = _span(group, replica)
             for start in range(span.start, span.stop, PIECE_ENTRIES):
                 part = slice(start, min(start + PIECE_ENTRIES, span.stop))
-                yield Piece("events", replica, 0, [hdf5.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS])
+                yield Piece(
+                    "events", replica, 0, [hdf5.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS]
+                )
 
 
 def _span(group: h5py.Group, replica: int) -> slice:

@@ -28,7 +28,11 @@ def model_tree(model: Model) -> dict[str, Any]:
         rules.append({"constant": jump.constant, "movers": movers, "watchers": watchers})
         if jump.matrix is not None:
             entries = jump.matrix.tocoo()
-            arrays |= {f"rule_{index}_row": entries.row, f"rule_{index}_column": entries.col, f"rule_{index}_rate": entries.data}
+            arrays |= {
+                f"rule_{index}_row": entries.row,
+                f"rule_{index}_column": entries.col,
+                f"rule_{index}_rate": entries.data,
+            }
     observables = {
         name: {"weights": gauge.weights, "table": gauge.table.tolist(), "power": gauge.power}
         for name, gauge in system.gauges.items()

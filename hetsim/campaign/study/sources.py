@@ -36,12 +36,18 @@ class Sources:
         form = _form(key, given, VECTOR_FORMS)
         if form == "file":
             column = parse(schema.ColumnFile, given, key)
-            values, labels = self._file(key, given, column.file, readers.read_column, column, column.column, column.labels)
+            values, labels = self._file(
+                key, given, column.file, readers.read_column, column, column.column, column.labels
+            )
             if column.total is not None:
                 with located(key):
                     shares = checks.rates("values", values)
                     whole = key.endswith("counts")
-                    values = apportion(shares, checks.whole("total", column.total)) if whole else shares * (column.total / shares.sum())
+                    values = (
+                        apportion(shares, checks.whole("total", column.total))
+                        if whole
+                        else shares * (column.total / shares.sum())
+                    )
             return values, labels
         if form == "trace":
             trace = parse(schema.TraceFile, given, key)
@@ -61,7 +67,9 @@ class Sources:
         with located(key):
             return from_edges(edges, n if source.n is None else object_count(source.n))
 
-    def _file(self, key: str, given: dict[str, Any], name: str, reader: Callable[..., Any], *arguments: Any) -> Any:
+    def _file(
+        self, key: str, given: dict[str, Any], name: str, reader: Callable[..., Any], *arguments: Any
+    ) -> Any:
         identity = f"{name} {reader.__name__} {json.dumps(given, sort_keys=True)}"
         if identity not in self._read:
             with located(key):
@@ -79,7 +87,12 @@ def _form(key: str, given: dict[str, Any], forms: tuple[str, ...]) -> str:
 
 
 def _formula(key: str, form: str, given: dict[str, Any]) -> Any:
-    shapes = {"zipf": schema.Zipf, "value": schema.Constant, "spaced": schema.Spaced, "uniform": schema.Uniform}
+    shapes = {
+        "zipf": schema.Zipf,
+        "value": schema.Constant,
+        "spaced": schema.Spaced,
+        "uniform": schema.Uniform,
+    }
     keys: Any = parse(shapes.get(form, schema.Mixture), given, key)
     parts = [parse(schema.Part, part, f"{key}.parts[{i}]") for i, part in enumerate(given.get("parts", ()))]
     with located(key):

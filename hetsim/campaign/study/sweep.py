@@ -19,7 +19,9 @@ def expand(sweep: dict[str, Any]) -> list[dict[str, Any]]:
     lists = dict(flattened({key: values for key, values in sweep.items() if key != "in_step"}))
     for key, values in lists.items():
         if key.split(".")[0] not in SECTIONS or key in SECTIONS[:2]:
-            raise InputError(f"sweep key {key!r}: give a key under model, simulation or times, as in 'model.rates.zipf'.")
+            raise InputError(
+                f"sweep key {key!r}: give a key under model, simulation or times, as in 'model.rates.zipf'."
+            )
         if not isinstance(values, list) or not values:
             raise InputError(f"sweep.{key} = {shown(values)}: give a list of at least one value.")
     together = sweep.get("in_step", False)
@@ -37,8 +39,12 @@ def expand(sweep: dict[str, Any]) -> list[dict[str, Any]]:
     axes = [[dict(zip(group, row)) for row in zip(*(lists[key] for key in group))] for group in groups]
     for axis in axes:
         if len({canonical(values) for values in axis}) < len(axis):
-            raise InputError(f"sweep.{next(iter(axis[0]))} has a value twice: list each once, or sweep simulation.seed.")
-    return [{key: value for part in parts for key, value in part.items()} for parts in itertools.product(*axes)]
+            raise InputError(
+                f"sweep.{next(iter(axis[0]))} has a value twice: list each once, or sweep simulation.seed."
+            )
+    return [
+        {key: value for part in parts for key, value in part.items()} for parts in itertools.product(*axes)
+    ]
 
 
 def flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -59,7 +65,9 @@ def with_value(table: Any, key: str, value: Any, whole_key: str | None = None) -
     elif isinstance(table, dict):
         changed, old = dict(table), table.get(first, {})  # type: ignore[assignment]
     else:
-        raise InputError(f"sweep key {whole_key!r}: there is no {first!r} in {shown(table)}. Correct the key.")
+        raise InputError(
+            f"sweep key {whole_key!r}: there is no {first!r} in {shown(table)}. Correct the key."
+        )
     changed[position] = with_value(old, rest, value, whole_key or key) if rest else value
     return changed
 

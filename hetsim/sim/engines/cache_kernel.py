@@ -63,7 +63,14 @@ def draw_victims(tables: CacheTables, words: Array, victims: Array) -> None:
 
 @inline
 def serve(
-    tables: CacheTables, places: Array, slots: Array, asks: Array, victims: Array, ticks: range, when: Array, log: Log | None
+    tables: CacheTables,
+    places: Array,
+    slots: Array,
+    asks: Array,
+    victims: Array,
+    ticks: range,
+    when: Array,
+    log: Log | None,
 ) -> None:
     """Serve some of a block's requests."""
     if len(places) > PREFETCH_ABOVE:
@@ -77,7 +84,14 @@ def serve(
 
 @inline
 def _request(
-    tables: CacheTables, places: Array, slots: Array, asks: Array, victims: Array, i: Any, when: Array, log: Log | None
+    tables: CacheTables,
+    places: Array,
+    slots: Array,
+    asks: Array,
+    victims: Array,
+    i: Any,
+    when: Array,
+    log: Log | None,
 ) -> None:
     rising = alias.draw(tables.requests, asks[i])
     low = places[rising]
@@ -94,7 +108,9 @@ def _request(
 
 
 @inline
-def _look_ahead(tables: CacheTables, places: Array, slots: Array, asks: Array, victims: Array, i: Any) -> None:
+def _look_ahead(
+    tables: CacheTables, places: Array, slots: Array, asks: Array, victims: Array, i: Any
+) -> None:
     """A request follows a chain of three addresses. Fetch each link for a nearer request than the link before."""
     near, middle, far = i + AHEAD, i + uint64(2) * AHEAD, i + uint64(3) * AHEAD
     if far < uint64(len(asks)):

@@ -47,13 +47,21 @@ class QueueTables(NamedTuple):
 def draw_rivals(tables: QueueTables, n: int, words: Array, rivals: Array) -> None:
     """For each tick of a block, the choices after the first."""
     for choice in range(len(rivals)):
-        source, shift = alias.second_words(tables.ticks, words) if choice == 0 else (words[-choice], uint64(0))
+        source, shift = (
+            alias.second_words(tables.ticks, words) if choice == 0 else (words[-choice], uint64(0))
+        )
         random.fill_between(source, shift, uint64(0), uint64(n), rivals[choice])
 
 
 @inline
 def serve(
-    tables: QueueTables, lengths: Array, asks: Array, rivals: Array, ticks: range, when: Array, log: Log | None
+    tables: QueueTables,
+    lengths: Array,
+    asks: Array,
+    rivals: Array,
+    ticks: range,
+    when: Array,
+    log: Log | None,
 ) -> None:
     """Carry out some of a block's ticks."""
     large = len(lengths) > PREFETCH_ABOVE
@@ -76,7 +84,9 @@ def serve(
 
 
 @inline
-def _tick(tables: QueueTables, lengths: Array, outcome: Any, rival: Any, when: Array, i: Any, log: Log | None) -> None:
+def _tick(
+    tables: QueueTables, lengths: Array, outcome: Any, rival: Any, when: Array, i: Any, log: Log | None
+) -> None:
     """`rival` is the best of the other choices. A tie goes to the earlier, which is fair as they are exchangeable."""
     server, arrival = outcome >> ONE, outcome & ONE
     own, other = uint64(lengths[server]), uint64(lengths[rival])

@@ -45,7 +45,9 @@ def tick_rates(model: Model) -> Array:
     if isinstance(model, RandomCache):
         return np.repeat(model.rates, repeats)
     assert isinstance(model, Supermarket)
-    return np.column_stack([np.repeat(model.service_rates, repeats), np.full(model.n, model.arrival_rate)]).ravel()
+    return np.column_stack(
+        [np.repeat(model.service_rates, repeats), np.full(model.n, model.arrival_rate)]
+    ).ravel()
 
 
 class TunedEngine:
@@ -69,7 +71,9 @@ class TunedEngine:
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
         budget = TICKS_PER_CALL // self.draws if log is None else LOG_CAPACITY // 2 - self.block
-        return chain, _advance(self.cache, self.queues, self.rate, self.timed, _Chain(*chain), stops, out, log, budget)
+        return chain, _advance(
+            self.cache, self.queues, self.rate, self.timed, _Chain(*chain), stops, out, log, budget
+        )
 
     def now(self, chain: Chain) -> float:
         return float(_Chain(*chain).position.sum() / self.rate)

@@ -1,0 +1,213 @@
+"""The command line. Each command imports what it needs, so that --help is quick."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+from typer import Argument, Option
+
+import hetsim
+from hetsim.model.errors import InputError, SolverError, unknown
+
+FAILED, BAD_INPUT = 1, 2
+EXAMPLES = Path(__file__).parent / "examples"
+
+app = typer.Typer(
+    help="Simulate Markov chains of different, interacting objects, beside mean field, refined mean field and the exact answer.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+ResultPath = Annotated[Path, Argument(metavar="OUT.h5", help="A result file.")]
+Tolerance = Annotated[str, Option(help="Absolute, as in 0.001, or relative, as in 1%.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hetsim {hetsim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    study: Annotated[Path, Argument(metavar="STUDY.toml", help="A study file; see 'hetsim example'.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The result file. By default STUDY.h5, in this folder.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(help="Tasks to run at once. By default, one for each processor.")
+    ] = None,
+    seed: Annotated[int | None, Option(help="Overrides the study's seed.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing result.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="List the points with estimated time, memory and disk.")
+    ] = False,
+    progress: Annotated[
+        bool | None, Option("--progress/--no-progress", help="By default, on a terminal.")
+    ] = None,
+) -> None:
+    """Run a study, store it and print the comparison. Run again, it carries on where it stopped."""
+    from hetsim.campaign import cluster, runner
+    from hetsim.report import tables, terminal
+
+    if dry_run:
+        terminal.print_table(tables.forecast_table(runner.dry_run(study, seed, workers)))
+        return
+    with ExitStack() as stack:
+        executor = None
+        if scheduler is not None:
+            executor, threads = stack.enter_context(cluster.dask_executor(scheduler, _say))
+            workers = threads if workers is None else workers
+        campaign = runner.run(
+            study,
+            output,
+            seed=seed,
+            overwrite=overwrite,
+            workers=workers,
+            executor=executor,
+            progress=progress,
+            notify=_say,
+        )
+    terminal.print_campaign(campaign)
+    _say(f"Results are in {runner.output_path(study, output)}.")
+    if campaign.failures:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+def show(
+    path: ResultPath,
+    as_json: Annotated[bool, Option("--json", help="Print strict JSON.")] = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print a tidy CSV.")] = False,
+    brief: Annotated[
+        bool, Option("--brief", help="Leave the per-object probabilities out of JSON and CSV.")
+    ] = False,
+    point: Annotated[int | None, Option(help="Only this point of a sweep, from 0.")] = None,
+) -> None:
+    """Print a result, or what is finished of a running campaign."""
+    from hetsim.report import export, terminal
+
+    if as_json and as_csv:
+        raise InputError("Give --json or --csv, not both.")
+    campaign = hetsim.load(path)
+    if point is not None and not 0 <= point < len(campaign):
+        raise InputError(f"--point {point}: give a number from 0 to {len(campaign) - 1}.")
+    if as_json or as_csv:
+        write = export.write_json if as_json else export.write_csv
+        write(campaign, range(len(campaign)) if point is None else [point], sys.stdout, not brief)
+    else:
+        terminal.print_campaign(campaign, point)
+
+
+@app.command()
+def validate(
+    path: ResultPath,
+    tolerance: Tolerance = "1%",
+    method: Annotated[list[str] | None, Option(help="Check this method only. May be repeated.")] = None,
+    observable: Annotated[
+        list[str] | None, Option(help="Check this observable only. May be repeated.")
+    ] = None,
+    confidence: Annotated[float, Option(help="The chance that all intervals hold at once.")] = 0.95,
+) -> None:
+    """Check each method against the simulation. The exit status is 0 only if every check agrees."""
+    from hetsim.report import tables, terminal
+
+    validation = hetsim.validate(
+        path, tolerance, confidence=confidence, methods=method, observables=observable
+    )
+    terminal.print_table(tables.validation_table(validation))
+    if not validation.passed:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+def report(
+    path: ResultPath,
+    output: Annotated[Path | None, Option("--output", "-o", help="The page. By default OUT.html.")] = None,
+    tolerance: Tolerance = "1%",
+) -> None:
+    """Write one self-contained HTML page: the model, the comparison, verdicts, plots and provenance."""
+    from hetsim.report import page
+
+    campaign = hetsim.load(path)
+    output = output or path.with_suffix(".html")
+    page.write_report(campaign, output, path.stem, tolerance)
+    _say(f"Wrote {output}.")
+
+
+@app.command()
+def example(name: Annotated[str | None, Argument(help="The example to print.")] = None) -> None:
+    """List the example studies, or print one: hetsim example cache > cache.toml"""
+    files = {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
+    if name is None:
+        for stem, path in files.items():
+            print(f"{stem:{max(map(len, files))}}  {path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+    elif (stem := name.removesuffix(".toml")) in files:
+        print(files[stem].read_text("utf-8"), end="")
+    else:
+        raise unknown("example", name, files)
+
+
+def _say(message: object) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+class _Signalled(BaseException):
+    """Unwinds the main thread, so that a running campaign saves itself."""
+
+
+def _leave(status: int, message: str = "") -> NoReturn:
+    """Exit at once, without waiting for a worker that is inside a long computation."""
+    with suppress(OSError, RuntimeError):
+        if message:
+            _say(message)
+        sys.stdout.flush()
+    os._exit(status)
+
+
+def main() -> None:
+    received: list[int] = []
+    stopped = (
+        "Stopped. Finished work is kept: run the same command again to carry on."
+        if sys.argv[1:2] == ["run"]
+        else ""
+    )
+
+    def on_signal(number: int, frame: Any) -> None:
+        if not received:
+            received.append(128 + number)
+            threading.Timer(0.8, _leave, (received[0], stopped)).start()
+            raise _Signalled
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, on_signal)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+    try:
+        app(prog_name="hetsim")
+    except BaseException as error:
+        if received:
+            _leave(received[0], stopped)
+        if isinstance(error, InputError):
+            _leave(BAD_INPUT, f"Error: {error}")
+        if isinstance(error, SolverError | OSError):
+            _leave(FAILED, f"Error: {error}")
+        if isinstance(error, MemoryError):
+            _leave(FAILED, "Error: out of memory. Use fewer workers, objects or times.")
+        raise

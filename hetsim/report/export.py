@@ -1,0 +1,146 @@
+"""Results as tidy CSV and as strict JSON. Both are written a point at a time."""
+
+import csv
+import json
+import math
+from collections.abc import Iterable, Iterator
+from itertools import product, repeat
+from typing import IO, Any
+
+import numpy as np
+
+from hetsim.campaign.results import Campaign, Comparison
+from hetsim.model.result import Estimate, Result
+
+COLUMNS = (
+    "method",
+    "quantity",
+    "time",
+    "object",
+    "state",
+    "value",
+    "low",
+    "high",
+    "standard_error",
+    "observed",
+)
+
+
+def write_csv(campaign: Campaign, points: Iterable[int], file: IO[str], probabilities: bool) -> None:
+    """One row for each value. An observable's entry stands in the column `state`."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(["point", *map(as_text, campaign.parameters[0]), *COLUMNS])
+    for index in points:
+        point = campaign[index]
+        lead = [
+            index,
+            *(
+                v if isinstance(v, int | float) else as_text(v if isinstance(v, str) else json.dumps(v))
+                for v in point.parameters.values()
+            ),
+        ]
+        for method, result in point.items():
+            writer.writerows([*lead, method, *row] for row in _rows(result, probabilities))
+            if (error := point.error(method)) is not None:
+                writer.writerow(
+                    [
+                        *lead,
+                        method,
+                        f"error against {point.reference}",
+                        "",
+                        "",
+                        "",
+                        error.value,
+                        "",
+                        "",
+                        "",
+                        "",
+                    ]
+                )
+            writer.writerow([*lead, method, "seconds", "", "", "", result.seconds, "", "", "", ""])
+
+
+def as_text(label: str) -> str:
+    """A label that a spreadsheet will not take for a formula."""
+    return (
+        f"'{label}"
+        if label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
+        else label
+    )
+
+
+def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
+    times = [""] if result.times is None else result.times.tolist()
+
+    def figures(estimate: Estimate) -> Iterator[tuple[Any, ...]]:
+        parts = estimate.value, estimate.low, estimate.high, estimate.standard_error, estimate.observed
+        return zip(*(repeat("") if part is None else map(np.generic.item, np.ravel(part)) for part in parts))
+
+    for name, estimate in result.observables.items():
+        entries = (
+            range(np.shape(estimate.value)[-1])
+            if np.ndim(estimate.value) > (result.times is not None)
+            else [""]
+        )
+        for (time, entry), values in zip(product(times, entries), figures(estimate)):
+            yield [as_text(name), time, "", entry, *values]
+    if probabilities:
+        objects = (
+            range(result.probabilities.shape[-2]) if result.labels is None else map(as_text, result.labels)
+        )
+        whole = Estimate(
+            result.probabilities, result.low, result.high, result.standard_error, result.observed
+        )
+        for place, values in zip(product(times, objects, map(as_text, result.states)), figures(whole)):
+            yield ["probability", *place, *values]
+
+
+def write_json(campaign: Campaign, points: Iterable[int], file: IO[str], probabilities: bool) -> None:
+    """One object. A number that is not finite becomes null."""
+    about = {"study": campaign.study, "provenance": campaign.provenance, "complete": campaign.complete}
+    file.write(_dumps(about)[:-1] + ', "points": [')
+    for position, index in enumerate(points):
+        file.write(
+            ",\n" * bool(position) + _dumps({"point": index, **_point(campaign[index], probabilities)})
+        )
+    file.write("]}\n")
+
+
+def _point(point: Comparison, probabilities: bool) -> dict[str, Any]:
+    methods = {}
+    for method, result in point.items():
+        error = point.error(method)
+        methods[method] = {
+            "seconds": result.seconds,
+            "error": None if error is None else error._asdict(),
+            "info": result.info,
+            "warnings": result.warnings,
+            "times": result.times,
+            "states": result.states,
+            "observables": {
+                name: {part: values for part, values in vars(estimate).items() if values is not None}
+                for name, estimate in result.observables.items()
+            },
+            **(
+                {"labels": result.labels, "counts": result.counts, **result.arrays()} if probabilities else {}
+            ),
+        }
+    about = {
+        name: getattr(point, name)
+        for name in ("parameters", "description", "reference", "skipped", "failed", "pending")
+    }
+    return {**about, "methods": methods}
+
+
+def _dumps(value: Any) -> str:
+    return json.dumps(_finite(value), allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return np.where(np.isfinite(value), np.asarray(value, object), None).tolist()  # type: ignore[call-overload]
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,128 @@
+"""The HTML report, and the tables that a notebook shows."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader
+
+from hetsim.campaign.results import Campaign, Comparison
+from hetsim.campaign.validation import Validation, validate
+from hetsim.model.errors import InputError
+from hetsim.model.result import Result
+from hetsim.report import tables
+
+SIGNATURE = b'<meta name="generator" content="hetsim">'
+DETAILED_POINTS = 12
+MAX_OBSERVABLE_PLOTS = 4
+
+
+def write_report(campaign: Campaign, path: Path, title: str, tolerance: str) -> None:
+    """One page that needs no other file. It replaces an earlier report, but nothing else."""
+    try:
+        if path.exists():
+            with path.open("rb") as old:
+                if SIGNATURE not in old.read(500):
+                    raise InputError(f"{path} exists and is not a hetsim report: choose another output.")
+        path.write_text(report_html(campaign, title, tolerance), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another output.") from None
+
+
+def report_html(campaign: Campaign, title: str, tolerance: str) -> str:
+    points, problems, comparable = [], [], False
+    for index, point in enumerate(campaign):
+        problems += tables.problems(point)
+        comparable |= point.reference is not None and len(point) > 1
+        if index < DETAILED_POINTS:
+            points.append(
+                {"table": tables.comparison_table(point), "pictures": list(_pictures(_point_plots(point)))}
+            )
+    swept = len(campaign) > 1
+    return (
+        _environment()
+        .get_template("report.html")
+        .render(
+            title=campaign.study.get("title") or title,
+            campaign=campaign,
+            problems=problems,
+            overview=tables.overview_table(campaign) if swept else None,
+            sweep_pictures=list(_pictures(_sweep_plots(campaign))) if swept else [],
+            points=points,
+            tolerance=tolerance,
+            verdicts=tables.validation_table(validate(campaign, tolerance)) if comparable else None,
+            study=campaign.text or json.dumps(campaign.study, indent=1)[:20_000],
+        )
+    )
+
+
+def result_html(result: Result) -> str:
+    return comparison_html(Comparison({result.method: result}))
+
+
+def comparison_html(point: Comparison) -> str:
+    table = tables.comparison_table(point)
+    table.notes += tables.problems(point)
+    return _table_html(table)
+
+
+def campaign_html(campaign: Campaign) -> str:
+    return (
+        comparison_html(campaign[0]) if len(campaign) == 1 else _table_html(tables.overview_table(campaign))
+    )
+
+
+def validation_html(validation: Validation) -> str:
+    return _table_html(tables.validation_table(validation))
+
+
+def _table_html(table: tables.Table) -> str:
+    return _environment().get_template("table.html").render(table=table)
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader("hetsim.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+
+
+Plots = dict[str, Callable[..., Any]]
+
+
+def _point_plots(point: Comparison) -> Plots:
+    if not point:
+        return {}
+    first = next(iter(point.values()))
+    names = [
+        name for name, estimate in first.observables.items() if name != "hit_ratio" and np.any(estimate.value)
+    ]
+    plots: Plots = {name: partial(point.plot, name) for name in names[:MAX_OBSERVABLE_PLOTS]}
+    plots["Each object's probability"] = partial(point.plot, "objects")
+    plots["One trajectory"] = partial(point.plot, "trajectory")
+    return plots
+
+
+def _sweep_plots(campaign: Campaign) -> Plots:
+    names = next((list(result.observables)[:1] for point in campaign for result in point.values()), [])
+    return {name: partial(campaign.plot, name) for name in (*names, "error", "seconds")}
+
+
+def _pictures(plots: Plots) -> Iterator[dict[str, str]]:
+    """Each plot that has something to show, as a PNG in base 64."""
+    from matplotlib.figure import Figure
+
+    for name, draw in plots.items():
+        figure, content = Figure((5.6, 3.6), layout="constrained"), io.BytesIO()
+        with suppress(InputError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            draw(ax=figure.subplots())
+            figure.savefig(content, format="png", dpi=140)
+            yield {"name": name, "png": base64.b64encode(content.getvalue()).decode()}

@@ -1,0 +1,67 @@
+"""The look that every plot shares."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+METHODS: dict[str, dict[str, Any]] = {
+    "simulation": {"color": "#0072B2", "linestyle": "-", "marker": "o", "zorder": 2},
+    "mean_field": {"color": "#009E73", "linestyle": "--", "marker": "s", "zorder": 3},
+    "refined": {"color": "#D55E00", "linestyle": "-.", "marker": "^", "zorder": 4},
+    "exact": {"color": "#000000", "linestyle": ":", "marker": "x", "zorder": 5},
+    "homogeneous_mean_field": {"color": "#CC79A7", "linestyle": "--", "marker": "D", "zorder": 3},
+    "homogeneous_refined": {"color": "#E69F00", "linestyle": "-.", "marker": "v", "zorder": 3},
+}
+MARKERS_UP_TO = 25
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def curve(ax: Axes, method: str, x: Any, y: Any, low: Any = None, high: Any = None, **options: Any) -> None:
+    """One method's line, with its interval as a band, or as a bar if it is a single point."""
+    look = {
+        **METHODS[method],
+        "label": method.replace("_", " "),
+        "markersize": 5,
+        "fillstyle": "none",
+        **options,
+    }
+    if len(x) > MARKERS_UP_TO:
+        look["marker"] = ""
+    ax.plot(x, y, **look)
+    if low is not None and (len(x) == 1 or look["linestyle"] == ""):
+        ax.vlines(x, low, high, color=look["color"])
+    elif low is not None:
+        ax.fill_between(x, low, high, color=look["color"], alpha=0.22, linewidth=0)
+
+
+def finish(ax: Axes, x_label: str, y_label: str) -> Axes:
+    """Label the axes, and list each method once."""
+    ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
+    ax.grid(alpha=0.2)
+    handles, names = ax.get_legend_handles_labels()
+    if names:
+        once = dict(zip(names, handles))
+        ax.legend(once.values(), once.keys(), frameon=False, fontsize="small")
+    return ax
+
+
+def name_line(ax: Axes, text: str, x: float, y: float) -> None:
+    """Say what a line is, beside its end."""
+    ax.annotate(
+        literal(text), (x, y), xytext=(5, 0), textcoords="offset points", va="center", fontsize="small"
+    )
+
+
+def literal(text: str) -> str:
+    """Users' words, kept from being read as mathematics."""
+    return text.replace("$", r"\$")

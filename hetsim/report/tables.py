@@ -1,0 +1,264 @@
+"""The tables, as plain text cells that the terminal and the HTML page both show."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hetsim.campaign.planning import Planned, label
+from hetsim.campaign.results import Campaign, Comparison
+from hetsim.campaign.validation import AGREES, Validation
+from hetsim.model.resources import in_bytes
+from hetsim.model.result import Estimate, Result
+
+MAX_ENTRIES = 8
+MAX_TIMES = 5
+MAX_CHECKS = 60
+
+
+@dataclass
+class Table:
+    """The first `text_columns` columns hold words, and the rest numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str] = field(default_factory=list)
+    text_columns: int = 1
+
+
+def comparison_table(point: Comparison) -> Table:
+    """The methods side by side: observables, error and time."""
+    title = " ".join(filter(None, [point.parameters and f"At {label(point.parameters)}:", point.description]))
+    rows = [
+        [name, *(_cell(result, observable, at) for result in point.values())]
+        for name, observable, at in _quantities(point)
+    ]
+    if point.reference is not None and len(point) > 1:
+        rows.append([f"error against {point.reference}", *(_error(point, method) for method in point)])
+    if point:
+        rows.append(["time", *(duration(result.seconds) for result in point.values())])
+    transient = any(result.times is not None for result in point.values())
+    return Table(title, ["over time" if transient else "steady state", *point], rows, list(_notes(point)))
+
+
+def overview_table(campaign: Campaign) -> Table:
+    """A line for each point and method, with the first observable at the last time."""
+    keys, rows, name, reference = list(campaign.parameters[0]), [], "", None
+    for index, point in enumerate(campaign):
+        lead = [str(index), *map(str, point.parameters.values())]
+        for method, result in point.items():
+            if not name:
+                name, observable, at = [
+                    q for q in _quantities(point) if q[1] == next(iter(result.observables))
+                ][-1]
+            rows.append(
+                [
+                    *lead,
+                    method,
+                    _cell(result, observable, at),
+                    _error(point, method),
+                    duration(result.seconds),
+                ]
+            )
+            lead = [""] * len(lead)
+        for state, methods in (("failed", point.failed), ("pending", point.pending)):
+            for method in methods:
+                rows.append([*lead, method, state, "", ""])
+                lead = [""] * len(lead)
+        reference = reference or (_error_note(point) if point.reference and len(point) > 1 else None)
+    title = campaign.study.get("title") or f"{len(campaign):,} points"
+    return Table(
+        title,
+        ["point", *keys, "method", name, "error", "time"],
+        rows,
+        [reference] if reference else [],
+        len(keys) + 2,
+    )
+
+
+def problems(point: Comparison) -> list[str]:
+    """The failures and warnings of a point, each once."""
+    where = f" at {label(point.parameters)}" if point.parameters else ""
+    by_message: dict[str, list[str]] = {}
+    for method, result in point.items():
+        for message in result.warnings:
+            by_message.setdefault(message, []).append(method)
+    failures = [f"Failed ({method}{where}): {reason}" for method, reason in point.failed.items()]
+    return failures + [
+        f"Warning ({', '.join(methods)}{where}): {message}" for message, methods in by_message.items()
+    ]
+
+
+def validation_table(validation: Validation) -> Table:
+    checks = list(validation.checks)
+    notes = [
+        f"Each line shows the entry that decides it. The {validation.comparisons:,} intervals hold together "
+        f"with probability {validation.confidence:.4g}."
+    ]
+    if len(checks) > MAX_CHECKS:
+        checks = [check for check in checks if check.verdict != AGREES]
+        notes.append(f"{len(validation.checks) - len(checks):,} checks that agree are not listed.")
+    if validation.unobserved:
+        notes.append(
+            f"{validation.unobserved:,} entries are left out, since the simulation never observed them."
+        )
+    swept = len({check.point for check in validation.checks}) > 1
+    rows = [
+        [
+            *[str(check.point)] * swept,
+            check.method,
+            check.observable + (f" ({check.where})" if check.where else ""),
+            check.verdict + (f": run {_factor(check.longer)} as long" if check.longer else ""),
+            *(
+                ["", "", ""]
+                if math.isnan(check.difference)
+                else [
+                    f"{check.difference:+.2e}",
+                    f"[{check.low:+.2e}, {check.high:+.2e}]",
+                    f"{check.tolerance:.3g}",
+                ]
+            ),
+        ]
+        for check in checks
+    ]
+    references = " or ".join(dict.fromkeys(check.reference for check in validation.checks))
+    header = [*["point"] * swept, "method", "observable", "verdict", "difference", "interval", "tolerance"]
+    return Table(f"Against {references}", header, rows, [*notes, validation.summary()], 3 + swept)
+
+
+def forecast_table(planned: list[Planned]) -> Table:
+    keys = list(planned[0].point.values)
+    rows = [
+        [
+            str(index),
+            *map(str, point.values.values()),
+            ", ".join(point.methods),
+            duration(cost.seconds),
+            in_bytes(cost.memory),
+            in_bytes(disk),
+        ]
+        for index, (point, cost, disk) in enumerate(planned)
+    ]
+    total = (
+        f"In all: about {duration(sum(entry.cost.seconds for entry in planned))} of one processor, "
+        f"{in_bytes(max(entry.cost.memory for entry in planned))} of memory a point, and "
+        f"{in_bytes(sum(entry.disk for entry in planned))} of disk before compression. These are rough, and a "
+        "run to a precision counts its pilot only."
+    )
+    skipped = dict.fromkeys(
+        f"Skipping {method}: {why}" for entry in planned for method, why in entry.point.skipped.items()
+    )
+    return Table(
+        "Dry run: nothing was computed",
+        ["point", *keys, "methods", "time", "memory", "disk"],
+        rows,
+        [*skipped, total],
+        len(keys) + 2,
+    )
+
+
+def duration(seconds: float) -> str:
+    for unit, size, limit in (("ms", 1e-3, 0.9995), ("s", 1, 120), ("min", 60, 7200)):
+        if seconds < limit:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds / 3600:,.1f} h"
+
+
+def _factor(longer: float) -> str:
+    return f"{math.ceil(longer * 10) / 10:.3g}x" if longer < 1e6 else "over a million times"
+
+
+def _quantities(point: Comparison) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    """The rows to show, as (text, observable, index). Observables with several entries get the last time only."""
+    widest: dict[str, tuple[Result, Estimate]] = {}
+    for result in point.values():
+        for name, estimate in result.observables.items():
+            if name not in widest or np.size(estimate.value) > np.size(widest[name][1].value):
+                widest[name] = result, estimate
+    for name, (result, estimate) in widest.items():
+        times = result.times
+        entries = (
+            [(e,) for e in range(min(np.shape(estimate.value)[-1], MAX_ENTRIES))]
+            if np.ndim(estimate.value) > (times is not None)
+            else [()]
+        )
+        moments: list[tuple[int, ...]] = [()]
+        if times is not None:
+            shown = np.linspace(len(times) - 1, 0, min(len(times), MAX_TIMES) if entries == [()] else 1)
+            moments = [(round(index),) for index in shown[::-1]]
+        for moment in moments:
+            for entry in entries:
+                text = (
+                    name
+                    + (f"[{entry[0]}]" if entry else "")
+                    + ("" if times is None else f" at {times[moment]:g}")
+                )
+                yield text, name, (*moment, *entry)
+
+
+def _cell(result: Result, name: str, at: tuple[int, ...]) -> str:
+    estimate = result.observables.get(name)
+    if estimate is None or any(index >= length for index, length in zip(at, np.shape(estimate.value))):
+        return ""
+
+    def part(values: Any) -> float:
+        return float(np.asarray(values)[at])
+
+    value = part(estimate.value)
+    if estimate.observed is not None and not part(estimate.observed):
+        return "not observed"
+    if estimate.low is None:
+        return f"{value if abs(value) > 1e-14 else 0:.9g}"
+    below, above = value - part(estimate.low), part(estimate.high) - value
+    half = max(below, above)
+    if half <= 1e-11 * abs(value):
+        return f"{value:.9g}"
+    if not math.isfinite(half) or min(below, above) < 0.7 * half:
+        return f"{value:.4g} [{value - below:.4g}, {value + above:.4g}]"
+    digits = min(max(1 - math.floor(math.log10(half)), 0), 12)
+    return f"{value:.{digits}f} ± {half:.{digits}f}"
+
+
+def _error(point: Comparison, method: str) -> str:
+    error = point.error(method)
+    if error is None:
+        return "" if point.reference in (method, None) else "not comparable"
+    return f"{error.value:.3g}" + ("" if error.noise is None else f" (noise {error.noise:.2g})")
+
+
+def _error_note(point: Comparison) -> str:
+    result = next(iter(point.values()))
+    states = "the cached lists (not state 0), as in the paper" if point.error_from_state else "all states"
+    over_time = "" if result.times is None else " and output times"
+    noise = " Noise is the error that the simulation is expected to have." if "simulation" in point else ""
+    return f"Error: |p - {point.reference}| summed over {states}, averaged over objects{over_time}.{noise}"
+
+
+def _notes(point: Comparison) -> Iterator[str]:
+    if point.reference is not None and len(point) > 1:
+        yield _error_note(point)
+    if "simulation" in point:
+        info = point["simulation"].info
+        run = f"{info['replicas']:,} replica{'s' * (info['replicas'] > 1)}"
+        if "duration" in info:
+            run += f" of {info['duration']:.3g} after a warm-up of {info['warmup']:.3g}"
+        yield f"Simulation: {100 * info['confidence']:g}% intervals from {run}; {info['engine']} engine, seed {info['seed']}."
+        if info.get("control"):
+            saved = info["variance_saved"]["probabilities"]
+            yield (
+                f"The control variate divided the per-object variance by {saved:,.{0 if saved > 10 else 1}f}."
+                if saved < 1e12
+                else "The control variate removed all the variance."
+            )
+    if "exact" in point:
+        yield f"Exact: by the {point['exact'].info['solver']}."
+    for method, result in point.items():
+        if "truncation" in result.info:
+            yield f"{method}: queues cut at {result.info['truncation']} jobs, with probability {result.info['edge_mass']:.1g} at the edge."
+    for method, reason in point.skipped.items():
+        yield f"Skipped {method}: {reason}"
+    if point.pending:
+        yield f"Not finished yet: {', '.join(point.pending)}."
