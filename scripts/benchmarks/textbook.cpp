@@ -2,11 +2,12 @@
 // std::mt19937_64, binary search on the cumulative rates, O(1) updates, exact per-object occupancy,
 // and no exponential variates. A tick is a request, an arrival or a service attempt.
 //
-//   textbook cache|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT
+//   textbook cache|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT [SERVICE_RATES]
 //
 // The cache has Zipf 0.5 rates and two lists of floor(0.3 N). The queues take the shorter of two, with
-// arrival rate 1 and service rates spaced evenly from 1 to 1.4. OUTPUT receives the probabilities as
-// doubles (replica, object, state); the seconds spent on the measured ticks go to standard output.
+// arrival rate 1 and service rates spaced evenly from 1 to 1.4, or read from a file of doubles.
+// OUTPUT receives the probabilities as doubles
+// (replica, object, state); the seconds spent on the measured ticks go to standard output.
 #include <algorithm>
 #include <chrono>
 #include <cmath>
@@ -18,6 +19,8 @@
 #include <vector>
 
 using Random = std::mt19937_64;
+
+static std::vector<double> given_rates;
 
 static double uniform(Random& random) { return (random() >> 11) * 0x1.0p-53; }
 static int below(Random& random, int bound) { return std::uniform_int_distribution<int>(0, bound - 1)(random); }
@@ -74,8 +77,8 @@ struct Cache : Occupancy {
 struct Queues : Occupancy {
     std::vector<double> cumulative;
 
-    explicit Queues(int n) : Occupancy(n, 16), cumulative(n) {
-        for (int k = 0; k < n; k++) cumulative[k] = 1 + 0.4 * k / (n - 1);
+    explicit Queues(int n) : Occupancy(n, given_rates.empty() ? 16 : 40), cumulative(n) {
+        for (int k = 0; k < n; k++) cumulative[k] = given_rates.empty() ? 1 + 0.4 * k / (n - 1) : given_rates[k];
         std::partial_sum(cumulative.begin(), cumulative.end(), cumulative.begin());
     }
 
@@ -108,8 +111,13 @@ static double replica(int n, int64_t warmup, int64_t ticks, Random& random, FILE
 }
 
 int main(int count, char** words) {
-    FILE* output = count == 8 ? fopen(words[7], "wb") : nullptr;
-    if (!output) return fputs("usage: textbook cache|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT\n", stderr), 2;
+    FILE* output = count >= 8 ? fopen(words[7], "wb") : nullptr;
+    if (!output) return fputs("usage: textbook cache|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT [SERVICE_RATES]\n", stderr), 2;
+    if (count > 8) {
+        given_rates.resize(std::stoi(words[2]));
+        FILE* input = fopen(words[8], "rb");
+        if (!input || fread(given_rates.data(), sizeof(double), given_rates.size(), input) < given_rates.size()) return 2;
+    }
     auto run = std::string(words[1]) == "cache" ? replica<Cache> : replica<Queues>;
     Random random(std::stoull(words[6]));
     double seconds = 0;
