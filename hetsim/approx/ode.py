@@ -15,6 +15,8 @@ from hetsim.model.errors import SolverError
 LEAN_ABOVE = 1_000_000
 """Past this many unknowns, use the explicit method that keeps the fewest copies of them."""
 DENSE_IMPLICIT_UP_TO = 2_000
+IMPLICIT_RTOL = 1e-8
+"""The implicit method is of low order, and a tighter tolerance would take it thousands of steps."""
 MAX_EXPLICIT_STEPS = 1_000_000
 
 
@@ -61,10 +63,12 @@ class Ode:
         if steps_left < 200 or solver.step_size * jacobian.fastest_rate() < 0.5:
             return solver
         problem = (lambda _, y: self.slope(y), solver.t, solver.y, solver.t_bound)
+        slack = max(1, IMPLICIT_RTOL / self.rtol)
+        tolerances = {"rtol": slack * self.rtol, "atol": slack * self.atol}
         if jacobian.size == solver.n:
-            return _StructuredBDF(*problem, jacobian=self.jacobian, rtol=self.rtol, atol=self.atol)
+            return _StructuredBDF(*problem, jacobian=self.jacobian, **tolerances)
         if solver.n <= DENSE_IMPLICIT_UP_TO and steps_left > 5 * solver.n:
-            return BDF(*problem, rtol=self.rtol, atol=self.atol)
+            return BDF(*problem, **tolerances)
         if steps_left > MAX_EXPLICIT_STEPS:
             raise SolverError(
                 f"Rates up to {jacobian.fastest_rate():.3g} would take {steps_left:.1e} steps to reach time "

@@ -90,9 +90,9 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
         return x, v, own, y[(2 + states) * size :].reshape(size, size)
 
     def slope(y: Array) -> Array:
-        change = np.empty_like(y)
+        change = np.empty(len(y))
         change[: (2 + states) * size] = 0
-        refined_slope.fill(tables, *unpack(y), unpack(change))
+        refined_slope.fill(tables, *unpack(np.ascontiguousarray(y)), unpack(change))
         return change
 
     y = np.zeros((2 + states + size) * size)

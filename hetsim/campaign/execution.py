@@ -41,25 +41,25 @@ class Execution:
             at_once = max(
                 1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned)))
             )
-        threads = [threading.Thread(target=self._work, args=(queue,), daemon=True) for _ in range(at_once)]
+        # Events, not Thread.join: a join that Ctrl-C interrupts may leave its thread marked as ended.
+        ends = [threading.Event() for _ in range(at_once)]
         try:
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                while thread.is_alive() and not self.workers.stop.is_set():
-                    thread.join(0.2)
+            for end in ends:
+                threading.Thread(target=self._work, args=(queue, end), daemon=True).start()
+            for end in ends:
+                while not end.wait(0.2) and not self.workers.stop.is_set():
                     report(sum(self._done) / len(self._done))
         except BaseException:
             self.workers.stop.set()
             raise
         finally:
             deadline = monotonic() + GRACE_SECONDS
-            for thread in filter(threading.Thread.is_alive, threads):
-                thread.join(max(deadline - monotonic(), 0))
+            for end in ends:
+                end.wait(max(deadline - monotonic(), 0))
         if self._fatal is not None:
             raise self._fatal
 
-    def _work(self, queue: Iterator[int]) -> None:
+    def _work(self, queue: Iterator[int], end: threading.Event) -> None:
         try:
             while not self.workers.stop.is_set():
                 with self._lock:
@@ -72,6 +72,8 @@ class Execution:
         except BaseException as error:
             self._fatal = self._fatal or error
             self.workers.stop.set()
+        finally:
+            end.set()
 
     def _point(self, index: int, point: Point) -> None:
         # The simulation is the longest as a rule, so it goes last, and the others can be looked at meanwhile.

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 import numpy as np
+from scipy.special import gammaln
 
 from hetsim.model.reach import Reach
 from hetsim.model.system import System
@@ -17,8 +18,13 @@ def log10_states(system: System) -> float:
     It is the true count for the cache and the queues, and an upper bound in general.
     """
     reach = Reach.of(system)
-    objects = np.bincount(reach.kinds, system.counts)
-    free = float(objects @ np.log10(reach.states.sum(axis=1)))
+    options = reach.states.sum(axis=1)[
+        reach.kinds
+    ]  # a class of c objects with r options has C(c + r - 1, c) head counts
+    free = float(
+        (gammaln(system.counts + options) - gammaln(system.counts + 1) - gammaln(options)).sum()
+        / math.log(10)
+    )
     laws = reach.conserved
     if laws.shape[2] == 0:
         return free
@@ -38,7 +44,7 @@ def log10_states(system: System) -> float:
                 ways[round(total + change, 9)] += number
         if len(ways) > MAX_TOTALS:
             return free
-    return math.log10(sum(number for total, number in ways.items() if abs(total) < 1e-6))
+    return min(free, math.log10(sum(number for total, number in ways.items() if abs(total) < 1e-6)))
 
 
 def _keeps_head_counts(reach: Reach) -> bool:

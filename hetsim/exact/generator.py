@@ -1,4 +1,7 @@
-"""The states that a chain can reach and its sparse generator, by trying every rule in every state."""
+"""The states that a chain can reach and its sparse generator, by trying every rule in every state.
+
+The objects of a class are interchangeable, so their states are kept sorted: only head counts tell states apart.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,7 +27,7 @@ class Chain(NamedTuple):
 class _Found(NamedTuple):
     """The states found so far, and an open-addressing table over them.
 
-    A state's key is the sum of a random word for each (object, state), so a jump updates it in O(1).
+    A state's key is the sum of a random word for each (class, state), so a jump updates it in O(1).
     Equal keys are confirmed by comparing the states.
     """
 
@@ -32,6 +35,7 @@ class _Found(NamedTuple):
     keys: Array
     slots: Array
     words: Array
+    classes: Array
     count: Array
 
 
@@ -48,18 +52,20 @@ class _Rule(NamedTuple):
 
 
 def explore(system: System, limit: int) -> Chain | None:
-    """The reachable chain of a system with one row an object, or None if it has more than `limit` states."""
-    n = system.rows
+    """The reachable chain, or None if it has more than `limit` states."""
+    classes, rows = np.repeat(np.arange(system.rows), system.counts), system.rows
+    system, n = system.expanded(), system.objects
     random = np.random.default_rng(0)
     found = _Found(
         states=np.empty((limit + 1, n), np.uint16),
         keys=np.empty(limit + 1, np.int64),
         slots=np.full(1 << (2 * limit).bit_length(), EMPTY, np.int32),
-        words=random.integers(-(2**63), 2**63, (n, system.states)),
+        words=random.integers(-(2**63), 2**63, (rows, system.states)),
+        classes=classes,
         count=np.zeros(1, np.int64),
     )
     start = system.initial.astype(np.uint16)
-    _insert(found, start, found.words[np.arange(n), start].sum())
+    _insert(found, start, found.words[classes, start].sum())
     rules = [_rule(system, jump) for jump in system.jumps if jump.constant > 0]
     edges = np.empty((2, TRANSITIONS_PER_CALL), np.int32), np.empty(TRANSITIONS_PER_CALL)
     pieces, done, total = [(edges[0][:, :0], edges[1][:0])], 0, 0
@@ -144,11 +150,9 @@ def _expand(
             for k in range(len(state)):
                 field += table[k, state[k]]
             factor *= field
-        for k in range(len(state)):
-            scratch[k] = state[k]
         depth, chosen[0] = 0, -1
         while factor > 0 and depth >= 0:  # an odometer over the tuples of movers
-            rate = _next_mover(rule, state, chosen, depth)
+            rate = _next_mover(rule, state, found.classes, chosen, depth)
             if rate < 0:
                 depth -= 1
             elif depth + 1 < len(chosen):
@@ -164,8 +168,11 @@ def _expand(
 
 
 @inline
-def _next_mover(rule: _Rule, state: Array, chosen: Array, depth: int) -> float:
-    """Move chosen[depth] on to the next object that can play it: the weight of the tuple so far, or -1."""
+def _next_mover(rule: _Rule, state: Array, classes: Array, chosen: Array, depth: int) -> float:
+    """Move chosen[depth] on to the next object that can play it: the weight of the tuple so far, or -1.
+
+    The first free object of a class in a state stands for all the free ones there.
+    """
     if rule.has_matrix and depth == 1:
         for entry in range(rule.pointers[chosen[0]], rule.pointers[chosen[0] + 1]):
             partner = rule.partners[entry]
@@ -174,23 +181,44 @@ def _next_mover(rule: _Rule, state: Array, chosen: Array, depth: int) -> float:
                 return rule.pair_rates[entry]
         return -1.0
     for k in range(chosen[depth] + 1, len(state)):
-        if state[k] == rule.sources[depth]:
-            chosen[depth], weight = k, rule.weights[depth, k]
-            for earlier in range(depth):
-                weight *= rule.weights[earlier, chosen[earlier]] * (chosen[earlier] != k)
-            if weight > 0:
-                return weight
+        if state[k] != rule.sources[depth] or rule.weights[depth, k] == 0 or _taken(chosen, depth, k):
+            continue
+        if k == 0 or not _alike(state, classes, k - 1, k) or _taken(chosen, depth, k - 1):
+            chosen[depth], weight = k, 1.0
+            for mover in range(depth + 1):
+                first = last = chosen[mover]
+                while last < len(state) and _alike(state, classes, first, last):
+                    last += 1
+                weight *= rule.weights[mover, first] * (last - first)
+            return weight
     return -1.0
 
 
 @inline
-def _destination(found: _Found, rule: _Rule, index: int, chosen: Array, scratch: Array) -> Any:
-    key = found.keys[index]
+def _taken(chosen: Array, depth: int, k: int) -> bool:
+    taken = False
+    for mover in range(depth):
+        taken |= chosen[mover] == k
+    return taken
+
+
+@inline
+def _alike(state: Array, classes: Array, k: int, j: int) -> Any:
+    return classes[k] == classes[j] and state[k] == state[j]
+
+
+@inline
+def _destination(found: _Found, rule: _Rule, index: int, chosen: Array, after: Array) -> Any:
+    key, classes = found.keys[index], found.classes
+    for k in range(len(after)):
+        after[k] = found.states[index, k]
     for i in range(len(chosen)):
         if rule.sources[i] != rule.targets[i]:
-            key += found.words[chosen[i], rule.targets[i]] - found.words[chosen[i], rule.sources[i]]
-            scratch[chosen[i]] = rule.targets[i]
-    destination = _insert(found, scratch, key)
-    for i in range(len(chosen)):
-        scratch[chosen[i]] = rule.sources[i]
-    return destination
+            words = found.words[classes[chosen[i]]]
+            key += words[rule.targets[i]] - words[rule.sources[i]]
+            after[chosen[i]] = rule.targets[i]
+    for k in range(1, len(after) if len(found.words) < len(after) else 0):  # insertion sort within classes
+        while k > 0 and classes[k - 1] == classes[k] and after[k - 1] > after[k]:
+            after[k - 1], after[k] = after[k], after[k - 1]
+            k -= 1
+    return _insert(found, after, key)

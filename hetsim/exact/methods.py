@@ -49,15 +49,16 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
             }
             probabilities = model.gather(x[choice.form.places])
         else:
-            system = model.system().expanded()
+            system = model.system()
             chain = explore(system, choice.states)
             assert chain is not None
             info["chain_states"] = len(chain.states)
             if times is None:
-                laws: Iterable[Array] = [stationary.limit(chain.rates, planar=system.rows <= 2)]
+                planar = min(system.objects, system.rows * (system.states - 1)) <= 2
+                laws: Iterable[Array] = [stationary.limit(chain.rates, planar)]
             else:
                 laws = transient.distributions(chain.rates, times)
-            x, observables = _summarise(system, chain, laws, steady=times is None)
+            x, observables = _summarise(system.expanded(), chain, laws, steady=times is None)
             probabilities = model.gather(x, from_objects=True)
     return Result.of(
         model, "exact", probabilities, observables, times=times, info=info, seconds=perf_counter() - began
@@ -111,7 +112,7 @@ def _generator_choice(system: System) -> _Choice:
     states = round(10 ** min(bound, 18))
     if states > MAX_CHAIN_STATES:
         look = min(QUICK_LOOK, 2_000_000 // system.objects)
-        chain = explore(system.expanded(), look) if look else None
+        chain = explore(system, look) if look else None
         if chain is None:
             raise TooLargeError(
                 f"The chain has up to {counting.as_text(bound)} states, and the exact solver stops at "
@@ -119,9 +120,11 @@ def _generator_choice(system: System) -> _Choice:
             )
         states = len(chain.states)
     entries = sum(len(gauge.table) for gauge in system.gauges.values())
-    memory = states * (1_000 + 160.0 * system.objects + 24 * entries)
+    memory = states * (1_000 + 160.0 * system.rows + 6 * system.objects + 24 * entries)
     require_memory("The generator", memory, "Use fewer objects, or the simulation.")
-    return _Choice("generator", Cost(0.01 + 2e-6 * states * system.objects, memory), states=states)
+    return _Choice(
+        "generator", Cost(0.01 + states * (1e-6 * system.rows + 3e-8 * system.objects), memory), states=states
+    )
 
 
 def _summarise(

@@ -39,7 +39,9 @@ def require_memory(what: str, size: float, remedy: str) -> None:
 
 def in_bytes(size: float) -> str:
     """A size such as '1.2 GB'."""
-    power = min(int(math.log10(max(size, 1))) // 3, 5)
+    if not size < 1e18:
+        return f"{size:.1e} B"
+    power = int(math.log10(max(size, 1))) // 3
     return f"{size / 1000**power:,.{1 if power else 0}f} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 

@@ -138,7 +138,7 @@ def _dumps(value: Any) -> str:
 
 def _finite(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
-        return np.where(np.isfinite(value), np.asarray(value, object), None).tolist()  # type: ignore[call-overload]
+        return np.where(np.isfinite(value), np.asarray(value).astype(object), None).tolist()  # type: ignore[call-overload]
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -7,11 +7,10 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from hetsim.model.base import Model, as_model
-from hetsim.model.resources import require_memory
 from hetsim.model.result import Result
 from hetsim.sim import forecast
 from hetsim.sim.driver import Run
-from hetsim.sim.journal import MemoryJournal, MemoryRecordings
+from hetsim.sim.journal import MemoryJournal, MemoryRecordings, require_room
 from hetsim.sim.preparation import prepare
 from hetsim.sim.progress import progress_bar
 from hetsim.sim.settings import Settings
@@ -80,9 +79,7 @@ def simulate(
         memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(
             model, settings
         )
-        require_memory(
-            "Keeping the trajectories", memory, "Keep fewer, or run a study, which streams them to disk."
-        )
+        require_room(memory)
         journal = MemoryJournal()
         run = Run(prepare(model, settings), crew, journal, report)
         result = run.finish()

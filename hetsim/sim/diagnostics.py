@@ -63,16 +63,19 @@ def reservations(
 
 
 def _drifting(summary: Summary) -> list[str]:
-    """The observables whose halves differ by more than chance, allowing for the number of them."""
-    tally, found = summary.tally, []
-    tests = sum(len(gauge.table) for gauge in summary.system.gauges.values())
+    """The observables whose halves differ by more than chance, allowing for the number of them.
+
+    The control variate hides the first-order part of a drift, and its narrow intervals show the rest, so both
+    the plain and the corrected values are tested.
+    """
+    tally, found = summary.tally, {}
+    keys = [key for key in tally.means if key.split("/")[1] == "value"]
+    tests = sum(tally.means[key].size for key in keys)
     t = intervals.critical_value(1 - (1 - DRIFT_LEVEL) / tests, tally.count - 1 - bool(tally.history))
-    for name, variant in summary.variants.items():
-        level = tally.means[f"{variant}/value/{name}"]
+    for key in keys:
+        variant, _, name = key.split("/", 2)
         if tally.history:
-            batches = np.array(
-                [widened(batch, len(level)) for batch in tally.history[f"{variant}/value/{name}"]]
-            )
+            batches = np.array([widened(batch, tally.means[key].size) for batch in tally.history[key]])
             early, late = np.array_split(batches, 2)
             if len(late) < 2:
                 continue
@@ -83,6 +86,8 @@ def _drifting(summary: Summary) -> list[str]:
                 tally.means[f"{variant}/change/{name}"],
                 tally.variance(f"{variant}/change/{name}"),
             )
-        if (abs(change) > t * np.sqrt(variance) + 1e3 * intervals.ROUNDING * abs(level).max()).any():
-            found.append(name)
-    return found
+        if (
+            abs(change) > t * np.sqrt(variance) + 1e3 * intervals.ROUNDING * abs(tally.means[key]).max()
+        ).any():
+            found[name] = True
+    return list(found)

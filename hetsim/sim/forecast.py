@@ -29,14 +29,17 @@ def working_memory(model: Model, settings: Settings, workers: int) -> float:
 
 
 def recording_bytes(model: Model, settings: Settings) -> float:
-    """Bytes of trajectories and jump logs, before compression."""
+    """Bytes of trajectories and jump logs, before compression.
+
+    The general engine's log over time is not counted: its chain may stop at any moment, however fast it starts.
+    """
     snapshots = (
         min(KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // model.n))
         if settings.times is None
         else len(settings.times)
     )
     each = 2.0 * model.n * snapshots
-    if settings.events:
+    if settings.events and (settings.times is None or settings.engine == "tuned"):
         each += 14 * 2 * _ticks_a_replica(model, settings)
     return min(settings.trajectories, settings.replicas) * each
 

@@ -33,6 +33,11 @@ class Piece(NamedTuple):
     offset: int
     arrays: list[Array]
 
+    @property
+    def size(self) -> int:
+        """Bytes in memory, with Python's overhead."""
+        return 500 + sum(array.nbytes for array in self.arrays)
+
 
 @dataclass
 class Job:
@@ -128,7 +133,7 @@ class Runner:
 
     def record(self, kind: str, offset: int, *arrays: Array) -> None:
         self.pieces.append(Piece(kind, self.job.replica, offset, list(arrays)))
-        self.output_bytes += 500 + sum(array.nbytes for array in arrays)
+        self.output_bytes += self.pieces[-1].size
 
     def _start_replica(self) -> None:
         states = self.preparation.starting_states(self.stage.stream, self.job.replica)

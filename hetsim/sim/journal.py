@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hetsim.model.arrays import Array
+from hetsim.model.resources import require_memory
 from hetsim.model.result import Events, Trajectory
 from hetsim.sim.engines.base import Log
 from hetsim.sim.jobs import Piece
@@ -25,11 +26,18 @@ class Journal(Protocol):
     def save(self, state: dict[str, Any]) -> None: ...
 
 
+def require_room(size: float) -> None:
+    require_memory(
+        "Keeping the trajectories", size, "Keep fewer, or run a study, which streams them to disk."
+    )
+
+
 class MemoryJournal:
     """Keeps the recordings in memory, and no checkpoints."""
 
     def __init__(self) -> None:
         self.pieces: dict[tuple[str, int], list[list[Array]]] = defaultdict(list)
+        self.size = 0
 
     def restore(self) -> None:
         return None
@@ -37,9 +45,12 @@ class MemoryJournal:
     def record(self, pieces: list[Piece]) -> None:
         for piece in pieces:
             self.pieces[piece.kind, piece.replica].append(piece.arrays)
+            self.size += piece.size
+        require_room(2 * self.size)
 
     def discard_recordings(self) -> None:
         self.pieces.clear()
+        self.size = 0
 
     def due(self) -> bool:
         return False

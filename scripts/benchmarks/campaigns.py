@@ -34,9 +34,19 @@ def _replicating(folder: Path, keys: dict[str, Any], replicas: int) -> Iterator[
 
 def memory() -> None:
     cases: dict[str, dict[str, Any]] = {
-        "over time, keeping all trajectories": {"times": {"stop": 100, "points": 21}, "simulation": {"trajectories": "all"}},
+        "over time, keeping all trajectories": {
+            "times": {"stop": 100, "points": 21},
+            "simulation": {"trajectories": "all"},
+        },
         "in steady state": {"simulation": {"duration": 1_000}},
     }
     for name, keys in cases.items():
-        few, many = (in_new_process(_replicating, scratch(), keys, replicas)[1] for replicas in (10_000, 100_000))
-        show(f"peak memory, 100,000 replicas over 10,000, {name}", many / few, f"{few / 1e6:.0f} MB and {many / 1e6:.0f} MB", at_most=1.2)
+        few, many = (
+            in_new_process(_replicating, scratch(), keys, replicas)[1] for replicas in (10_000, 100_000)
+        )
+        show(
+            f"peak memory, 100,000 replicas over 10,000, {name}",
+            many / few,
+            f"{few / 1e6:.0f} MB and {many / 1e6:.0f} MB",
+            at_most=1.2,
+        )

@@ -23,7 +23,9 @@ ALL_CORES = sorted(os.sched_getaffinity(0))
 missed: list[str] = []
 
 
-def show(name: str, value: float, detail: str = "", at_least: float | None = None, at_most: float | None = None) -> None:
+def show(
+    name: str, value: float, detail: str = "", at_least: float | None = None, at_most: float | None = None
+) -> None:
     """Print a figure, against its target if it has one."""
     target = ""
     if at_least is not None or at_most is not None:
@@ -94,14 +96,18 @@ def _textbook_program() -> Path:
     return program
 
 
-def textbook(kind: str, n: int, warmup: float, ticks: float, replicas: int, seed: int = 1, rates: Any = None) -> tuple[float, Any]:
+def textbook(
+    kind: str, n: int, warmup: float, ticks: float, replicas: int, seed: int = 1, rates: Any = None
+) -> tuple[float, Any]:
     """The seconds of its measured ticks alone, and its probabilities (replica, object, state)."""
     output, extra = scratch() / "probabilities", []
     if rates is not None:
         extra = [scratch() / "rates"]
         np.asarray(rates, float).tofile(extra[0])
     numbers = [str(int(number)) for number in (n, warmup, ticks, replicas, seed)]
-    done = subprocess.run([_textbook_program(), kind, *numbers, output, *extra], check=True, capture_output=True)
+    done = subprocess.run(
+        [_textbook_program(), kind, *numbers, output, *extra], check=True, capture_output=True
+    )
     return float(done.stdout), np.fromfile(output).reshape(replicas, n, -1)
 
 

@@ -18,7 +18,9 @@ def all_peers() -> None:
         compare()
 
 
-def _race(name: str, ours: Any, theirs: Any, target: float | None = None, our_share: float = 1, rounds: int = 3) -> None:
+def _race(
+    name: str, ours: Any, theirs: Any, target: float | None = None, our_share: float = 1, rounds: int = 3
+) -> None:
     """Both return their estimate of one quantity. Ours does `our_share` times the work, to last long enough to time."""
     answers = ours(), theirs()
     seconds = in_turns(partial(timed, ours), partial(timed, theirs), rounds=rounds)
@@ -33,7 +35,9 @@ def _reactions(cache: Any) -> tuple[Any, dict[str, int], list[str]]:
     network = rebop.Gillespie()
     for s, size in enumerate(cache.lists):
         for k, j in np.argwhere(~np.eye(cache.n, dtype=bool)):
-            network.add_reaction(cache.rates[k] / size, [f"x{k}_{s}", f"x{j}_{s + 1}"], [f"x{k}_{s + 1}", f"x{j}_{s}"])
+            network.add_reaction(
+                cache.rates[k] / size, [f"x{k}_{s}", f"x{j}_{s + 1}"], [f"x{k}_{s + 1}", f"x{j}_{s}"]
+            )
     return network, {f"x{k}_{s}": 1 for k, s in enumerate(cache.initial)}, [f"x{k}_0" for k in range(cache.n)]
 
 
@@ -60,7 +64,11 @@ def _rebop_transient() -> None:
     runs = partial(network.run, initial, 200, 100, sparse=True, var_names=outside)
     _race(
         "2,000 replicas of the n = 20 cache, 101 times: times rebop",
-        lambda: sim.simulate(SMALL_CACHE, times, replicas=2_000, seed=1, workers=1).observable("miss_ratio").value[-1],
+        lambda: (
+            sim.simulate(SMALL_CACHE, times, replicas=2_000, seed=1, workers=1)
+            .observable("miss_ratio")
+            .value[-1]
+        ),
         lambda: np.mean([_miss_ratio(SMALL_CACHE, runs(rng=seed), outside)[-1] for seed in range(2_000)]),
     )
 
@@ -72,7 +80,9 @@ def _eon() -> None:
     infected = np.flatnonzero(epidemic.initial).tolist()
     _race(
         "SIS on 10,000 nodes of mean degree 10: times EoN's fast_SIS",
-        lambda: sim.simulate(epidemic, [20], replicas=10, seed=1, workers=1).observable("prevalence").value[-1],
+        lambda: (
+            sim.simulate(epidemic, [20], replicas=10, seed=1, workers=1).observable("prevalence").value[-1]
+        ),
         lambda: EoN.fast_SIS(graph, 0.22, 1.0, initial_infecteds=infected, tmax=20)[2][-1] / 10_000,
         target=30,
         our_share=10,
@@ -85,7 +95,11 @@ def _libcachesim() -> None:
 
     rates, requests, path = hetsim.zipf(1_000, 0.5), 10_000_000, scratch() / "trace.oracleGeneral"
     trace = np.zeros(requests, [("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
-    trace["id"], trace["size"], trace["next"] = np.random.default_rng(1).choice(1_000, requests, p=rates) + 1, 1, -1
+    trace["id"], trace["size"], trace["next"] = (
+        np.random.default_rng(1).choice(1_000, requests, p=rates) + 1,
+        1,
+        -1,
+    )
     trace.tofile(path)
     cache = hetsim.RandomCache(rates, [300])
 

@@ -21,7 +21,12 @@ def equal_error() -> None:
     result = sim.simulate(cache, duration=1e8 / 32, replicas=32, seed=1, workers=1)
     error = hetsim.Comparison.of(cache, result, exact.solve(cache)).error("simulation")
     assert error is not None
-    show("cache, n = 50: error after 1e8 requests", error.value, "the refined mean field's is the target", at_most=7.7e-5)
+    show(
+        "cache, n = 50: error after 1e8 requests",
+        error.value,
+        "the refined mean field's is the target",
+        at_most=7.7e-5,
+    )
 
 
 def _compare(name: str, kind: str, model: hetsim.Model, rate: float, target: float) -> None:
@@ -33,7 +38,11 @@ def _compare(name: str, kind: str, model: hetsim.Model, rate: float, target: flo
         began = perf_counter()
         result = sim.simulate(model, duration=ours / rate, replicas=replicas, seed=next(seeds), workers=1)
         seconds = perf_counter() - began
-        errors = result.standard_error if kind == "cache" else result.observable("mean_queue_length").standard_error
+        errors = (
+            result.standard_error
+            if kind == "cache"
+            else result.observable("mean_queue_length").standard_error
+        )
         variances[0].append(np.square(errors).sum())  # type: ignore[arg-type]
         return seconds
 

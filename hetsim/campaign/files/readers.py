@@ -146,7 +146,7 @@ def read_trace(path: Path, layout: Layout, column: Column | None) -> tuple[Array
         _settle_text_header(table, [index])
         ids = (_required(table, row, index) for row in table.rows())
     requests: Counter[str] = Counter()
-    while batch := list(islice(ids, 100_000)):
+    while batch := list(islice(ids, 10_000)):
         requests.update(batch)
         require_at_most(f"objects in {path}", len(requests), MAX_OBJECTS)
     if not requests:

@@ -93,7 +93,8 @@ class Table:
         if not matches:
             known = [name for _, names in candidates[:5] for name in names if name and not is_number(name)]
             raise InputError(f"{self.where}: {unknown(key, which, known)}")
-        at, names = max(matches, key=lambda match: sum(map(bool, match[1])))  # a title may repeat the name
+        # A title may repeat the name, so take the fullest line, and of equals the last that holds no numbers.
+        at, names = max(matches, key=lambda m: (sum(map(bool, m[1])), -m[0] if any(map(is_number, m[1])) or self.width == 1 else m[0]))
         if self.delimiter == delimiters.SPACE and len(names) != self.width:
             raise InputError(
                 f"{self.where}, line {self.head[at][0]}: {len(names)} names stand over {self.width} columns. "

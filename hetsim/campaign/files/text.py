@@ -18,7 +18,7 @@ from charset_normalizer import from_bytes
 from hetsim.model.errors import HetsimWarning, InputError
 
 MAX_LINE = 10_000_000
-CHUNK = 1 << 20
+CHUNK = 1 << 16
 COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh91AY": bz2.open}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

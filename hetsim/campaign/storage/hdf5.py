@@ -138,7 +138,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
     try:
         if not h5py.is_hdf5(path):
             raise InputError(f"{path} is not an HDF5 file. Give a file made by hetsim run.")
-        with h5py.File(path, "r", locking=False) as file:
+        with _for_reading(path) as file:
             if str(file.attrs.get("format")) != "hetsim":
                 raise InputError(
                     f"{path} is an HDF5 file, but not a hetsim result. Give a file made by hetsim run."
@@ -156,6 +156,14 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(
             f"{path} is truncated or damaged ({error}). Copy it again, or run its study again."
         ) from None
+
+
+def _for_reading(path: Path) -> h5py.File:
+    """Result files never change, so they need no lock, which is unreliable on NFS."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # HDF5 insists on the setting of whoever has the file open already, such as xarray
+        return h5py.File(path, "r")
 
 
 def require_self_contained(file: h5py.File) -> None:

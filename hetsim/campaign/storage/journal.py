@@ -47,7 +47,7 @@ class PartsJournal:
     def record(self, pieces: list[Piece]) -> None:
         for piece in pieces:
             self.buffer.append(piece)
-            self.buffered += 500 + sum(array.nbytes for array in piece.arrays)
+            self.buffered += piece.size
             if self.buffered > BUFFER_BYTES:
                 self.parts.write(f"{self.key}.recording.{self.stop}", self.buffer)
                 self.stop, self.buffer, self.buffered = self.stop + 1, [], 0

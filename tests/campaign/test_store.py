@@ -1,0 +1,143 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hetsim
+from hetsim import InputError
+from tests.helpers import study
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+
+
+@pytest.fixture
+def stored(here):
+    return Path(shutil.copy(FIXTURES / "format-1.h5", "out.h5"))
+
+
+def test_a_file_of_format_1_opens_whole():
+    """The fixture was written by the first release from format-1.toml, and must never be made again."""
+    campaign = hetsim.load(FIXTURES / "format-1.h5")
+    assert campaign.text == (FIXTURES / "format-1.toml").read_text()
+    assert campaign.parameters == [{"model.arrival_rate": 0.9}, {"model.arrival_rate": 0.5}]
+    assert {"hetsim", "numpy", "numba", "scipy", "h5py", "created"} <= set(campaign.provenance)
+    point = campaign[0]
+    lengths = [
+        point[method].observable("mean_queue_length").value[-1]
+        for method in ("exact", "mean_field", "refined")
+    ]
+    assert_allclose(lengths, [0.9036772, 0.8652093, 0.9073727], atol=1e-7)
+    simulation = point["simulation"]
+    assert (simulation.labels, simulation.info["seed"]) == (("slow", "=mid", "fast"), 1)
+    paths = np.array([simulation.trajectory(replica).states for replica in range(4)])
+    assert_array_equal(np.eye(5)[paths].mean(axis=0), simulation.probabilities)
+    assert (simulation.low < simulation.high).all()
+    events = simulation.events(3)
+    events.initial[events.objects] = events.states
+    assert_array_equal(events.initial, paths[3, -1])
+
+
+def test_the_resolved_model_is_stored(stored):
+    with h5py.File(stored) as file:
+        model = file["points/1/model"]
+        service, arrival = json.loads(model.attrs["definition"])["rules"][:2]
+        assert model["weights"][service["movers"][0]["weights"]].tolist() == [0.5, 1, 2]
+        assert arrival["constant"] == 0.5
+
+
+def test_every_group_opens_in_xarray(stored):
+    tree = xarray.open_datatree(stored, engine="h5netcdf")
+    expected = hetsim.load(stored)[0]["simulation"]
+    simulation = xarray.open_dataset(stored, group="points/0/simulation", engine="h5netcdf")
+    assert_array_equal(
+        simulation.probabilities.sel(object="fast", state="1"), expected.probabilities[:, 2, 1]
+    )
+    assert_array_equal(
+        simulation.observables.sel(part="low", quantity="queue_tail[1]"),
+        expected.observable("queue_tail").low[:, 1],
+    )
+    assert tree["points/0/simulation/trajectories"].states.dims == ("replica", "snapshot", "individual")
+
+
+def test_to_xarray_joins_points_and_methods_of_different_sizes(here):
+    model = {"kind": "supermarket", "service_rates": {"value": 1, "n": 2}, "arrival_rate": 0.8}
+    campaign = hetsim.run(study(model=model, sweep={"model.service_rates.n": [2, 3]}), "out.h5")
+    dataset = campaign.to_xarray()
+    assert dataset.probabilities.dims == ("point", "estimator", "object", "state")
+    assert dataset["model.service_rates.n"].values.tolist() == [2, 3]
+    assert (
+        dataset.mean_queue_length.sel(point=1, estimator="refined")
+        == campaign[1]["refined"].observable("mean_queue_length").value
+    )
+    assert (
+        dataset.probabilities.sel(point=1, estimator="simulation", object=2, state="11")
+        == campaign[1]["simulation"].probabilities[2, 11]
+    )
+
+
+def replaced(path, make):
+    with h5py.File(path, "r+") as file:
+        del file["points/0/exact/probabilities"]
+        make(file["points/0/exact"], "probabilities")
+
+
+def set_attribute(path, name, value):
+    with h5py.File(path, "r+") as file:
+        file.attrs[name] = value
+
+
+def virtual(group, name):
+    layout = h5py.VirtualLayout((3,), float)
+    layout[:] = h5py.VirtualSource("other.h5", "data", (3,))
+    group.create_virtual_dataset(name, layout)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.unlink(), "does not exist"),
+        (lambda path: path.write_bytes(b""), "not an HDF5 file"),
+        (lambda path: path.write_bytes(path.read_bytes()[:9_000]), "truncated or damaged"),
+        (lambda path: h5py.File(path, "w").close(), "not a hetsim result"),
+        (lambda path: set_attribute(path, "format_version", 2), "has format 2.*Upgrade"),
+        (lambda path: set_attribute(path, "points", "[1]"), "truncated or damaged"),
+        (
+            lambda path: replaced(path, lambda g, name: g.update({name: h5py.ExternalLink("other.h5", "/")})),
+            "points outside",
+        ),
+        (
+            lambda path: replaced(
+                path, lambda g, name: g.create_dataset(name, (3,), "u1", external="other.bin")
+            ),
+            "points outside",
+        ),
+        (lambda path: replaced(path, virtual), "points outside"),
+        (
+            lambda path: replaced(
+                path, lambda g, name: g.create_dataset(name, (10**14,), float, chunks=(8,))
+            ),
+            "needs about",
+        ),
+        (
+            lambda path: replaced(path, lambda g, name: g.create_dataset(name, (2,), float)),
+            "truncated or damaged",
+        ),
+        (lambda path: replaced(path, lambda g, name: None), "truncated or damaged"),
+    ],
+)
+def test_a_bad_result_file_is_refused(stored, spoil, message):
+    spoil(stored)
+    with pytest.raises(InputError, match=message):
+        hetsim.load(stored)[0]
+
+
+def test_a_replaced_file_is_noticed(here):
+    old = hetsim.run(study(), "out.h5")
+    hetsim.run(study(), "out.h5", seed=2, overwrite=True)
+    with pytest.raises(InputError, match="Load it again"):
+        old[0]

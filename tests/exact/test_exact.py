@@ -1,0 +1,114 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+import hetsim
+from hetsim import InputError, Model, Move, RandomCache, Rule, Supermarket, Watch, exact
+from hetsim.exact import stationary
+from tests.helpers import cache, oracle, queues, sis, small_models
+
+
+@given(small_models())
+def test_the_generator_matches_a_plain_python_oracle(model):
+    assert_allclose(exact.solve(model, [0.7]).probabilities[0], oracle(model, 0.7), atol=1e-11)
+    assert_allclose(exact.solve(model).probabilities, oracle(model, 1e4), atol=1e-8)
+
+
+@given(
+    st.lists(st.floats(1e-3, 1e3) | st.just(1.0), min_size=6, max_size=7),
+    st.lists(st.integers(1, 2), min_size=1, max_size=3),
+)
+def test_three_solvers_match_the_product_form_summed_by_hand(rates, lists):
+    model = RandomCache(rates, lists)
+    arrangements = np.array(list(set(itertools.permutations(model.initial))))
+    weights = np.prod(np.array(rates) ** arrangements, axis=1)
+    expected = np.tensordot(weights / weights.sum(), np.eye(len(lists) + 1)[arrangements], 1)
+    for solver in ("recurrence", "contour", "generator"):
+        assert_allclose(exact.solve(model, solver=solver).probabilities, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("rates", "lists"),
+    [
+        (hetsim.zipf(1_000, 0.5), [300, 300]),
+        (hetsim.zipf(150, 0.8), [30, 30, 30]),
+        (hetsim.zipf(400, 3) * 1e150, [2, 100]),
+        (np.repeat([1e-9, 1, 1e9], 100), [100, 100]),
+        (np.ones(64), [32]),
+    ],
+)
+def test_contour_and_recurrence_agree(rates, lists):
+    first, second = (
+        exact.solve(RandomCache(rates, lists), solver=name).probabilities
+        for name in ("contour", "recurrence")
+    )
+    assert_allclose(first, second, rtol=0, atol=1e-10)
+    assert_allclose(first.sum(axis=0)[1:], lists)
+
+
+def test_the_cheapest_solver_is_chosen_and_named():
+    large = exact.solve(RandomCache(hetsim.zipf(10_000, 0.5), [2_000] * 3))
+    assert_allclose(large.probabilities.sum(axis=0), [4_000, 2_000, 2_000, 2_000], rtol=1e-11)
+    chosen = [result.info["solver"] for result in (exact.solve(cache()), large, exact.solve(cache(), [1]))]
+    assert chosen == ["recurrence", "contour", "generator"]
+
+
+@pytest.mark.parametrize("model", [queues(buffer=10), Supermarket([1, 2], 1.4, buffer=30), sis(10)], ids=repr)
+def test_the_solvers_for_large_chains_match_elimination(model, monkeypatch):
+    eliminated = exact.solve(model).probabilities
+    monkeypatch.setattr(stationary, "ELIMINATION_UP_TO", 10)
+    assert_allclose(exact.solve(model).probabilities, eliminated, rtol=0, atol=1e-10)
+
+
+def test_several_closed_classes_are_weighted_from_the_start():
+    voters = Model(["no", "yes"], [Rule(Move(s, 1 - s), Watch(1 - s)) for s in (0, 1)], [1] * 3 + [0] * 9)
+    assert_allclose(exact.solve(voters).probabilities[:, 1], 3 / 12)
+
+
+def test_stiff_rates_over_time():
+    model = Model(list("abc"), [Rule(Move("a", "b", [1e8, 0.1])), Rule(Move("b", "c", [0.1, 1e8]))], "a", n=2)
+    assert_allclose(
+        exact.solve(model, [10, 1e4]).probabilities[:, :, 2], [[1 - np.exp(-1)] * 2, [1, 1]], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [(sis(21), "2,097,152 states"), (cache(20), "116,396,280 states"), (sis(10_000), "2.0e3010 states")],
+)
+def test_too_many_states_are_refused_with_their_count(model, message):
+    with pytest.raises(InputError, match=message):
+        exact.solve(model, [1])
+
+
+def test_a_chain_much_smaller_than_its_bound_is_solved():
+    path = np.eye(60, k=-1)
+    wave = Model(["dry", "wet"], [Rule(Move(0, 1), Watch(1, path))], [1] + [0] * 59)
+    assert exact.solve(wave, [1]).info["chain_states"] == 60
+
+
+def test_loss_and_response_time_of_one_server():
+    result, law = exact.solve(Supermarket([2], 1, buffer=2)), np.array([4, 2, 1]) / 7
+    assert result.observable("loss_probability").value == pytest.approx(law[2])
+    assert result.observable("mean_response_time").value == pytest.approx(law @ [0, 1, 2] / (1 - law[2]))
+
+
+def test_classes_cost_their_head_counts_only():
+    result = exact.solve(
+        hetsim.Epidemic(
+            "SIS", transmission_rate=2, recovery_rate=1, outside_rate=0.01, counts=[3_000], infected=0
+        )
+    )
+    infected = np.arange(3_000)  # a birth and death chain
+    log_law = np.append(
+        0, np.cumsum(np.log((3_000 - infected) * (0.01 + 2 * infected / 3_000) / (infected + 1)))
+    )
+    assert result.info["chain_states"] == 3_001
+    assert result.observable("prevalence").value == pytest.approx(
+        softmax(log_law) @ np.arange(3_001) / 3_000, abs=1e-10
+    )

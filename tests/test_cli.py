@@ -1,0 +1,72 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import cli
+
+
+def test_from_an_example_to_a_report(here):
+    assert "two-choice" in cli("example").stdout
+    (here / "first.toml").write_text(cli("example", "cache").stdout)
+    assert "Dry run" in cli("run", "first.toml", "--dry-run").stdout
+    assert not (here / "first.h5").exists()
+    ran = cli("run", "first.toml", "--seed", 7, "--workers", 2)
+    assert ran.returncode == 0
+    for expected in ("miss_ratio", "±", "0.00307", "7.74e-05", "summed over the cached lists", "seed 7"):
+        assert expected in ran.stdout
+    assert cli("show", "first.h5").stdout == ran.stdout
+    assert json.loads(cli("show", "first.h5", "--json", "--brief").stdout)["study"]["simulation"]["seed"] == 7
+    assert cli("show", "first.h5", "--csv").stdout.startswith("point,method,quantity")
+    assert [
+        cli("validate", "first.h5", *more).returncode
+        for more in ([], ["--tolerance", "1e-4"], ["--tolerance", "x"])
+    ] == [0, 1, 2]
+    assert cli("report", "first.h5").returncode == 0
+    assert "RANDOM cache of 50 objects" in (here / "first.html").read_text()
+    assert cli("report", "first.h5", "-o", "first.h5").returncode == 2
+    assert cli("run", "first.toml").returncode == 2
+
+    again = cli("run", "first.toml", "--overwrite", env={**os.environ, "NUMBA_DEBUG_CACHE": "1"})
+    assert "data loaded" in again.stdout
+    assert "data saved" not in again.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "absent.toml"], "absent.toml does not exist"),
+        (["run", "bad.toml"], "bad.toml is not valid TOML"),
+        (["show", "bad.toml"], "not an HDF5 file"),
+        (["example", "cach"], "Did you mean 'cache'"),
+    ],
+)
+def test_bad_input_ends_with_status_2_and_no_traceback(here, arguments, message):
+    (here / "bad.toml").write_text("[model")
+    done = cli(*arguments)
+    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+    assert message in done.stderr
+
+
+def test_a_failed_method_ends_with_status_1(here):
+    (here / "flood.toml").write_text(
+        "methods = ['simulation']\ntimes = [1e4]\n[model]\nkind = 'supermarket'\nservice_rates = [1]\narrival_rate = 9"
+    )
+    done = cli("run", "flood.toml")
+    assert done.returncode == 1
+    assert "Failed (simulation): A queue grew past the limit" in done.stderr
+
+
+def test_help_imports_neither_numba_nor_numpy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "hetsim", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "validate" in done.stdout
+    assert "typer" in done.stderr
+    assert "numba" not in done.stderr
+    assert "numpy" not in done.stderr
