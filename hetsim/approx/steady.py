@@ -13,7 +13,7 @@ from hetsim.model.system import System
 
 EDGE_MASS = 1e-12
 """An unbounded model is cut where no object is more likely than this to be in the last state."""
-SKETCH_ABOVE = 2_000
+SKETCH_ABOVE = 300
 SKETCH_RESOLUTION = 0.02
 
 

@@ -102,7 +102,9 @@ class Comparison(Mapping[str, Result]):
 
     def to_xarray(self) -> Any:
         """Every method's `Result.to_xarray`, along an axis "estimator", since xarray's `sel` takes `method` for itself."""
-        sets = [result.to_xarray().drop_attrs().expand_dims(estimator=[name]) for name, result in self.items()]
+        sets = [
+            result.to_xarray().drop_attrs().expand_dims(estimator=[name]) for name, result in self.items()
+        ]
         return _joined(sets, "estimator")
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":

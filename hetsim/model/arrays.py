@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+HUGE_PAGE = 1 << 21
 
 
 def widened(values: Array, size: int) -> Array:
@@ -24,9 +25,13 @@ def same_width(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def aligned_copy(array: Array) -> Array:
-    """A copy that starts on a cache line, as vector instructions like."""
-    memory = np.empty(array.nbytes + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+    """A copy that starts on a cache line, as vector instructions like, or on a huge page if it is large.
+
+    NumPy asks Linux for huge pages from 4 MiB on. They save most of the cost of an access at random.
+    """
+    boundary = HUGE_PAGE if array.nbytes > HUGE_PAGE // 2 else 64
+    memory = np.empty(array.nbytes + 2 * boundary, np.uint8)
+    start = -memory.ctypes.data % boundary
     copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
     copy[...] = array
     return copy

@@ -37,8 +37,8 @@ def count(block: Array, occupancy: Array) -> None:
 def _count_by_comparing(strips: Array, occupancy: Array, counters: Array) -> None:
     """Comparing a long strip with one state vectorises, and beats a scattered increment for each entry."""
     objects, top = occupancy.shape[1], 0
-    for strip in strips:
-        highest = np.uint16(0)
+    for row in range(len(strips)):
+        strip, highest = strips[row], np.uint16(0)
         for i in range(len(strip)):
             highest = max(highest, strip[i])
         top = max(top, int(highest))
@@ -61,7 +61,8 @@ def _count_by_comparing(strips: Array, occupancy: Array, counters: Array) -> Non
 
 @kernel
 def _count_one_by_one(block: Array, occupancy: Array) -> None:
-    for states in block:
+    for row in range(len(block)):
+        states = block[row]
         for k in range(len(states)):
             occupancy[states[k], k] += 1
 

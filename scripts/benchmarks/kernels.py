@@ -20,11 +20,11 @@ def ticks() -> None:
     for kind in ("cache", "queues"):
         for n, target in TARGETS.items():
             large = n > 100_000
-            ours, theirs, replicas = (6e8, 2e7, 2) if large else (4e8, 4e7, 8)
+            ours, theirs, replicas = (5e8, 1e7, 2) if large else (3e8, 2e7, 8)
             _simulate(kind, 50, 1e4, 2)
             seconds = in_turns(
                 partial(timed, partial(_simulate, kind, n, ours, replicas)),
-                lambda kind=kind, n=n, theirs=theirs: textbook(kind, n, 5 * n, theirs, 1)[0],  # type: ignore[misc]
+                lambda kind=kind, n=n, theirs=theirs: textbook(kind, n, 3 * n, theirs, 1)[0],  # type: ignore[misc]
                 rounds=3 if large else 7,
             )
             speed, baseline = ours / seconds[0], theirs / seconds[1]
@@ -45,26 +45,23 @@ def _simulate(
 
 def _variance_ratio(kind: str, n: int) -> float:
     """Summed over objects and states, for equal ticks. The C++ averages over every tick, and hetsim over snapshots."""
-    replicas, each, warmup = (2, 3e7, 3e7) if n > 100_000 else (20_000 // n + 20, 2_000 * n, 100 * n)
+    replicas, each, warmup = (2, 2e7, 2e7) if n > 100_000 else (20_000 // n + 20, 2_000 * n, 100 * n)
     errors = _simulate(kind, n, each * replicas, replicas, warmup).standard_error
     theirs = textbook(kind, n, warmup, each, replicas)[1].var(axis=0, ddof=1).sum()
     return float(np.square(errors).sum() * replicas / theirs)  # type: ignore[arg-type]
 
 
 @kernel
-def _draw_only(table: alias.Alias, lanes: Any, words: Any, blocks: int) -> Any:
-    total = np.uint64(0)
+def _draw_only(table: alias.Alias, lanes: Any, words: Any, out: Any, blocks: int) -> None:
     for _ in range(blocks):
         random.fill(lanes, words)
-        for i in range(len(words)):
-            total ^= alias.draw(table, words[i])
-    return total
+        alias.fill(table, words, out)
 
 
 def _ceiling(kind: str, n: int) -> float:
     """Ticks a second if a tick did nothing but draw which one it is."""
     table = alias.Alias.of(tuned.tick_rates(standard_model(kind, n)[0]))
-    stream = random.new_stream(np.arange(4, dtype=np.uint64), 0, 1024)
+    stream = *random.new_stream(np.arange(4, dtype=np.uint64), 0, 1024), np.empty(1024, np.uint32)
     _draw_only(table, *stream, 1)
     return 1024 * 50_000 / in_turns(lambda: timed(lambda: _draw_only(table, *stream, 50_000)))[0]
 

@@ -145,6 +145,7 @@ def test_an_ambiguous_file_names_the_key_that_settles_it(tmp_path, content, mess
         (CLEAN.replace("hits", "hit"), "Did you mean 'hit'"),
         (CLEAN.replace("b,", '"b,'), "line 3: a quotation mark"),
         (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
+        (CLEAN.replace("b,", "äöü,").encode() + b"\xff,1", "line 5: this is UTF-8 text with a stray byte"),
         (bytes(range(256)) * 4, "not text"),
         (b"PK\x03\x04 broken", "not a readable .xlsx"),
     ],
@@ -180,6 +181,11 @@ def test_matrices(tmp_path, content):
     assert readers.read_matrix(saved(tmp_path, content), Layout()).tolist() == [[1, 2.5], [0, 4]]
 
 
+def test_an_empty_corner_is_not_taken_for_a_header(tmp_path):
+    with pytest.raises(InputError, match="line 1"):
+        readers.read_matrix(saved(tmp_path, ",2.25,0\n0.5,4,12\n3,1,0.125"), Layout())
+
+
 def test_edge_lists(tmp_path):
     def edges(content, first=None):
         return readers.read_edges(saved(tmp_path, content), Layout(), None, first)
@@ -192,6 +198,7 @@ def test_edge_lists(tmp_path):
         npy([[0, 1], [1, 2]]),
     ):
         assert edges(content) == [(0, 1), (1, 2)]
+    assert edges("Weight, time, Target, Source\n0.5, 7, 1, 0\n2, 8, 2, 1") == [(0, 1, 0.5), (1, 2, 2)]
     assert edges("From,To\nx,y\ny,z") == [("x", "y"), ("y", "z")]
     assert edges("1 2 0,5\n2 3 2", first=1) == [(0, 1, 0.5), (1, 2, 2)]
     with pytest.raises(InputError, match="line 1: .* Set first"):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import hetsim
 from hetsim import Model, Move, RandomCache, Rule, Supermarket, Watch, approx, exact, sim
-from hetsim.sim.engines import random
+from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from tests.helpers import assert_agrees, assert_near, cache, queues, small_models
 
@@ -155,6 +155,18 @@ def test_alias_probabilities_are_right_to_one_in_a_million(weights, others):
     for count, weight in zip(words, weights):
         share = Fraction(weight) / sum(map(Fraction, weights))
         assert abs(Fraction(count, 2**64) - share) <= share / 10**6
+
+
+def test_a_compact_alias_table_gives_the_same_draws():
+    chance = np.random.default_rng(1)
+    table = Alias.of(chance.random(100_000) ** 4)
+    words = np.concatenate(
+        [chance.integers(0, 2**64, 10**5, np.uint64), table.thresholds, table.thresholds - np.uint64(1)]
+    )
+    alias.fill(table, words, found := np.empty(len(words), np.uint32))
+    columns = words >> table.shift
+    assert len(table.compact)
+    assert_array_equal(found, np.where(words < table.thresholds[columns], columns, table.aliases[columns]))
 
 
 def test_each_lane_is_xoshiro256_plus_plus():

@@ -43,7 +43,7 @@ def detect(
     spaced = SPACE if len(columns) == 1 and min(columns) > 1 else NONE
     if any("," in line for line in bare):
         words = [word for line in bare for word in split(line, spaced) if "," in word]
-        if not all(map(is_number, words)):
+        if not all(is_number(word) and re.search(r"\d,\d", word) for word in words):
             return ","
         if decimal_comma:
             return spaced

@@ -61,7 +61,10 @@ def read_matrix(path: Path, layout: Layout) -> Array:
     columns = table.numeric
     corner = next((cells for _, cells in table.head if sum(map(bool, cells)) > 1), ["x"])
     if layout.header is None and len(corner) > 2 and not corner[0] and 0 in table.columns:
-        table.layout = layout.model_copy(update={"header": True})
+        if sorted(filter(None, corner)) == sorted(
+            cells[0] for _, cells in table.head[-len(table.columns) + 1 :]
+        ):
+            table.layout = layout.model_copy(update={"header": True})  # the names may well be numbers
     table.find_start(columns)
     rows = list(_limited(path, table.rows(), lambda row: len(row[1])))
     _refuse_total(table, rows[-1])
@@ -97,7 +100,7 @@ def read_edges(
             )
         return _from_zero(f"{path}, line 1", array[:, :2], array[:, 2:], first)
     table = Table(path, layout, fits=lambda width: width > 1)
-    used = [table.column("columns", column) for column in columns or ()]
+    used = [table.column("columns", column) for column in columns or _named_edge_columns(table)]
     used = used or [c for c in table.columns if cell_at(table.head[-1][1], c) != "{}"]
     if len(used) not in (2, 3):
         raise InputError(
@@ -115,6 +118,16 @@ def read_edges(
         return [(*pair, *weight) for pair, weight in zip(ends, weights)]
     nodes = table.numbers([(line, cell) for (line, _), pair in zip(rows, ends) for cell in pair])
     return _from_zero(f"{path}, line {rows[0][0]}", nodes.reshape(-1, 2), weights, first)
+
+
+def _named_edge_columns(table: Table) -> list[str]:
+    """The columns whose names say what they hold, in any order. Other named columns, such as times, are left."""
+    roles = ("source", "from", "src"), ("target", "to", "dst"), ("weight", "rate")
+    for _, cells in table.head[:30]:
+        found = [[cell for cell in cells if folded(cell) in names] for names in roles]
+        if found[0] and found[1]:
+            return [names[0] for names in found if names]
+    return []
 
 
 def _from_zero(where: str, nodes: Array, weights: Array, first: int | None) -> list[tuple[Any, ...]]:

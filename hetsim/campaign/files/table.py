@@ -94,7 +94,13 @@ class Table:
             known = [name for _, names in candidates[:5] for name in names if name and not is_number(name)]
             raise InputError(f"{self.where}: {unknown(key, which, known)}")
         # A title may repeat the name, so take the fullest line, and of equals the last that holds no numbers.
-        at, names = max(matches, key=lambda m: (sum(map(bool, m[1])), -m[0] if any(map(is_number, m[1])) or self.width == 1 else m[0]))
+        at, names = max(
+            matches,
+            key=lambda m: (
+                sum(map(bool, m[1])),
+                -m[0] if any(map(is_number, m[1])) or self.width == 1 else m[0],
+            ),
+        )
         if self.delimiter == delimiters.SPACE and len(names) != self.width:
             raise InputError(
                 f"{self.where}, line {self.head[at][0]}: {len(names)} names stand over {self.width} columns. "
@@ -135,16 +141,18 @@ class Table:
         )
         self.start = top + next((i for i, data in enumerate(is_data) if data), 0)
         above = self.head[top : self.start]
-        for index, (line, cells) in enumerate(above):
+        for line, cells in above:
             lined_up = len(cells) == self.width and len(self.columns) > 1
             suspects = [
                 cell_at(cells, c) for c in (self.numeric if lined_up else numeric if self.width == 1 else ())
             ]
-            second_header = lined_up and any(len(other) == self.width for _, other in above[:index])
+            second_header = lined_up and any(
+                at == line - 1 and len(other) == self.width for at, other in above
+            )
             if second_header or any(map(_LOOKS_LIKE_DATA.fullmatch, suspects)) or "" in suspects[1:]:
                 raise InputError(
                     f"{self.where}, line {line}: {cells} could be a header or a row with a bad value. "
-                    f"Correct it, or set header = true or skip = {line}."
+                    f"Correct it, or set skip = {line} to pass over it."
                 )
         if above:
             self.names = above[-1][1]

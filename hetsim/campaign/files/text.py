@@ -81,14 +81,21 @@ def _encoding(path: Path) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
-    decoder = codecs.getincrementaldecoder("utf-8")()
+    decoder, line, foreign = codecs.getincrementaldecoder("utf-8")(), 1, 0
     with opened(path) as stream:
         while True:
             chunk = stream.read(CHUNK)
             try:
-                decoder.decode(chunk, final=not chunk)
-            except UnicodeDecodeError:
+                foreign += len(chunk) - len(decoder.decode(chunk, final=not chunk))
+            except UnicodeDecodeError as error:
+                text = chunk.decode("utf-8", "replace")
+                if foreign + len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd"):
+                    line += chunk.count(b"\n", 0, error.start)
+                    raise InputError(
+                        f"{path}, line {line}: this is UTF-8 text with a stray byte. Correct it, or set encoding."
+                    ) from None
                 return _code_page(path, chunk)
+            line += chunk.count(b"\n")
             if not chunk:
                 return "utf-8"
 

@@ -10,21 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
-from hetsim.model.arrays import Array, apportion
+from hetsim.model.arrays import Array, aligned_copy, apportion
 from hetsim.model.jit import inline, kernel
-from hetsim.sim.engines.intrinsics import prefetch, select
+from hetsim.sim.engines.intrinsics import blend, prefetch, select
 
 MAX_RELATIVE_ERROR = 1e-6
+COMPACT_ABOVE = 1 << 15
 
 
 class Alias(NamedTuple):
     """A word's column is word >> `shift`. It yields the column if below its threshold, and else the alias.
 
     A draw ignores the low `spare` bits of its word, so they are free for another, independent draw.
+    A large table also comes `compact`: 32 bits a column, with the alias below the threshold's leading bits.
     """
 
     thresholds: Array
     aliases: Array
+    compact: Array
     shift: uint64
     spare: uint64
 
@@ -50,7 +53,10 @@ class Alias(NamedTuple):
             aliases[:] = weights.argmax()
         else:
             _pair_columns(shares, thresholds, aliases, uint64(1 << (64 - bits)))
-        return cls(thresholds, aliases, uint64(64 - bits), uint64(spare))
+        compact = np.empty(0, np.uint32)
+        if len(aliases) > COMPACT_ABOVE:
+            compact = aligned_copy((thresholds >> uint64(32)).astype(np.uint32) << np.uint32(bits) | aliases)
+        return cls(thresholds, aliases, compact, uint64(64 - bits), uint64(spare))
 
 
 @kernel
@@ -73,11 +79,29 @@ def draw(table: Alias, word: Any) -> Any:
     return select(word < table.thresholds[column], column, table.aliases[column])
 
 
+@kernel
+def fill(table: Alias, words: Array, out: Array) -> None:
+    """A draw for every word."""
+    if len(table.compact):
+        _fill_from_compact(table, words, out)
+        return
+    for i in range(len(out)):
+        column = words[i] >> table.shift
+        out[i] = blend(words[i] < table.thresholds[column], column, uint64(table.aliases[column]))
+
+
 @inline
-def prepare(table: Alias, word: Any) -> None:
-    """Start to fetch what a later draw with this word will read."""
-    prefetch(table.thresholds, word >> table.shift)
-    prefetch(table.aliases, word >> table.shift)
+def _fill_from_compact(table: Alias, words: Array, out: Array) -> None:
+    """The same draws from a third of the memory. Only a tie in the leading bits needs the whole threshold."""
+    mask, bits = uint64(len(table.compact) - 1), uint64(64) - table.shift
+    for i in range(len(out)):
+        prefetch(table.compact, words[min(i + 64, len(out) - 1)] >> table.shift)
+        column = words[i] >> table.shift
+        entry, leading = uint64(table.compact[column]), uint64(np.uint32((words[i] >> uint64(32)) << bits))
+        if leading == entry & ~mask:
+            out[i] = draw(table, words[i])
+        else:
+            out[i] = blend(leading < entry, column, entry & mask)
 
 
 @inline

@@ -14,7 +14,7 @@ STATE = np.uint16
 LOG_CAPACITY = 1 << 17
 PREFETCH_ABOVE = 60_000
 """Past this many objects, a tuned kernel's arrays outgrow the processor's second-level cache."""
-AHEAD = np.uint64(8)
+AHEAD = np.uint64(32)
 """How many ticks a fetch from memory is given to arrive."""
 
 Chain = tuple[Array, ...]

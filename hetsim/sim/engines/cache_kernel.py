@@ -14,11 +14,13 @@ from numpy import uint32, uint64
 
 from hetsim.model.arrays import Array
 from hetsim.model.cache import RandomCache
-from hetsim.model.jit import inline
+from hetsim.model.jit import inline, kernel
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, Log, log_jump
-from hetsim.sim.engines.intrinsics import blend, prefetch
+from hetsim.sim.engines.intrinsics import prefetch, select
+
+UNROLL = 8
 
 
 class CacheTables(NamedTuple):
@@ -36,8 +38,8 @@ class CacheTables(NamedTuple):
 
     @property
     def picks(self) -> int:
-        """Uniform draws for each request."""
-        return len(self.starts)
+        """Rows that `draw_block` fills."""
+        return len(self.starts) + 1
 
     @property
     def draws(self) -> int:
@@ -46,19 +48,24 @@ class CacheTables(NamedTuple):
 
 
 def arrange(states: Array) -> tuple[Array, Array]:
-    """Each object's slot, and each slot's object."""
-    slots = states.argsort(kind="stable").astype(uint32)
+    """Each object's slot, and each slot's object. Narrow numbers are measurably faster, where they suffice."""
+    slots = states.argsort(kind="stable").astype(uint32 if len(states) > PREFETCH_ABOVE else np.uint16)
     places = np.empty_like(slots)
     places[slots] = np.arange(len(slots))
     return places, slots
 
 
 @inline
-def draw_victims(tables: CacheTables, words: Array, victims: Array) -> None:
-    """For each request of a block, a uniform slot in every list. Only one is used, so they share a word."""
+def draw_block(tables: CacheTables, n: int, words: Array, picks: Array) -> None:
+    """For each request, a uniform slot in every list. Only one is used, so they share a word.
+
+    At large n, the last row gets the requested objects. At small n they are drawn during the wait.
+    """
     source, shift = alias.second_words(tables.requests, words)
     for s in range(len(tables.starts)):
-        random.fill_between(source, shift, tables.starts[s], tables.sizes[s], victims[s])
+        random.fill_between(source, shift, tables.starts[s], tables.sizes[s], picks[s])
+    if n > PREFETCH_ABOVE:
+        alias.fill(tables.requests, words[0], picks[-1])
 
 
 @inline
@@ -66,8 +73,8 @@ def serve(
     tables: CacheTables,
     places: Array,
     slots: Array,
-    asks: Array,
-    victims: Array,
+    words: Array,
+    picks: Array,
     ticks: range,
     when: Array,
     log: Log | None,
@@ -75,11 +82,32 @@ def serve(
     """Serve some of a block's requests."""
     if len(places) > PREFETCH_ABOVE:
         for i in ticks:
-            _look_ahead(tables, places, slots, asks, victims, i)
-            _request(tables, places, slots, asks, victims, i, when, log)
+            _look_ahead(tables, places, slots, picks, i)
+            _request(tables, places, slots, picks[-1, i], picks, i, when, log)
     else:
-        for i in ticks:
-            _request(tables, places, slots, asks, victims, i, when, log)
+        _serve_small(tables, places, slots, words, picks, uint64(ticks.start), uint64(ticks.stop), when, log)
+
+
+@kernel
+def _serve_small(
+    tables: CacheTables,
+    places: Array,
+    slots: Array,
+    words: Array,
+    picks: Array,
+    first: Any,
+    last: Any,
+    when: Array,
+    log: Log | None,
+) -> None:
+    """As a function of its own, the loop keeps its values in registers. It is unrolled by hand, as LLVM will not."""
+    while first + uint64(UNROLL) <= last:
+        for offset in range(UNROLL):
+            i = first + uint64(offset)
+            _request(tables, places, slots, alias.draw(tables.requests, words[i]), picks, i, when, log)
+        first += uint64(UNROLL)
+    for i in range(first, last):
+        _request(tables, places, slots, alias.draw(tables.requests, words[i]), picks, i, when, log)
 
 
 @inline
@@ -87,40 +115,36 @@ def _request(
     tables: CacheTables,
     places: Array,
     slots: Array,
-    asks: Array,
+    rising: Any,
     victims: Array,
     i: Any,
     when: Array,
     log: Log | None,
 ) -> None:
-    rising = alias.draw(tables.requests, asks[i])
     low = places[rising]
     high, falling = uint64(victims[0, i]), uint64(slots[victims[0, i]])
     for s in range(1, len(tables.starts)):
         settled, higher = low < tables.starts[s - 1], uint64(victims[s, i])
-        high, falling = blend(settled, high, higher), blend(settled, falling, uint64(slots[higher]))
+        high, falling = select(settled, high, higher), select(settled, falling, uint64(slots[higher]))
     slots[high], slots[low] = rising, falling
     places[rising], places[falling] = high, low
-    if log is not None:
+    if log is not None:  # noqa: SIM102  (Numba drops the branch only if the test stands alone)
         if low < tables.starts[-1]:
             log_jump(log, when[i], rising, _state(tables, uint32(high)))
             log_jump(log, when[i], falling, _state(tables, low))
 
 
 @inline
-def _look_ahead(
-    tables: CacheTables, places: Array, slots: Array, asks: Array, victims: Array, i: Any
-) -> None:
-    """A request follows a chain of three addresses. Fetch each link for a nearer request than the link before."""
-    near, middle, far = i + AHEAD, i + uint64(2) * AHEAD, i + uint64(3) * AHEAD
-    if far < uint64(len(asks)):
-        alias.prepare(tables.requests, asks[far])
-        prefetch(places, alias.draw(tables.requests, asks[middle]))
+def _look_ahead(tables: CacheTables, places: Array, slots: Array, picks: Array, i: Any) -> None:
+    """Fetch what a far request will read, and from that, what a nearer one will write."""
+    near, far = i + AHEAD, i + AHEAD + AHEAD
+    if far < uint64(picks.shape[1]):
+        prefetch(places, picks[-1, far])
         for s in range(len(tables.starts)):
-            prefetch(slots, victims[s, middle])
-        low = places[alias.draw(tables.requests, asks[near])]
+            prefetch(slots, picks[s, far])
+        low = places[picks[-1, near]]
         prefetch(slots, low)
-        prefetch(places, slots[victims[min(_state(tables, low), len(tables.starts) - 1), near]])
+        prefetch(places, slots[picks[min(_state(tables, low), len(tables.starts) - 1), near]])
 
 
 @inline

@@ -1,24 +1,23 @@
 """One arrival or service attempt in O(d), with no branch.
 
-One alias draw gives the kind of tick and its server, which for an arrival is the first choice. Both
-kinds then run the same instructions, and both servers are written whichever of them changes: the
-addresses are then known early, and the processor can overlap the ticks.
+One alias draw gives the kind of tick and its server, which for an arrival is the first choice. A service
+attempt is an arrival of -1 job whose choices are all one server, so both kinds run the same instructions.
+Both servers are written whichever of them changes: the addresses are then known early, and the processor
+can overlap the ticks.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint64
+from numpy import uint32, uint64
 
 from hetsim.model.arrays import Array
-from hetsim.model.jit import inline
+from hetsim.model.jit import inline, kernel
 from hetsim.model.supermarket import Supermarket
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, Log, log_jump
-from hetsim.sim.engines.intrinsics import prefetch, select
-
-ONE = uint64(1)
+from hetsim.sim.engines.intrinsics import blend, prefetch, select
 
 
 class QueueTables(NamedTuple):
@@ -39,64 +38,76 @@ class QueueTables(NamedTuple):
 
     @property
     def picks(self) -> int:
-        """Uniform draws for each tick."""
-        return self.choices - 1
+        """Rows that `draw_block` fills."""
+        return 1 + max(self.choices, 2)
 
 
 @inline
-def draw_rivals(tables: QueueTables, n: int, words: Array, rivals: Array) -> None:
-    """For each tick of a block, the choices after the first."""
-    for choice in range(len(rivals)):
+def draw_block(tables: QueueTables, n: int, words: Array, picks: Array) -> None:
+    """Row 0 gets each tick's change, 1 or -1, and the other rows get its servers."""
+    changes, servers = picks[0], picks[1]
+    alias.fill(tables.ticks, words[0], changes)
+    for i in range(len(servers)):
+        servers[i] = changes[i] >> uint32(1)
+        changes[i] = (changes[i] & uint32(1)) * uint32(2) - uint32(1)
+    for choice in range(1, len(picks) - 1):
         source, shift = (
-            alias.second_words(tables.ticks, words) if choice == 0 else (words[-choice], uint64(0))
+            alias.second_words(tables.ticks, words) if choice == 1 else (words[1 - choice], uint64(0))
         )
-        random.fill_between(source, shift, uint64(0), uint64(n), rivals[choice])
+        rivals, rivalry = picks[1 + choice], uint32(tables.choices > 1)
+        if rivalry:
+            random.fill_between(source, shift, uint64(0), uint64(n), rivals)
+        for i in range(len(rivals)):
+            rival, server = rivals[i], servers[i]
+            rivals[i] = rival if (changes[i] == uint32(1)) & (rivalry > 0) else server
 
 
 @inline
 def serve(
-    tables: QueueTables,
-    lengths: Array,
-    asks: Array,
-    rivals: Array,
-    ticks: range,
-    when: Array,
-    log: Log | None,
+    tables: QueueTables, lengths: Array, picks: Array, ticks: range, when: Array, log: Log | None
 ) -> None:
     """Carry out some of a block's ticks."""
-    large = len(lengths) > PREFETCH_ABOVE
-    if len(rivals) == 1 and not large:
-        for i in ticks:
-            _tick(tables, lengths, alias.draw(tables.ticks, asks[i]), rivals[0, i], when, i, log)
+    changes, servers, rivals, large = picks[0], picks[1], picks[2], len(lengths) > PREFETCH_ABOVE
+    if len(picks) == 3 and not large:
+        _serve_two_choices(tables, lengths, picks, uint64(ticks.start), uint64(ticks.stop), when, log)
         return
     for i in ticks:
-        near, far = i + uint64(2) * AHEAD, i + uint64(4) * AHEAD
-        if large and far < uint64(len(asks)):
-            alias.prepare(tables.ticks, asks[far])
-            prefetch(lengths, alias.draw(tables.ticks, asks[near]) >> ONE)
-            for choice in range(len(rivals)):
-                prefetch(lengths, rivals[choice, near])
-        outcome = alias.draw(tables.ticks, asks[i])
-        rival = uint64(rivals[0, i]) if len(rivals) else outcome >> ONE
-        for choice in range(1, len(rivals)):
-            rival = select(lengths[rivals[choice, i]] < lengths[rival], rivals[choice, i], rival)
-        _tick(tables, lengths, outcome, rival, when, i, log)
+        if large and i + AHEAD < uint64(len(changes)):
+            for row in range(1, len(picks)):
+                prefetch(lengths, picks[row, i + AHEAD])
+        rival = uint64(rivals[i])
+        for row in range(3, len(picks)):
+            rival = blend(lengths[picks[row, i]] < lengths[rival], uint64(picks[row, i]), rival)
+        _tick(tables, lengths, changes[i], servers[i], rival, when, i, log)
+
+
+@kernel
+def _serve_two_choices(tables: QueueTables, lengths: Array, picks: Array, first: Any, last: Any, when: Array, log: Log | None) -> None:
+    """The usual case. As a function of its own, the loop keeps its values in registers."""
+    for i in range(first, last):
+        _tick(tables, lengths, picks[0, i], picks[1, i], picks[2, i], when, i, log)
 
 
 @inline
 def _tick(
-    tables: QueueTables, lengths: Array, outcome: Any, rival: Any, when: Array, i: Any, log: Log | None
+    tables: QueueTables,
+    lengths: Array,
+    change: Any,
+    server: Any,
+    rival: Any,
+    when: Array,
+    i: Any,
+    log: Log | None,
 ) -> None:
     """`rival` is the best of the other choices. A tie goes to the earlier, which is fair as they are exchangeable."""
-    server, arrival = outcome >> ONE, outcome & ONE
-    own, other = uint64(lengths[server]), uint64(lengths[rival])
-    diverted = arrival & uint64(other < own)
-    after = own + arrival + arrival - ONE - diverted
-    after = select(after > tables.buffer, own, after)  # unsigned, so this also catches -1
+    own, other = uint32(lengths[server]), uint32(lengths[rival])
+    diverted = uint32(other < own)
+    after = uint32(own + change - diverted)
+    after = select(after > uint32(tables.buffer), own, after)  # unsigned, so this also catches -1
     lengths[rival] = other + diverted
     lengths[server] = after  # written last, in case the rival is the same server
     if log is not None:
         if diverted:
-            log_jump(log, when[i], rival, other + ONE)
+            log_jump(log, when[i], rival, other + diverted)
         elif after != own:
             log_jump(log, when[i], server, after)

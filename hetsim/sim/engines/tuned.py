@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from hetsim.model.arrays import Array
+from hetsim.model.arrays import Array, aligned_copy
 from hetsim.model.base import Model
 from hetsim.model.cache import RandomCache
 from hetsim.model.jit import kernel
 from hetsim.model.supermarket import Supermarket
 from hetsim.sim.engines import cache_kernel, queue_kernel, random
-from hetsim.sim.engines.base import LOG_CAPACITY, STATE, Chain, Log
+from hetsim.sim.engines.base import LOG_CAPACITY, PREFETCH_ABOVE, STATE, Chain, Log
 from hetsim.sim.engines.cache_kernel import CacheTables
 from hetsim.sim.engines.queue_kernel import QueueTables
 
@@ -65,6 +65,8 @@ class TunedEngine:
 
     def start(self, states: Array, key: Array, replica: int) -> Chain:
         arranged = (states.astype(STATE), np.empty(0)) if self.cache is None else cache_kernel.arrange(states)
+        if len(states) > PREFETCH_ABOVE:
+            arranged = aligned_copy(arranged[0]), aligned_copy(arranged[1])
         lanes, words = random.new_stream(key, replica, (self.draws + self.timed) * self.block)
         picks, position = np.zeros((self.picks, self.block), np.uint32), np.array([-self.block, self.block])
         return _Chain(*arranged, lanes, words.reshape(-1, self.block), picks, np.zeros(self.block), position)
@@ -99,9 +101,9 @@ def _advance(
             for row in range(len(words)):
                 random.fill(lanes, words[row])
             if cache is not None:
-                cache_kernel.draw_victims(cache, words[: len(words) - timed], picks)
+                cache_kernel.draw_block(cache, len(records), words[: len(words) - timed], picks)
             if queues is not None:
-                queue_kernel.draw_rivals(queues, len(records), words[: len(words) - timed], picks)
+                queue_kernel.draw_block(queues, len(records), words[: len(words) - timed], picks)
             before, done = before + block, 0
             if timed:
                 clock = when[-1]
@@ -120,7 +122,7 @@ def _advance(
         if cache is not None:
             cache_kernel.serve(cache, records, slots, words[0], picks, ticks, when, log)
         if queues is not None:
-            queue_kernel.serve(queues, records, words[0], picks, ticks, when, log)
+            queue_kernel.serve(queues, records, picks, ticks, when, log)
         budget, done = budget - (end - done), end
 
         if end < block:
