@@ -82,7 +82,7 @@ class Execution:
         )
         if missing or self.parts.read(f"{point.key}.model") is None:
             with self._lock:
-                problem = Problem.of(self.study, point.values)
+                problem = self.planned[index].problem or Problem.of(self.study, point.values)
             self.parts.write(f"{point.key}.model", model_tree(problem.model))
         for method in missing:
             try:

@@ -17,6 +17,7 @@ from hetsim.sim import forecast
 from hetsim.sim.settings import Settings
 
 MAX_OUTPUT_BYTES = 1e12
+KEPT_PROBLEM_BYTES = 2e8
 
 
 class Problem(NamedTuple):
@@ -60,9 +61,12 @@ class Point:
 
 
 class Planned(NamedTuple):
+    """`problem` is kept where that saves more time than it costs memory."""
+
     point: Point
     cost: Cost
     disk: float
+    problem: Problem | None
 
 
 def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
@@ -71,7 +75,7 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
     for name in asked or ():
         if name not in METHODS:
             raise unknown("method", name, METHODS)
-    planned = []
+    planned, kept = [], 0.0
     for values in sweep.expand(study.keys.get("sweep", {})):
         with located(f"At {label(values)}" if values else ""):
             planned.append(
@@ -79,6 +83,8 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
                     study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed
                 )
             )
+            if (kept := kept + 20_000 + planned[-1].disk) > KEPT_PROBLEM_BYTES and len(planned) > 1:
+                planned[-1] = planned[-1]._replace(problem=None)
     return planned
 
 
@@ -112,7 +118,7 @@ def _planned(
                     f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}"
                 ) from None
             point.skipped[name] = str(error)
-    return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk)
+    return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem)
 
 
 def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:

@@ -15,7 +15,7 @@ from hetsim.campaign.manifest import Manifest
 from hetsim.campaign.methods import SIMULATION
 from hetsim.campaign.planning import Point
 from hetsim.campaign.results import Campaign, Comparison
-from hetsim.campaign.storage import hdf5, layout
+from hetsim.campaign.storage import layout, reading, writing
 from hetsim.campaign.storage.codec import DamagedError
 from hetsim.campaign.storage.journal import PartsJournal
 from hetsim.campaign.storage.parts import MANIFEST, Parts
@@ -23,6 +23,8 @@ from hetsim.campaign.storage.trees import result_tree, tree_result
 from hetsim.model.errors import InputError
 from hetsim.model.result import Events, Result, Trajectory
 from hetsim.sim.workers import StoppedError
+
+POINTS_SHARING_AXES = 50
 
 
 def load(path: str | os.PathLike[str]) -> Campaign:
@@ -70,16 +72,16 @@ class ResultFile:
 
     def __init__(self, path: Path, checked: bool = True) -> None:
         self.path = path.absolute()
-        with hdf5.opened(path) as file:
+        with reading.opened(path) as file:
             self._signature = self._current_signature()
             if checked:
-                hdf5.require_self_contained(file)
+                reading.require_self_contained(file)
             fields = {
-                name: hdf5.attribute(file, name)
+                name: reading.attribute(file, name)
                 for name in ("study", "text", "inputs", "provenance", "points")
             }
             self.manifest = Manifest.from_tree(fields)
-            self.failed: dict[str, dict[str, str]] = dict(hdf5.attribute(file, "failed"))
+            self.failed: dict[str, dict[str, str]] = dict(reading.attribute(file, "failed"))
             if len(file["points"]) != len(self.manifest.points) or not self.manifest.points:
                 raise ValueError("points are missing")
 
@@ -89,7 +91,7 @@ class ResultFile:
 
     @contextmanager
     def opened(self, name: str) -> Iterator[h5py.Group]:
-        with hdf5.opened(self.path) as file:
+        with reading.opened(self.path) as file:
             if self._current_signature() != self._signature:
                 raise InputError(f"{self.path} has been replaced since it was loaded. Load it again.")
             yield file[name]
@@ -167,11 +169,13 @@ def assemble(
         return tree
 
     fields = {name: value for name, value in manifest.tree().items() if name != "replaces"}
-    with hdf5.created(path, parts.folder / "result.draft") as file:
-        hdf5.set_attributes(file, **fields, failed=failed)
-        points = file.create_group("points")
+    with writing.created(path, parts.folder / "result.draft") as file:
+        file.annotate(**fields, failed=failed)
+        points = file.child("points")
         for index, point in enumerate(manifest.points):
-            group = hdf5.Writer(points, str(index), parameters=point.values).group
+            if index % POINTS_SHARING_AXES == 0:
+                file.settle()
+            group = points.child(str(index), parameters=point.values)
             layout.write_model(group, part(f"{point.key}.model"))
             for method in point.methods:
                 if method in failed.get(index, {}):

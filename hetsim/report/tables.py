@@ -140,7 +140,7 @@ def forecast_table(planned: list[Planned]) -> Table:
             in_bytes(cost.memory),
             in_bytes(disk),
         ]
-        for index, (point, cost, disk) in enumerate(planned)
+        for index, (point, cost, disk, _) in enumerate(planned)
     ]
     total = (
         f"In all: about {duration(sum(entry.cost.seconds for entry in planned))} of one processor, "

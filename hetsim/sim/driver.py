@@ -1,7 +1,8 @@
 """Hands jobs to workers and folds their samples in order, stage after stage."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -95,8 +96,9 @@ class Run:
         while True:
             before = self.seconds
             self._run_stage()
-            summary = Summary(self.preparation, self.tally)
-            result = summary.result()
+            with self._counted():
+                summary = Summary(self.preparation, self.tally)
+                result = summary.result()
             following = (
                 stages.next_stage(self.settings, self.stage, result) if self.settings.has_targets else None
             )
@@ -165,6 +167,13 @@ class Run:
                 future.cancel()
         self.jobs = {}
 
+    @contextmanager
+    def _counted(self) -> Iterator[None]:
+        """The statistics are part of the simulation's computing time, though no worker does them."""
+        began = perf_counter()
+        yield
+        self.seconds += perf_counter() - began
+
     def _out_of_time(self) -> bool:
         self.elapsed = perf_counter() - self.began
         return self.elapsed > self.settings.cap and self.tally.count >= 2
@@ -187,8 +196,9 @@ class Run:
             self.jobs[first] = job
             self.seconds += seconds
         while (job := self.jobs.get(self.folded)) is not None and job.first not in running.values():
-            for sample in job.samples:
-                self.tally.add(sample, keep_history=self.stage.replicas == 1)
+            with self._counted():
+                for sample in job.samples:
+                    self.tally.add(sample, keep_history=self.stage.replicas == 1)
             job.samples = []
             if not job.finished:
                 break

@@ -80,7 +80,7 @@ class Runner:
     """Runs one slice of a job. Subclasses say when to take snapshots and what to make of them."""
 
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
-        self.preparation, self.stage = preparation, stage
+        self.began, self.preparation, self.stage = perf_counter(), preparation, stage
         self.model, self.settings, self.engine = preparation.model, preparation.settings, preparation.engine
         self.job = copy.copy(job)
         self.job.sums, self.job.samples = copy.deepcopy(job.sums), list(job.samples)
@@ -93,7 +93,7 @@ class Runner:
         self.output_bytes = 0
 
     def run(self, seconds: float, link: Link | None) -> Slice:
-        began, job = perf_counter(), self.job
+        began, job = self.began, self.job
         with one_blas_thread():
             while not job.finished:
                 if job.chain is None:

@@ -31,15 +31,12 @@ class Tally:
                 continue
             if name not in self.means:
                 self.means[name], self.squares[name] = np.zeros(values.shape[1:]), np.zeros(values.shape[1:])
-            width = max(values.shape[-1], self.means[name].shape[-1])
-            mean, squares = (
-                np.require(widened(table[name], width), requirements="CW")
-                for table in (self.means, self.squares)
-            )
-            added = len(values)
-            rows = np.require(widened(values, width), requirements="CW").reshape(added, -1)
-            _welford(rows, self.count, mean.reshape(-1), squares.reshape(-1))
-            self.means[name], self.squares[name] = mean, squares
+            if values.shape[-1] != self.means[name].shape[-1]:
+                values, self.means[name] = same_width(values, self.means[name])
+                self.squares[name] = widened(self.squares[name], values.shape[-1])
+            added, mean, squares = len(values), self.means[name].reshape(-1), self.squares[name].reshape(-1)
+            # Samples from another process may be read-only, which would make Numba compile anew.
+            _welford(np.require(values.reshape(added, -1), requirements="CW"), self.count, mean, squares)
             if keep_history and "/value/" in name:
                 self.history.setdefault(name, []).append(values[0])
         self.count += added

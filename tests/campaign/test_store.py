@@ -50,6 +50,14 @@ def test_the_resolved_model_is_stored(stored):
         assert arrival["constant"] == 0.5
 
 
+def test_dimension_scales_are_attached_as_hdf5_specifies(here):
+    hetsim.run(study(sweep={"model.rates.zipf": np.linspace(0, 1, 52)}, methods=["exact"]), "out.h5")
+    with h5py.File("out.h5") as file:
+        for group in (file[f"points/{index}/exact"] for index in (0, 49, 51)):
+            assert h5py.h5ds.is_attached(group["probabilities"].id, group["state"].id, 1)
+            assert not h5py.h5ds.is_attached(group["probabilities"].id, group["object"].id, 1)
+
+
 def test_every_group_opens_in_xarray(stored):
     tree = xarray.open_datatree(stored, engine="h5netcdf")
     expected = hetsim.load(stored)[0]["simulation"]

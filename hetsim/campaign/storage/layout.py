@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hetsim.campaign.storage import codec, hdf5
-from hetsim.campaign.storage.hdf5 import Writer
+from hetsim.campaign.storage import codec, reading
+from hetsim.campaign.storage.writing import Writer, write_block
 from hetsim.model.arrays import Array
 from hetsim.model.result import ARRAYS, Estimate, Events, Result, Trajectory
 from hetsim.sim.engines.base import STATE
@@ -19,7 +19,7 @@ EVENT_COLUMNS = {"time": float, "object": np.uint32, "state": STATE}
 PIECE_ENTRIES = 1 << 20
 
 
-def write_result(point: h5py.Group, result: Result) -> h5py.Group:
+def write_result(point: Writer, result: Result) -> Writer:
     lead = [] if result.times is None else ["time"]
     steps = np.shape(result.times)
     entries = {name: np.shape(estimate.value)[len(lead) :] for name, estimate in result.observables.items()}
@@ -33,8 +33,8 @@ def write_result(point: h5py.Group, result: Result) -> h5py.Group:
         "warnings": result.warnings,
         "observables": {name: {"shape": entries[name], "parts": parts[name]} for name in entries},
     }
-    writer = Writer(point, result.method, about=about)
-    writer.axis("object", result.labels or np.arange(result.probabilities.shape[-2]))
+    writer = point.child(result.method, about=about)
+    writer.axis("object", result.labels or range(result.probabilities.shape[-2]))
     writer.axis("state", result.states)
     if result.times is not None:
         writer.axis("time", result.times)
@@ -55,19 +55,19 @@ def write_result(point: h5py.Group, result: Result) -> h5py.Group:
     writer.axis("part", present)
     writer.axis("quantity", names)
     writer.array("observables", table, ["part", *lead, "quantity"])
-    return writer.group
+    return writer
 
 
 def read_result(group: h5py.Group, method: str) -> Result:
-    about = hdf5.attribute(group, "about")
-    arrays = {name: hdf5.read(group[name]) for name in ARRAYS if name in group}
+    about = reading.attribute(group, "about")
+    arrays = {name: reading.read(group[name]) for name in ARRAYS if name in group}
     if "observed" in arrays:
         arrays["observed"] = arrays["observed"].astype(bool)
-    times = hdf5.read(group["time"]) if "time" in group else None
+    times = reading.read(group["time"]) if "time" in group else None
     shape = (*np.shape(times), len(group["object"]), len(group["state"]))
     if any(values.shape != shape for values in arrays.values()):
         raise ValueError(f"the arrays of {group.name} do not fit its axes")
-    table, present = hdf5.read(group["observables"]), hdf5.read(group["part"])
+    table, present = reading.read(group["observables"]), reading.read(group["part"])
     observables, first = {}, 0
     for name, own in about["observables"].items():
         columns = slice(first, first := first + math.prod(own["shape"]))
@@ -80,11 +80,11 @@ def read_result(group: h5py.Group, method: str) -> Result:
         )
     return Result(
         method,
-        states=tuple(hdf5.read(group["state"])),
+        states=tuple(reading.read(group["state"])),
         observables=observables,
         times=times,
-        labels=tuple(hdf5.read(group["object"])) if group["object"].dtype == object else None,
-        counts=hdf5.read(group["count"]) if "count" in group else None,
+        labels=tuple(reading.read(group["object"])) if group["object"].dtype == object else None,
+        counts=reading.read(group["count"]) if "count" in group else None,
         seconds=float(about["seconds"]),
         info=dict(about["info"]),
         warnings=tuple(about["warnings"]),
@@ -92,31 +92,26 @@ def read_result(group: h5py.Group, method: str) -> Result:
     )
 
 
-def write_model(point: h5py.Group, tree: dict[str, Any]) -> None:
-    writer = Writer(point, "model", definition=tree["definition"])
+def write_model(point: Writer, tree: dict[str, Any]) -> None:
+    writer = point.child("model", definition=tree["definition"])
     for name, values in tree["arrays"].items():
         axes = (
             [name.rsplit("_", 1)[0] + "_entry"]
             if name.startswith("rule_")
             else ["vector", "row"][-values.ndim :]
         )
-        for axis, length in zip(axes, values.shape):
-            if axis not in writer.scales:
-                writer.long_axis(axis, length)
         writer.array(name, values, axes)
 
 
-def write_state(simulation: h5py.Group, state: dict[str, Any]) -> None:
+def write_state(simulation: Writer, state: dict[str, Any]) -> None:
     """What a later run needs to add replicas."""
     content = np.frombuffer(b"".join(codec.encode(state)), np.uint8)
-    writer = Writer(simulation, "resume")
-    writer.long_axis("byte", len(content))
-    writer.array("state", content, ["byte"])
+    simulation.child("resume").array("state", content, ["byte"])
 
 
 def read_state(simulation: h5py.Group) -> Any:
     try:
-        return codec.decode(hdf5.read(simulation["resume/state"]).tobytes())
+        return codec.decode(reading.read(simulation["resume/state"]).tobytes())
     except (KeyError, codec.DamagedError):
         return None
 
@@ -131,14 +126,14 @@ class Kept:
     events: bool
 
 
-def write_recordings(simulation: h5py.Group, kept: Kept, pieces: Callable[[], Iterator[Piece]]) -> None:
+def write_recordings(simulation: Writer, kept: Kept, pieces: Callable[[], Iterator[Piece]]) -> None:
     """Stream the pieces into place. Those of different replicas may come interleaved."""
     if not kept.count:
         return
-    writer = Writer(simulation, "trajectories")
-    writer.long_axis("replica", kept.count)
+    writer = simulation.child("trajectories")
+    writer.axis("replica", kept.count)
     writer.axis("snapshot", kept.times)
-    writer.long_axis("individual", kept.objects)
+    writer.axis("individual", kept.objects)
     states = writer.empty("states", STATE, ["replica", "snapshot", "individual"])
     if kept.events:
         lengths = np.zeros(kept.count, np.int64)
@@ -148,19 +143,19 @@ def write_recordings(simulation: h5py.Group, kept: Kept, pieces: Callable[[], It
         cursors = np.cumsum(lengths) - lengths
         writer.array("first_event", cursors, ["replica"])
         writer.array("event_count", lengths, ["replica"])
-        writer.long_axis("event", int(lengths.sum()))
+        writer.axis("event", int(lengths.sum()))
         initial = writer.empty("initial", STATE, ["replica", "individual"])
         columns = [writer.empty(f"event_{name}", dtype, ["event"]) for name, dtype in EVENT_COLUMNS.items()]
     for kind, replica, offset, arrays in pieces():
         if replica >= kept.count:
             continue
         if kind == "states":
-            hdf5.write_block(states, (replica, offset, 0), arrays[0][None])
+            write_block(states, (replica, offset, 0), arrays[0][None])
         elif kind == "initial":
-            hdf5.write_block(initial, (replica, 0), arrays[0][None])
+            write_block(initial, (replica, 0), arrays[0][None])
         else:
             for column, values in zip(columns, arrays):
-                hdf5.write_block(column, (cursors[replica],), values)
+                write_block(column, (cursors[replica],), values)
             cursors[replica] += len(arrays[0])
 
 
@@ -169,12 +164,12 @@ def read_kept(simulation: h5py.Group) -> Kept:
         return Kept(0, 0, np.empty(0), False)
     group = simulation["trajectories"]
     count, _, objects = group["states"].shape
-    return Kept(count, objects, hdf5.read(group["snapshot"]), "initial" in group)
+    return Kept(count, objects, reading.read(group["snapshot"]), "initial" in group)
 
 
 def read_trajectory(simulation: h5py.Group, replica: int) -> Trajectory:
     group = simulation["trajectories"]
-    return Trajectory(hdf5.read(group["snapshot"]), hdf5.read(group["states"], replica))
+    return Trajectory(reading.read(group["snapshot"]), reading.read(group["states"], replica))
 
 
 def read_events(simulation: h5py.Group, replica: int) -> Events | None:
@@ -182,9 +177,9 @@ def read_events(simulation: h5py.Group, replica: int) -> Events | None:
     if "initial" not in group:
         return None
     times, objects, states = (
-        hdf5.read(group[f"event_{name}"], _span(group, replica)) for name in EVENT_COLUMNS
+        reading.read(group[f"event_{name}"], _span(group, replica)) for name in EVENT_COLUMNS
     )
-    return Events(times, objects, states, hdf5.read(group["initial"], replica))
+    return Events(times, objects, states, reading.read(group["initial"], replica))
 
 
 def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
@@ -192,14 +187,17 @@ def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
     kept = read_kept(simulation)
     for replica in range(kept.count):
         group = simulation["trajectories"]
-        yield Piece("states", replica, 0, [hdf5.read(group["states"], replica)])
+        yield Piece("states", replica, 0, [reading.read(group["states"], replica)])
         if kept.events:
-            yield Piece("initial", replica, 0, [hdf5.read(group["initial"], replica)])
+            yield Piece("initial", replica, 0, [reading.read(group["initial"], replica)])
             span = _span(group, replica)
             for start in range(span.start, span.stop, PIECE_ENTRIES):
                 part = slice(start, min(start + PIECE_ENTRIES, span.stop))
                 yield Piece(
-                    "events", replica, 0, [hdf5.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS]
+                    "events",
+                    replica,
+                    0,
+                    [reading.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS],
                 )
 
 

@@ -82,7 +82,9 @@ def serve(
 
 
 @kernel
-def _serve_two_choices(tables: QueueTables, lengths: Array, picks: Array, first: Any, last: Any, when: Array, log: Log | None) -> None:
+def _serve_two_choices(
+    tables: QueueTables, lengths: Array, picks: Array, first: Any, last: Any, when: Array, log: Log | None
+) -> None:
     """The usual case. As a function of its own, the loop keeps its values in registers."""
     for i in range(first, last):
         _tick(tables, lengths, picks[0, i], picks[1, i], picks[2, i], when, i, log)
