@@ -24,7 +24,7 @@ MAX_SIZE = 4_000
 
 
 def memory(system: System, transient: bool) -> float:
-    return 8.0 * (24 if transient else 12) * (system.objects * system.states) ** 2
+    return 8.0 * (18 if transient else 12) * (system.objects * system.states) ** 2
 
 
 def steady(system: System, x: Array) -> tuple[Moments, float]:
@@ -64,12 +64,12 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
         x, v = y[: 2 * size].reshape(2, *start.shape)
         return x, v, y[2 * size :].reshape(size, size)
 
-    def slope(y: Array) -> Array:
+    def slope(y: Array, out: Array) -> None:
         x, v, w = unpack(y)
         drift = Drift(terms, x)
         half = drift.jacobian @ w
         parts = drift.value, drift.jacobian @ v + _curvature(drift, w), half + half.T + drift.dense_noise()
-        return np.concatenate([part.ravel() for part in parts])
+        np.concatenate([part.ravel() for part in parts], out=out)
 
     y = np.concatenate([start.ravel(), np.zeros(size + size * size)])
     ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-9, 1e-10 / system.objects)

@@ -50,7 +50,7 @@ def mean_field_ode(terms: Terms, rtol: float = 1e-10) -> Ode:
     """x' = f(x) from the initial state."""
     start = terms.system.start()
     return Ode(
-        slope=lambda y: Drift(terms, y.reshape(start.shape)).value.ravel(),
+        slope=lambda y, out: np.copyto(out, Drift(terms, y.reshape(start.shape)).value.ravel()),
         jacobian=lambda y: Drift(terms, y.reshape(start.shape)).jacobian,
         start=start.ravel(),
         rtol=rtol,
@@ -95,7 +95,7 @@ class _Search:
         for solver in islice(mean_field_ode(self.terms, rtol).steps(1e14 / self.slowest), MAX_STEPS):
             if solver.t < 2 * looked_at:
                 continue
-            x = solver.y.reshape(before.shape)
+            x = solver.y.reshape(before.shape).copy()
             if polish and (point := self.polish(x, within=0.05)):
                 return point
             if looked_at * self.slowest > 1 and np.abs(x - before).max() < rtol / 100:

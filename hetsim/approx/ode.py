@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
+import numpy as np
 from scipy import sparse
-from scipy.integrate import BDF, DOP853, RK45, OdeSolver
+from scipy.integrate import BDF, DOP853, OdeSolver
 
+from hetsim.approx.in_place import InPlaceRK45
 from hetsim.approx.jacobian import Jacobian
 from hetsim.model.arrays import Array
 from hetsim.model.errors import SolverError
 
-LEAN_ABOVE = 1_000_000
+IN_PLACE_ABOVE = 100_000
 """Past this many unknowns, use the explicit method that keeps the fewest copies of them."""
 DENSE_IMPLICIT_UP_TO = 2_000
 IMPLICIT_RTOL = 1e-8
@@ -22,9 +24,9 @@ MAX_EXPLICIT_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class Ode:
-    """y' = slope(y). `jacobian(y)` is the mean field's, which is the whole one if y holds nothing else."""
+    """`slope(y, out)` writes y'. `jacobian(y)` is the mean field's, which is the whole one if y holds nothing else."""
 
-    slope: Callable[[Array], Array]
+    slope: Callable[[Array, Array], None]
     jacobian: Callable[[Array], Jacobian]
     start: Array
     rtol: float
@@ -32,8 +34,10 @@ class Ode:
 
     def steps(self, end: float) -> Iterator[OdeSolver]:
         """The solver after each step, until `end`."""
-        method = RK45 if self.start.size > LEAN_ABOVE else DOP853
-        solver = method(lambda _, y: self.slope(y), 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
+        if self.start.size > IN_PLACE_ABOVE:
+            solver = InPlaceRK45(self.slope, self.start, end, self.jacobian(self.start).size, self.rtol, self.atol)
+        else:
+            solver = DOP853(self._new_slope, 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
         for taken in count(1):
             message = solver.step()
             if solver.status == "failed":
@@ -45,7 +49,7 @@ class Ode:
                 solver = self._implicit_if_stiff(solver)
 
     def at(self, times: Array) -> Iterator[Array]:
-        """The solution at each of `times`, one after the other."""
+        """The solution at each of `times`, one after the other. Each is valid until the next is asked for."""
         steps, solver, between = self.steps(times[-1]), None, None
         for time in times:
             while time > (0 if solver is None else solver.t):
@@ -57,12 +61,16 @@ class Ode:
                 between = between or solver.dense_output()
                 yield between(time)
 
+    def _new_slope(self, time: float, y: Array) -> Array:
+        self.slope(np.ascontiguousarray(y), out := np.empty(len(y)))
+        return out
+
     def _implicit_if_stiff(self, solver: OdeSolver) -> OdeSolver:
         jacobian = self.jacobian(solver.y)
         steps_left = (solver.t_bound - solver.t) / solver.step_size
         if steps_left < 200 or solver.step_size * jacobian.fastest_rate() < 0.5:
             return solver
-        problem = (lambda _, y: self.slope(y), solver.t, solver.y, solver.t_bound)
+        problem = (self._new_slope, solver.t, solver.y, solver.t_bound)
         slack = max(1, IMPLICIT_RTOL / self.rtol)
         tolerances = {"rtol": slack * self.rtol, "atol": slack * self.atol}
         if jacobian.size == solver.n:

@@ -25,7 +25,7 @@ from hetsim.model.system import System
 
 def memory(system: System, transient: bool) -> float:
     """Bytes needed: a few thin matrices in steady state, and the integrator's copies of C over time."""
-    return 2 * linear_memory(system) + transient * 8.0 * 20 * (system.rows * system.states) ** 2
+    return 2 * linear_memory(system) + transient * 8.0 * 11 * (system.rows * system.states) ** 2
 
 
 def steady(point: FixedPoint) -> tuple[Moments, float]:
@@ -89,11 +89,9 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
         own = y[2 * size : (2 + states) * size].reshape(rows, states, states)
         return x, v, own, y[(2 + states) * size :].reshape(size, size)
 
-    def slope(y: Array) -> Array:
-        change = np.empty(len(y))
-        change[: (2 + states) * size] = 0
-        refined_slope.fill(tables, *unpack(np.ascontiguousarray(y)), unpack(change))
-        return change
+    def slope(y: Array, out: Array) -> None:
+        out[: (2 + states) * size] = 0
+        refined_slope.fill(tables, *unpack(y), unpack(out))
 
     y = np.zeros((2 + states + size) * size)
     y[:size] = start.ravel()

@@ -21,7 +21,7 @@ from hetsim import (
     Watch,
 )
 from hetsim import approx, exact
-from hetsim.approx import lyapunov
+from hetsim.approx import lyapunov, ode
 from tests.helpers import cache, queues, sis, small_models
 
 
@@ -83,6 +83,13 @@ def test_paths_agree_on_random_rules(model):
     assume(not model.system().has_matrix)
     assert_paths_agree(model, None)
     assert_paths_agree(model, [1])
+
+
+def test_the_integrator_for_large_systems_matches_scipys(monkeypatch):
+    model, times = cache(20), [0, 0.3, 7, 7.1, 60]
+    expected = [solve(model, times).probabilities for solve in (approx.mean_field, approx.refined)]
+    monkeypatch.setattr(ode, "IN_PLACE_ABOVE", 0)
+    assert_allclose([solve(model, times).probabilities for solve in (approx.mean_field, approx.refined)], expected, rtol=0, atol=1e-8)
 
 
 def test_a_lightly_damped_spiral_converges():
