@@ -8,7 +8,6 @@ Every row of the system must be one object.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
 
 from hetsim.approx.drift import Drift
 from hetsim.approx.jacobian import flat
@@ -33,15 +32,30 @@ def steady(system: System, x: Array) -> tuple[Moments, float]:
     jacobian, noise = drift.jacobian.dense(), drift.dense_noise()
     basis = _jump_span(noise)
     reduced = basis.T @ jacobian @ basis
-    if len(reduced) and np.linalg.eigvals(reduced).real.max() >= 0:
-        raise SolverError("The fixed point is not stable, so it has no refinement. Ask for times instead.")
-    w = basis @ solve_continuous_lyapunov(reduced, -basis.T @ noise @ basis) @ basis.T
+    w = basis @ _lyapunov(reduced, basis.T @ noise @ basis) @ basis.T
     curvature = _curvature(drift, w).ravel()
     v = -basis @ np.linalg.solve(reduced, basis.T @ curvature)
     half = jacobian @ w
     residual = max(np.linalg.norm(half + half.T + noise), np.linalg.norm(jacobian @ v + curvature))
     scale = max(np.linalg.norm(noise), 1e-6 * np.abs(jacobian).max()) or 1
     return Moments(x, v.reshape(x.shape), _variances(system, w)), float(residual / scale)
+
+
+def _lyapunov(a: Array, q: Array) -> Array:
+    """The W with A W + W A^T + Q = 0, by Newton's iteration for the sign of A, which is -I just if A is stable.
+
+    SciPy's solver would hold the GIL for minutes, during which Ctrl-C does nothing.
+    """
+    for _ in range(100):
+        if np.abs(a + np.eye(len(a))).sum(axis=0).max(initial=0) < 1e-13 * max(len(a), 1):
+            return q / 2
+        try:
+            inverse = np.linalg.inv(a)
+        except np.linalg.LinAlgError:
+            break
+        scale = np.sqrt(np.linalg.norm(inverse) / np.linalg.norm(a))
+        a, q = (scale * a + inverse / scale) / 2, (scale * q + inverse @ q @ inverse.T / scale) / 2
+    raise SolverError("The fixed point is not stable, so it has no refinement. Ask for times instead.")
 
 
 def _jump_span(noise: Array) -> Array:
@@ -72,7 +86,7 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
         np.concatenate([part.ravel() for part in parts], out=out)
 
     y = np.concatenate([start.ravel(), np.zeros(size + size * size)])
-    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-9, 1e-10 / system.objects)
+    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-9, 1e-11, 2 * size)
     for x, v, w in map(unpack, ode.at(times)):
         yield Moments(x.copy(), v.copy(), _variances(system, w))
 

@@ -58,11 +58,13 @@ def mean_field_ode(terms: Terms, rtol: float = 1e-10) -> Ode:
     )
 
 
-def known(system: System, x: Array) -> FixedPoint:
+def known(system: System, x: Array, relaxation_time: float | None = None) -> FixedPoint:
     """Wrap a stable fixed point that a closed form gave."""
     terms, reach = Terms(system), Reach.of(system, x > 0)
-    leading = jacobian_on_span(Drift(terms, x), reach).leading_eigenvalue()
-    return FixedPoint(terms, reach, x, 1 / abs(leading.real) if reach.live else 0.0)
+    if relaxation_time is None:
+        leading = jacobian_on_span(Drift(terms, x), reach).leading_eigenvalue()
+        relaxation_time = 1 / abs(leading.real) if reach.live else 0.0
+    return FixedPoint(terms, reach, x, relaxation_time)
 
 
 def find(system: System, guess: Array | None = None) -> FixedPoint:

@@ -17,10 +17,23 @@ class InPlaceRK45:
     that the many others do not average it away. An array that this hands out is valid until the next call.
     """
 
-    def __init__(self, slope: Callable[[Array, Array], None], start: Array, end: float, leading: int, rtol: float, atol: float) -> None:
+    def __init__(
+        self,
+        slope: Callable[[Array, Array], None],
+        start: Array,
+        end: float,
+        leading: int,
+        rtol: float,
+        atol: float,
+    ) -> None:
         self.slope, self.leading, self.rtol, self.atol = slope, leading, rtol, atol
         self.t, self.t_bound, self.n, self.status = 0.0, end, len(start), "running"
-        self.y, self.other, self.scratch, self.slopes = start.copy(), np.empty(self.n), np.empty(self.n), np.empty((7, self.n))
+        self.y, self.other, self.scratch, self.slopes = (
+            start.copy(),
+            np.empty(self.n),
+            np.empty(self.n),
+            np.empty((7, self.n)),
+        )
         slope(self.y, self.slopes[-1])
         self.step_size = self.next_size = 0.01 / max(np.abs(self.slopes[-1, :leading]).max(), 0.01 / end)
 
@@ -30,7 +43,9 @@ class InPlaceRK45:
             for stage, weights in enumerate([*(RK45.A[i, :i] for i in range(1, 6)), RK45.B], 1):
                 self.slope(self._moved(self.y, size * weights, self.other), self.slopes[stage])
             error = max(self._error(size, 0, self.leading), self._error(size, self.leading, self.n))
-            self.next_size = size * (min(max(0.9 * (error + 1e-30) ** -0.2, 0.2), 10) if error < np.inf else 0.2)
+            self.next_size = size * (
+                min(max(0.9 * (error + 1e-30) ** -0.2, 0.2), 10) if error < np.inf else 0.2
+            )
             if error < 1:
                 self.t = self.t_bound if size == self.t_bound - self.t else self.t + size
                 self.y, self.other, self.step_size = self.other, self.y, size

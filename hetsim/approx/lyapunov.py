@@ -4,9 +4,11 @@ The low-rank ADI iteration writes C as a sum of thin pieces Z T Z^H, one for eac
 used and dropped, so memory stays at a few thin matrices however many shifts it takes.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ellipj, ellipkm1
 
 from hetsim.approx.jacobian import Jacobian
 from hetsim.model.arrays import Array
@@ -14,11 +16,11 @@ from hetsim.model.errors import SolverError
 
 TOLERANCE = 1e-14
 MAX_CYCLES = 60
-SHIFT_RATIO = 2.5
+QR_ROWS = 4_096
 
 
 def pieces(jacobian: Jacobian, factor: Array, middle: Array, slowest: float) -> Iterator[tuple[Array, Array]]:
-    """Pairs (Z, t) such that C is the real part of the sum of Z diag(t) Z^H.
+    """Pairs (Z, t) such that C is the real part of the sum of Z diag(t) Z^H. Each Z is valid until the next.
 
     `factor` is R, (row * state, column); `middle` is T; `slowest` is J's slowest rate of decay.
     """
@@ -26,16 +28,18 @@ def pieces(jacobian: Jacobian, factor: Array, middle: Array, slowest: float) -> 
     start = size = _norm(residual)
     if start == 0:
         return
-    fastest = max(jacobian.fastest_rate(), slowest)
-    ladder = np.geomspace(fastest, slowest, 1 + int(np.ceil(np.log(fastest / slowest) / np.log(SHIFT_RATIO))))
+    ladder = _best_real_shifts(0.9 * slowest, max(jacobian.fastest_rate(), slowest))
     shifts = list(ladder)
     for _ in range(MAX_CYCLES):
         before = size
         for shift in shifts:
-            for member in (shift,) if shift.imag == 0 else (shift, shift.conjugate()):
-                solved = jacobian.resolvent(member)(residual)
+            # Two steps for each factoring: a real shift twice, or a complex one and its conjugate.
+            first = jacobian.resolvent(shift)
+            for resolvent in first, first if shift.imag == 0 else jacobian.resolvent(shift.conjugate()):
+                solved = resolvent(residual)
                 yield solved, 2 * shift.real * signs
-                residual = residual + 2 * shift.real * solved
+                solved *= 2 * shift.real
+                residual = np.add(solved, residual, out=solved)
             residual = np.ascontiguousarray(residual.real)
             if (size := _norm(residual)) < TOLERANCE * start:
                 return
@@ -49,12 +53,26 @@ def pieces(jacobian: Jacobian, factor: Array, middle: Array, slowest: float) -> 
     )
 
 
+def _best_real_shifts(low: float, high: float) -> Array:
+    """Zolotarev's shifts, which, used twice each, reach the tolerance if J's rates are real and in this range."""
+    half = math.ceil(math.log(4 * high / low) * math.log(40 / math.sqrt(TOLERANCE)) / math.pi**2 / 2)
+    gap = (low / high) ** 2
+    upper = high * ellipj((np.arange(half) + 0.5) * ellipkm1(gap) / (2 * half), 1 - gap)[2]
+    return np.concatenate([upper, low * high / upper[::-1]])
+
+
 def _compressed(factor: Array, middle: Array) -> tuple[Array, Array]:
     """The same R T R^T with the fewest columns, and T a diagonal of signs."""
-    basis, triangle = np.linalg.qr(factor)
+    triangle = factor[:0]
+    for first in range(
+        0, len(factor), QR_ROWS
+    ):  # the triangle of a QR, in pieces that fit the processor's cache
+        triangle = np.linalg.qr(np.vstack([triangle, factor[first : first + QR_ROWS]]), mode="r")
     values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
-    keep = np.abs(values) > 1e-15 * np.abs(values).max(initial=0)
-    return basis @ (vectors[:, keep] * np.sqrt(np.abs(values[keep]))), np.sign(values[keep])
+    keep = np.abs(values) > 1e-15 * np.linalg.norm(np.abs(triangle) @ np.abs(middle) @ np.abs(triangle).T)
+    return factor @ (middle @ triangle.T @ vectors[:, keep] / np.sqrt(np.abs(values[keep]))), np.sign(
+        values[keep]
+    )
 
 
 def _norm(residual: Array) -> float:

@@ -1,5 +1,6 @@
 """Stepping an ODE: explicit while that is cheap, implicit once it turns stiff."""
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
@@ -24,18 +25,24 @@ MAX_EXPLICIT_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class Ode:
-    """`slope(y, out)` writes y'. `jacobian(y)` is the mean field's, which is the whole one if y holds nothing else."""
+    """`slope(y, out)` writes y'. `jacobian(y)` is the mean field's, which is the whole one if y holds nothing else.
+
+    `leading` counts the unknowns that come before a covariance matrix, if there is one.
+    """
 
     slope: Callable[[Array, Array], None]
     jacobian: Callable[[Array], Jacobian]
     start: Array
     rtol: float
     atol: float
+    leading: int = 0
 
     def steps(self, end: float) -> Iterator[OdeSolver]:
         """The solver after each step, until `end`."""
         if self.start.size > IN_PLACE_ABOVE:
-            solver = InPlaceRK45(self.slope, self.start, end, self.jacobian(self.start).size, self.rtol, self.atol)
+            solver = InPlaceRK45(
+                self.slope, self.start, end, self.leading or self.start.size, self.rtol, self.atol
+            )
         else:
             solver = DOP853(self._new_slope, 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
         for taken in count(1):
@@ -74,9 +81,9 @@ class Ode:
         slack = max(1, IMPLICIT_RTOL / self.rtol)
         tolerances = {"rtol": slack * self.rtol, "atol": slack * self.atol}
         if jacobian.size == solver.n:
-            return _StructuredBDF(*problem, jacobian=self.jacobian, **tolerances)
+            return _BDF(*problem, jacobian=self.jacobian, **tolerances)
         if solver.n <= DENSE_IMPLICIT_UP_TO and steps_left > 5 * solver.n:
-            return BDF(*problem, **tolerances)
+            return _BDF(*problem, jacobian=None, **tolerances)
         if steps_left > MAX_EXPLICIT_STEPS:
             raise SolverError(
                 f"Rates up to {jacobian.fastest_rate():.3g} would take {steps_left:.1e} steps to reach time "
@@ -104,13 +111,25 @@ class _NewtonMatrix:
         return lambda vector: resolvent(vector) / -self.factor
 
 
-class _StructuredBDF(BDF):
-    """SciPy's BDF with O(n) linear algebra in place of an n-by-n matrix."""
+class _BDF(BDF):
+    """SciPy's BDF, but its Newton iteration may stop at rounding noise. Else the steps collapse at an equilibrium.
 
-    def __init__(self, *problem: Any, jacobian: Callable[[Array], Jacobian], **tolerances: float) -> None:
+    Given `jacobian`, it solves with that in O(n), in place of an n-by-n matrix.
+    """
+
+    def __init__(
+        self, *problem: Any, jacobian: Callable[[Array], Jacobian] | None, rtol: float, atol: float
+    ) -> None:
         size = len(problem[2])
-        super().__init__(*problem, jac=sparse.csc_matrix((size, size)), **tolerances)
-        self.jac = lambda _, y: _NewtonMatrix(jacobian(y))
-        self.J, self.I = self.jac(self.t, self.y), 1
-        self.lu = _NewtonMatrix.solver
-        self.solve_lu = lambda solver, vector: solver(vector)
+        super().__init__(*problem, rtol=rtol, atol=atol, jac=jacobian and sparse.csc_matrix((size, size)))
+        solve: Any = self.solve_lu  # type: ignore[has-type]
+        if jacobian is not None:
+            self.jac = lambda _, y: _NewtonMatrix(jacobian(y))
+            self.J, self.I = self.jac(self.t, self.y), 1
+            self.lu, solve = _NewtonMatrix.solver, operator.call
+
+        def solve_unless_negligible(factors: Any, vector: Array) -> Array:
+            change = solve(factors, vector)
+            return change * (np.abs(change) > 0.01 * (atol + rtol * np.abs(self.y))).any()
+
+        self.solve_lu = solve_unless_negligible

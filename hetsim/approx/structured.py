@@ -96,7 +96,8 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
     y = np.zeros((2 + states + size) * size)
     y[:size] = start.ravel()
     totals = flat(entries * system.counts[:, None, None])
-    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-8, 1e-9 / min(system.objects, 1e6))
+    atol = 1e-10 / min(system.counts.max(), 1e6)
+    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-8, atol, (2 + states) * size)
     for x, v, own, shared in map(unpack, ode.at(times)):
         variances = _own_variances(own, entries, system.counts) + (totals * (shared @ totals)).sum(axis=0)
         yield Moments(x.copy(), v.copy(), variances)

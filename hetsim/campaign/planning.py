@@ -11,7 +11,7 @@ from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.reading import Study, output_times
 from hetsim.model.arrays import Array
 from hetsim.model.base import Model
-from hetsim.model.errors import NotApplicableError, located, unknown
+from hetsim.model.errors import InputError, NotApplicableError, located, unknown
 from hetsim.model.result import Cost
 from hetsim.sim import forecast
 from hetsim.sim.settings import Settings
@@ -75,7 +75,7 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
     for name in asked or ():
         if name not in METHODS:
             raise unknown("method", name, METHODS)
-    planned, kept = [], 0.0
+    planned, kept, seen = [], 0.0, dict[str, Any]()
     for values in sweep.expand(study.keys.get("sweep", {})):
         with located(f"At {label(values)}" if values else ""):
             planned.append(
@@ -83,6 +83,10 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
                     study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed
                 )
             )
+            if (twin := seen.setdefault(planned[-1].point.key, values)) is not values:
+                raise InputError(
+                    f"this is the same work as at {label(twin)}. Leave one of them out of the sweep."
+                )
             if (kept := kept + 20_000 + planned[-1].disk) > KEPT_PROBLEM_BYTES and len(planned) > 1:
                 planned[-1] = planned[-1]._replace(problem=None)
     return planned
@@ -118,7 +122,9 @@ def _planned(
                     f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}"
                 ) from None
             point.skipped[name] = str(error)
-    return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem)
+    return Planned(
+        point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem
+    )
 
 
 def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:
@@ -128,7 +134,4 @@ def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:
     extendable = settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None
     if extendable and "simulation.replicas" not in values:
         del decisive["replicas"]
-    swept_alike = {
-        key: value for key, value in values.items() if key in ("simulation.workers", "simulation.engine")
-    }
-    return sweep.canonical([keys["model"], keys.get("times"), decisive, swept_alike])
+    return sweep.canonical([keys["model"], keys.get("times"), decisive])

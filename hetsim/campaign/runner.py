@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -19,7 +20,7 @@ from hetsim.campaign.store import ResultFile
 from hetsim.campaign.study import sweep
 from hetsim.campaign.study.reading import Study
 from hetsim.model import checks
-from hetsim.model.errors import InputError, TooLargeError
+from hetsim.model.errors import HetsimWarning, InputError, TooLargeError
 from hetsim.model.resources import default_workers, in_bytes
 from hetsim.sim.progress import progress_bar
 from hetsim.sim.settings import new_seed
@@ -108,7 +109,11 @@ def run(
             else:
                 raise WriteError(f"Parts in {parts.folder} keep coming back damaged. Use another disk.")
         parts.clear()
-    return ResultFile(path, checked=False).campaign()
+    campaign = ResultFile(path, checked=False).campaign()
+    if campaign.failures:
+        message = f"Methods that failed: {campaign.failures}. The reasons are kept with their points."
+        warnings.warn(message, HetsimWarning, stacklevel=2)
+    return campaign
 
 
 def dry_run(study: StudyLike, seed: int | None = None, workers: int | None = None) -> list[Planned]:

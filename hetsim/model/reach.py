@@ -74,8 +74,9 @@ class Reach:
             return np.zeros((kinds, states, 0))
         steps, able, jump_of = self._moves
         potentials = self._inverse_laplacians @ (steps.T * able[:, None, :])
-        misfit = able[:, :, None] * (steps @ potentials - np.eye(len(steps)))
-        conditions = np.einsum("kab,kac->bc", misfit, misfit) + (jump_of[:, None] == jump_of)
+        # steps @ potentials projects a kind's gains onto those that some weights would produce.
+        produced = np.tensordot(able[:, :, None] * steps, potentials, ((0, 2), (0, 1)))
+        conditions = np.diag(able.sum(axis=0)) - produced + (jump_of[:, None] == jump_of)
         sizes, gains = np.linalg.eigh(conditions)
         return potentials @ gains[:, sizes < 1e-9]
 

@@ -4,7 +4,7 @@ import math
 
 from hetsim.model.base import Model
 from hetsim.model.errors import TooLargeError
-from hetsim.model.resources import one_blas_thread, require_memory
+from hetsim.model.resources import MAX_OBJECTS, one_blas_thread, require_at_most, require_memory
 from hetsim.model.result import Cost
 from hetsim.sim import stages
 from hetsim.sim.preparation import Scales
@@ -16,6 +16,7 @@ MAX_TICKS = 1e18
 
 def working_memory(model: Model, settings: Settings, workers: int) -> float:
     """Bytes for the open jobs and the tally. Raises if they would not fit."""
+    require_at_most("objects in a simulation", model.n, MAX_OBJECTS)
     system = model.system(max(len(model.states), 12))
     open_jobs = min(3 * workers, settings.replicas + 1)
     chain = model.n * (24.0 if settings.engine == "tuned" else 64 * len(system.jumps))

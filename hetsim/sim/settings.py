@@ -9,7 +9,7 @@ from hetsim.model import checks
 from hetsim.model.arrays import Array
 from hetsim.model.base import Model
 from hetsim.model.errors import InputError, NotApplicableError, unknown
-from hetsim.model.resources import MAX_OBJECTS, MAX_REPLICAS, require_at_most
+from hetsim.model.resources import MAX_REPLICAS, require_at_most
 from hetsim.sim.engines import tuned
 
 ENGINES = ("auto", "tuned", "general")
@@ -71,7 +71,6 @@ class Settings:
             replicas = STEADY_REPLICAS if steady else TRANSIENT_REPLICAS
         replicas = checks.whole("replicas", replicas, least=1)
         require_at_most("replicas", replicas, MAX_REPLICAS)
-        require_at_most("objects in a simulation", model.n, MAX_OBJECTS)
         if isinstance(trajectories, str):
             if trajectories != "all":
                 raise InputError(f"trajectories = {trajectories!r}: give a number of replicas, or 'all'.")

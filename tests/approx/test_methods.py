@@ -89,7 +89,12 @@ def test_the_integrator_for_large_systems_matches_scipys(monkeypatch):
     model, times = cache(20), [0, 0.3, 7, 7.1, 60]
     expected = [solve(model, times).probabilities for solve in (approx.mean_field, approx.refined)]
     monkeypatch.setattr(ode, "IN_PLACE_ABOVE", 0)
-    assert_allclose([solve(model, times).probabilities for solve in (approx.mean_field, approx.refined)], expected, rtol=0, atol=1e-8)
+    assert_allclose(
+        [solve(model, times).probabilities for solve in (approx.mean_field, approx.refined)],
+        expected,
+        rtol=0,
+        atol=1e-8,
+    )
 
 
 def test_a_lightly_damped_spiral_converges():
@@ -151,7 +156,7 @@ def test_the_general_solver_finds_a_stiff_caches_fixed_point():
 def test_a_stiff_transient_makes_no_square_matrix():
     model = cache(1_000, alpha=1.2)
     tracemalloc.start()
-    late = approx.mean_field(model, [1e7]).probabilities[0]
+    late = approx.mean_field(model, [1e10]).probabilities[0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 1_000**2 / 2

@@ -140,3 +140,9 @@ def test_rules_with_weights_and_a_network_from_files(here):
     assert point["exact"].observable("sick").value == pytest.approx(
         np.sum(point["exact"].probabilities[..., 1])
     )
+
+
+def test_classes_too_large_to_simulate_are_still_approximated(here):
+    model = {"kind": "supermarket", "service_rates": [1, 2], "arrival_rate": 1, "counts": [10**9, 10**9]}
+    point = hetsim.run({"model": model}, "out.h5")[0]
+    assert (list(point), list(point.skipped)) == (["mean_field", "refined"], ["simulation", "exact"])

@@ -1,0 +1,1 @@
+"""Allmeier and Gast's tables and figures, rebuilt through hetsim's public interface."""

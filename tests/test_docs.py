@@ -1,0 +1,50 @@
+"""Every example in the README and the docs runs, and every link leads somewhere."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import hetsim
+from hetsim.model import observables, rates, rules
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_python_examples_run(page, here):
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "text", [text for page in PAGES for text in blocks(page, "toml")], ids=lambda text: len(text)
+)
+def test_study_examples_run(text, here):
+    (here / "study.toml").write_text(text)
+    assert not hetsim.run("study.toml").failures
+
+
+@pytest.mark.parametrize("module", [observables, rates, rules])
+def test_docstring_examples_run(module):
+    outcome = doctest.testmod(module)
+    assert outcome.failed == 0 < outcome.attempted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or re.search(
+            rf"^#+ {anchor.replace('-', '.')}$", target.read_text(), re.IGNORECASE | re.MULTILINE
+        )
