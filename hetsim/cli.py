@@ -19,7 +19,7 @@ FAILED, BAD_INPUT = 1, 2
 EXAMPLES = Path(__file__).parent / "examples"
 
 app = typer.Typer(
-    help="Simulate Markov chains of different, interacting objects, beside mean field, refined mean field and the exact answer.",
+    help="Markov chains of different, interacting objects: simulation, mean field, refined mean field and exact.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -48,18 +48,12 @@ def run(
     output: Annotated[
         Path | None, Option("--output", "-o", help="The result file. By default STUDY.h5, in this folder.")
     ] = None,
-    workers: Annotated[
-        int | None, Option(help="Tasks to run at once. By default, one for each processor.")
-    ] = None,
+    workers: Annotated[int | None, Option(help="Tasks to run at once. By default, one for each processor.")] = None,
     seed: Annotated[int | None, Option(help="Overrides the study's seed.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing result.")] = False,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="List the points with estimated time, memory and disk.")
-    ] = False,
-    progress: Annotated[
-        bool | None, Option("--progress/--no-progress", help="By default, on a terminal.")
-    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the points with estimated time, memory and disk.")] = False,
+    progress: Annotated[bool | None, Option("--progress/--no-progress", help="By default, on a terminal.")] = None,
 ) -> None:
     """Run a study, store it and print the comparison. Run again, it carries on where it stopped."""
     from hetsim.campaign import cluster, runner
@@ -94,9 +88,7 @@ def show(
     path: ResultPath,
     as_json: Annotated[bool, Option("--json", help="Print strict JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print a tidy CSV.")] = False,
-    brief: Annotated[
-        bool, Option("--brief", help="Leave the per-object probabilities out of JSON and CSV.")
-    ] = False,
+    brief: Annotated[bool, Option("--brief", help="Leave the per-object probabilities out of JSON and CSV.")] = False,
     point: Annotated[int | None, Option(help="Only this point of a sweep, from 0.")] = None,
 ) -> None:
     """Print a result, or what is finished of a running campaign."""
@@ -119,17 +111,13 @@ def validate(
     path: ResultPath,
     tolerance: Tolerance = "1%",
     method: Annotated[list[str] | None, Option(help="Check this method only. May be repeated.")] = None,
-    observable: Annotated[
-        list[str] | None, Option(help="Check this observable only. May be repeated.")
-    ] = None,
+    observable: Annotated[list[str] | None, Option(help="Check this observable only. May be repeated.")] = None,
     confidence: Annotated[float, Option(help="The chance that all intervals hold at once.")] = 0.95,
 ) -> None:
     """Check each method against the simulation. The exit status is 0 only if every check agrees."""
     from hetsim.report import tables, terminal
 
-    validation = hetsim.validate(
-        path, tolerance, confidence=confidence, methods=method, observables=observable
-    )
+    validation = hetsim.validate(path, tolerance, confidence=confidence, methods=method, observables=observable)
     terminal.print_table(tables.validation_table(validation))
     if not validation.passed:
         raise typer.Exit(FAILED)
@@ -183,9 +171,7 @@ def _leave(status: int, message: str = "") -> NoReturn:
 def main() -> None:
     received: list[int] = []
     stopped = (
-        "Stopped. Finished work is kept: run the same command again to carry on."
-        if sys.argv[1:2] == ["run"]
-        else ""
+        "Stopped. Finished work is kept: run the same command again to carry on." if sys.argv[1:2] == ["run"] else ""
     )
 
     def on_signal(number: int, frame: Any) -> None:

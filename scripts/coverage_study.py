@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 def _cases(name: str, model: hetsim.Model, observable: str, duration: float, precision: float) -> list[Case]:
-    runs = {
+    runs: dict[str, dict[str, Any]] = {
         "plain": {"duration": duration, "replicas": 16, "control": False},
         "control variate": {"duration": duration, "replicas": 16},
         "one replica": {"duration": 16 * duration, "replicas": 1},
@@ -60,9 +60,7 @@ def coverage(case: Case, seeds: Iterable[int]) -> tuple[float, float]:
     value, p = truth.observable(case.observable).value, truth.probabilities
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
-            result = sim.simulate(
-                case.model, seed=seed, workers=1, trajectories=0, progress=False, **case.options
-            )
+            result = sim.simulate(case.model, seed=seed, workers=1, trajectories=0, progress=False, **case.options)
         estimate = result.observable(case.observable)
         observable.append(estimate.low <= value <= estimate.high)
         objects.append(((result.low <= p) & (p <= result.high))[result.observed].mean())
@@ -72,9 +70,7 @@ def coverage(case: Case, seeds: Iterable[int]) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/coverage", description=__doc__)
     parser.add_argument("--seeds", type=int, default=2_000)
-    parser.add_argument(
-        "--trace", type=Path, help="measure a cache with lists [50, 150] on this trace instead"
-    )
+    parser.add_argument("--trace", type=Path, help="measure a cache with lists [50, 150] on this trace instead")
     arguments = parser.parse_args()
     cases = CASES
     if arguments.trace:
@@ -86,10 +82,7 @@ def main() -> None:
     held = True
     with ProcessPoolExecutor(default_workers()) as pool:
         for case, shares in zip(cases, pool.map(partial(coverage, seeds=range(arguments.seeds)), cases)):
-            print(
-                f"| {case.name} | {case.run} | `{case.observable}` | {shares[0]:.1%} | {shares[1]:.1%} |",
-                flush=True,
-            )
+            print(f"| {case.name} | {case.run} | `{case.observable}` | {shares[0]:.1%} | {shares[1]:.1%} |", flush=True)
             held &= all(BAND[0] <= share <= BAND[1] for share in shares)
     sys.exit(0 if held else f"Some coverage is outside {BAND[0]:.0%} to {BAND[1]:.0%}.")
 

@@ -38,19 +38,7 @@ hetsim.cli.main()
 
 def start(folder: Path, output: str, largest_file: int | None = None) -> subprocess.Popen[str]:
     """A run of the study, once its kernels are loaded. The system fails any write past `largest_file` bytes."""
-    command = [
-        sys.executable,
-        "-W",
-        "ignore",
-        "-c",
-        PROGRAM,
-        "run",
-        "study.toml",
-        "-o",
-        output,
-        "--workers",
-        "2",
-    ]
+    command = [sys.executable, "-W", "ignore", "-c", PROGRAM, "run", "study.toml", "-o", output, "--workers", "2"]
     process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     assert process.stdout is not None and process.stdout.readline() == "ready\n"
     if largest_file is not None:
@@ -101,11 +89,9 @@ def check(folder: Path, kills: int, failures: int, duration: float, seed: int = 
             else:
                 process = start(folder, output, int(3_000 * (size / 3_000) ** chance.uniform(0, 0.95)))
                 errors = process.communicate()[1]
-                assert (
-                    process.returncode == 1
-                    and "Finished work is kept" in errors
-                    and "Traceback" not in errors
-                ), errors
+                assert process.returncode == 1 and "Finished work is kept" in errors and "Traceback" not in errors, (
+                    errors
+                )
                 troubles.pop()
         finish(folder, output)
         assert contents(folder / output) == expected, f"{output} differs from the uninterrupted run"
@@ -124,12 +110,8 @@ def main() -> None:
         [(arguments.kills, 0)] + [(0, 5)] * (arguments.failures // 5) + [(0, arguments.failures % 5)]
     ):
         with tempfile.TemporaryDirectory() as folder:
-            compared += (
-                check(Path(folder), kills, failures, duration=2e5, seed=compared) if kills + failures else 0
-            )
-    print(
-        f"After {arguments.kills} kills and {arguments.failures} failed writes, all {compared} campaigns equal the uninterrupted one."
-    )
+            compared += check(Path(folder), kills, failures, duration=2e5, seed=compared) if kills + failures else 0
+    print(f"{arguments.kills} kills, {arguments.failures} failed writes: all {compared} campaigns came out the same.")
 
 
 if __name__ == "__main__":

@@ -40,9 +40,7 @@ def study(**keys):
 
 
 def cli(*arguments, **options):
-    return subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, check=False, **options
-    )
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, check=False, **options)
 
 
 @st.composite
@@ -84,9 +82,7 @@ def jumps(rules, x, self_pairs=False):
             for k, move in zip(chosen, rule.moves):
                 rate *= np.broadcast_to(move.weights, n)[k] * x[k, move.source]
             for watch in rule.watches:
-                rate *= np.broadcast_to(watch.weights, (n, n))[chosen[0]] @ x[:, list(watch.states)].sum(
-                    axis=1
-                )
+                rate *= np.broadcast_to(watch.weights, (n, n))[chosen[0]] @ x[:, list(watch.states)].sum(axis=1)
             yield rate, [(k, move.source, move.target) for k, move in zip(chosen, rule.moves)]
 
 
@@ -113,9 +109,7 @@ def assert_agrees(simulated, truth, level=1e-4):
     if simulated.times is not None and simulated.counts is None:
         replicas = simulated.info["replicas"]
         hits = np.rint(x * replicas)
-        assert (
-            np.minimum(stats.binom.cdf(hits, replicas, p), stats.binom.sf(hits - 1, replicas, p)).min() > each
-        )
+        assert np.minimum(stats.binom.cdf(hits, replicas, p), stats.binom.sf(hits - 1, replicas, p)).min() > each
         return
     t = stats.t.isf(each, simulated.info["degrees_of_freedom"])
     varied = simulated.standard_error > 0

@@ -21,8 +21,7 @@ def test_from_an_example_to_a_report(here):
     assert json.loads(cli("show", "first.h5", "--json", "--brief").stdout)["study"]["simulation"]["seed"] == 7
     assert cli("show", "first.h5", "--csv").stdout.startswith("point,method,quantity")
     assert [
-        cli("validate", "first.h5", *more).returncode
-        for more in ([], ["--tolerance", "1e-4"], ["--tolerance", "x"])
+        cli("validate", "first.h5", *more).returncode for more in ([], ["--tolerance", "1e-4"], ["--tolerance", "x"])
     ] == [0, 1, 2]
     assert cli("report", "first.h5").returncode == 0
     assert "RANDOM cache of 50 objects" in (here / "first.html").read_text()
@@ -61,10 +60,7 @@ def test_a_failed_method_ends_with_status_1(here):
 
 def test_help_imports_neither_numba_nor_numpy():
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "hetsim", "--help"],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-X", "importtime", "-m", "hetsim", "--help"], capture_output=True, text=True, check=True
     )
     assert "validate" in done.stdout
     assert "typer" in done.stderr

@@ -18,17 +18,13 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_run(page, here):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
     pyplot.close("all")
 
 
-@pytest.mark.parametrize(
-    "text", [text for page in PAGES for text in blocks(page, "toml")], ids=lambda text: len(text)
-)
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=lambda text: len(text))
 def test_study_examples_run(text, here):
     (here / "study.toml").write_text(text)
     assert not hetsim.run("study.toml").failures

@@ -55,9 +55,7 @@ def test_most_popular_of_eight():
 def test_four_objects_over_time():
     expected = [[0.526667859, 0.698881690], [0.492791021, 0.653031807], [0.520084294, 0.689901958]]
     model = hetsim.RandomCache(np.arange(1, 5) ** -0.8, [2], initial=[0, 0, 1, 1])
-    assert_allclose(
-        [solve(model, [1, 5]).probabilities[:, 0, 1] for solve in SOLVERS], expected, rtol=0, atol=5e-9
-    )
+    assert_allclose([solve(model, [1, 5]).probabilities[:, 0, 1] for solve in SOLVERS], expected, rtol=0, atol=5e-9)
 
 
 def as_tensors(model):
@@ -68,15 +66,12 @@ def as_tensors(model):
         for r in range(s, 5):
             pairwise[:, :, s, r, s + 1, r] = model.arrival_rate / 3 * (1 if r == s else 2)
     length = hetsim.Observable(np.arange(5), 1 / 3)
-    return hetsim.Model.from_tensors(
-        unilateral, pairwise, initial=[0, 0, 0], observables={"mean_queue_length": length}
-    )
+    return hetsim.Model.from_tensors(unilateral, pairwise, initial=[0, 0, 0], observables={"mean_queue_length": length})
 
 
 @pytest.mark.parametrize("model", [queues(), as_tensors(queues())], ids=["rules", "tensors"])
 @pytest.mark.parametrize(
-    ("times", "expected"),
-    [([2], [0.9036772, 0.8652093, 0.9073727]), (None, [1.8721344, 2.0433134, 1.7084181])],
+    ("times", "expected"), [([2], [0.9036772, 0.8652093, 0.9073727]), (None, [1.8721344, 2.0433134, 1.7084181])]
 )
 def test_three_servers(model, times, expected):
     found = [solve(model, times).observable("mean_queue_length").value for solve in SOLVERS]
@@ -85,13 +80,7 @@ def test_three_servers(model, times, expected):
 
 @pytest.mark.parametrize(
     ("n", "simulated", "refined"),
-    [
-        (10, 2.8003, 2.7513),
-        (20, 2.5662, 2.5520),
-        (30, 2.4917, 2.4855),
-        (50, 2.4350, 2.4324),
-        (100, 2.3931, 2.3925),
-    ],
+    [(10, 2.8003, 2.7513), (20, 2.5662, 2.5520), (30, 2.4917, 2.4855), (50, 2.4350, 2.4324), (100, 2.3931, 2.3925)],
 )
 def test_equal_servers(n, simulated, refined):
     model = hetsim.Supermarket(np.ones(n), 0.9)
@@ -103,10 +92,7 @@ def test_equal_servers(n, simulated, refined):
 
 @pytest.mark.parametrize(
     ("lists", "expected"),
-    [
-        ([50, 150], [0.699033112, 0.699164925, 0.699033026]),
-        ([500, 1500], [0.472990568, 0.473004090, 0.472990567]),
-    ],
+    [([50, 150], [0.699033112, 0.699164925, 0.699033026]), ([500, 1500], [0.472990568, 0.473004090, 0.472990567])],
 )
 def test_real_trace_from_the_command_line(data, here, lists, expected):
     model = f"kind = 'cache'\nrates = {{ trace = '{data / 'web07.txt.gz'}' }}\nlists = {lists}"

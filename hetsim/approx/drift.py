@@ -18,9 +18,7 @@ class Drift:
     def __init__(self, terms: Terms, x: Array) -> None:
         self.terms, self.x = terms, x
         self.counts = terms.system.counts.astype(float)
-        self.fields = self.counts @ (
-            terms.field_weights * self._power(x @ terms.field_states, terms.field_powers)
-        )
+        self.fields = self.counts @ (terms.field_weights * self._power(x @ terms.field_states, terms.field_powers))
         self.rates = terms.rates(self.fields)
         self.weights = terms.channel_weights.copy() if terms.system.has_matrix else terms.channel_weights
         for channel, partner in terms.partners.items():
@@ -98,20 +96,16 @@ class Drift:
         flows = self._density_slopes * np.einsum("kca,ca->kc", with_fields[:, terms.sources], slopes)
         if terms.has_ties:
             assert variances is not None
-            field_bends = terms.field_weights * self._power(
-                self.x @ terms.field_states, terms.field_powers, 2
-            )
-            rate_shifts = (
-                rate_shifts + slopes @ (self.counts @ (field_bends * (variances @ terms.field_states))) / 2
-            )
+            field_bends = terms.field_weights * self._power(self.x @ terms.field_states, terms.field_powers, 2)
+            rate_shifts = rate_shifts + slopes @ (self.counts @ (field_bends * (variances @ terms.field_states))) / 2
             density_bends = self.weights * self._power(self.x[:, terms.sources], terms.powers, 2)
             flows += density_bends * variances[:, terms.sources] * self.rates / 2
         for channel, partner in terms.partners.items():
             assert dense is not None
             source = terms.sources[channel]
-            flows[:, channel] += self.rates[channel] * (
-                partner.matrix * dense[:, source, :, partner.source]
-            ).sum(axis=1)
+            flows[:, channel] += self.rates[channel] * (partner.matrix * dense[:, source, :, partner.source]).sum(
+                axis=1
+            )
             flows[:, channel] += self.x[:, source] * (
                 partner.matrix @ (with_fields[:, partner.source] @ slopes[channel])
             )

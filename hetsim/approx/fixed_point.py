@@ -104,9 +104,7 @@ class _Search:
                 if polish:  # no isolated point: the path decides where it ends, so follow it closely
                     return self.follow(rtol=1e-9, polish=False)
                 if not self._repels(x):
-                    return FixedPoint(
-                        self.terms, self.reach, np.clip(x, 0, 1), float(solver.t), isolated=False
-                    )
+                    return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), float(solver.t), isolated=False)
                 break
             looked_at, before = solver.t, x
         found = "it keeps moving, as on a limit cycle"
@@ -150,9 +148,7 @@ def trap(point: FixedPoint) -> int | None:
     system, reach = point.system, point.reach
     laws = reach.conserved[reach.kinds]
     totals = np.einsum("k,ks,ksl->l", system.counts, point.x, laws)
-    always_left = {
-        jump.movers[0].source for jump, _ in reach.live if len(jump.movers) + len(jump.watchers) == 1
-    }
+    always_left = {jump.movers[0].source for jump, _ in reach.live if len(jump.movers) + len(jump.watchers) == 1}
     for state in np.flatnonzero(reach.states.all(axis=0)):
         if state in always_left or point.x[:, state].min() > 1 - 1e-6:
             continue

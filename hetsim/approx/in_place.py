@@ -11,20 +11,14 @@ CHUNK = 1 << 14
 
 
 class InPlaceRK45:
-    """SciPy's RK45 in ten arrays that are never reallocated. With millions of unknowns, its temporaries take most of its time.
+    """SciPy's RK45 in ten arrays that are never reallocated, since its temporaries take most of its time.
 
     `slope(y, out)` writes y' into `out`. The first `leading` unknowns have their error measured apart, so
     that the many others do not average it away. An array that this hands out is valid until the next call.
     """
 
     def __init__(
-        self,
-        slope: Callable[[Array, Array], None],
-        start: Array,
-        end: float,
-        leading: int,
-        rtol: float,
-        atol: float,
+        self, slope: Callable[[Array, Array], None], start: Array, end: float, leading: int, rtol: float, atol: float
     ) -> None:
         self.slope, self.leading, self.rtol, self.atol = slope, leading, rtol, atol
         self.t, self.t_bound, self.n, self.status = 0.0, end, len(start), "running"
@@ -43,9 +37,7 @@ class InPlaceRK45:
             for stage, weights in enumerate([*(RK45.A[i, :i] for i in range(1, 6)), RK45.B], 1):
                 self.slope(self._moved(self.y, size * weights, self.other), self.slopes[stage])
             error = max(self._error(size, 0, self.leading), self._error(size, self.leading, self.n))
-            self.next_size = size * (
-                min(max(0.9 * (error + 1e-30) ** -0.2, 0.2), 10) if error < np.inf else 0.2
-            )
+            self.next_size = size * (min(max(0.9 * (error + 1e-30) ** -0.2, 0.2), 10) if error < np.inf else 0.2)
             if error < 1:
                 self.t = self.t_bound if size == self.t_bound - self.t else self.t + size
                 self.y, self.other, self.step_size = self.other, self.y, size

@@ -6,6 +6,7 @@ used and dropped, so memory stays at a few thin matrices however many shifts it 
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import ellipj, ellipkm1
@@ -63,16 +64,12 @@ def _best_real_shifts(low: float, high: float) -> Array:
 
 def _compressed(factor: Array, middle: Array) -> tuple[Array, Array]:
     """The same R T R^T with the fewest columns, and T a diagonal of signs."""
-    triangle = factor[:0]
-    for first in range(
-        0, len(factor), QR_ROWS
-    ):  # the triangle of a QR, in pieces that fit the processor's cache
+    triangle: Any = factor[:0]
+    for first in range(0, len(factor), QR_ROWS):  # the triangle of a QR, in pieces that fit the processor's cache
         triangle = np.linalg.qr(np.vstack([triangle, factor[first : first + QR_ROWS]]), mode="r")
     values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
     keep = np.abs(values) > 1e-15 * np.linalg.norm(np.abs(triangle) @ np.abs(middle) @ np.abs(triangle).T)
-    return factor @ (middle @ triangle.T @ vectors[:, keep] / np.sqrt(np.abs(values[keep]))), np.sign(
-        values[keep]
-    )
+    return factor @ (middle @ triangle.T @ vectors[:, keep] / np.sqrt(np.abs(values[keep]))), np.sign(values[keep])
 
 
 def _norm(residual: Array) -> float:

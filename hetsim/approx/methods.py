@@ -71,9 +71,7 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
         else:
             (system, places, x), info, warnings = _follow_mean_field(model, times), {}, []
         observables = estimates(system, x)
-    return _result(
-        model, "mean_field", model.gather(x[..., places, :]), observables, times, info, warnings, began
-    )
+    return _result(model, "mean_field", model.gather(x[..., places, :]), observables, times, info, warnings, began)
 
 
 def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Result:
@@ -104,9 +102,7 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
             moments = _refined_limit(system, steady.point.relaxation_time, path)
         else:
             point = steady.point
-            moments, residual = (
-                dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
-            )
+            moments, residual = dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
             info["residual"] = max(info["residual"], residual)
             if not residual < MAX_RESIDUAL:
                 raise SolverError(
@@ -147,7 +143,7 @@ def _follow_refined(system: System, times: Any, path: str) -> Moments:
 def _refined_limit(system: System, settled: float, path: str) -> Moments:
     """The limit in time, for a fixed point that is one of many."""
     x, v, variances = _follow_refined(system, np.array([settled, 2 * settled]), path)
-    if not (np.allclose(*v, rtol=1e-5, atol=1e-7) and np.allclose(*variances, rtol=1e-5, atol=1e-7)):
+    if not all(np.allclose(early, late, rtol=1e-5, atol=1e-7) for early, late in (v, variances)):
         raise SolverError(
             "The mean field has no stable fixed point, only a continuum along which the chain keeps wandering, "
             "so the refinement has no limit. Ask for times, or use the simulation."
@@ -159,9 +155,7 @@ def _path(system: System, solver: str) -> str:
     if solver not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
     if solver == "structured" and system.has_matrix:
-        raise NotApplicableError(
-            "solver = 'structured' needs product rules, and this model has a matrix: use 'auto'."
-        )
+        raise NotApplicableError("solver = 'structured' needs product rules, and this model has a matrix: use 'auto'.")
     return "dense" if solver == "dense" or system.has_matrix else "structured"
 
 

@@ -23,9 +23,7 @@ def probes(system: System) -> Array:
     return np.concatenate([system.coefficients(gauge) for gauge in system.gauges.values()], axis=2)
 
 
-def estimates(
-    system: System, x: Array, v: Array | None = None, variances: Array | None = None
-) -> dict[str, Estimate]:
+def estimates(system: System, x: Array, v: Array | None = None, variances: Array | None = None) -> dict[str, Estimate]:
     """The observables. A power p is expanded to second order: m^p + p m^(p-1) dm + p(p-1) m^(p-2) var / 2."""
     mass, shift = system.mass(x), None if v is None else system.mass(v)
     found, first = {}, 0

@@ -40,9 +40,7 @@ class Ode:
     def steps(self, end: float) -> Iterator[OdeSolver]:
         """The solver after each step, until `end`."""
         if self.start.size > IN_PLACE_ABOVE:
-            solver = InPlaceRK45(
-                self.slope, self.start, end, self.leading or self.start.size, self.rtol, self.atol
-            )
+            solver = InPlaceRK45(self.slope, self.start, end, self.leading or self.start.size, self.rtol, self.atol)
         else:
             solver = DOP853(self._new_slope, 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
         for taken in count(1):
@@ -117,9 +115,7 @@ class _BDF(BDF):
     Given `jacobian`, it solves with that in O(n), in place of an n-by-n matrix.
     """
 
-    def __init__(
-        self, *problem: Any, jacobian: Callable[[Array], Jacobian] | None, rtol: float, atol: float
-    ) -> None:
+    def __init__(self, *problem: Any, jacobian: Callable[[Array], Jacobian] | None, rtol: float, atol: float) -> None:
         size = len(problem[2])
         super().__init__(*problem, rtol=rtol, atol=atol, jac=jacobian and sparse.csc_matrix((size, size)))
         solve: Any = self.solve_lu  # type: ignore[has-type]

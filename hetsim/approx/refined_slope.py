@@ -49,9 +49,7 @@ class Tables(NamedTuple):
 
 
 @allocating_kernel
-def fill(
-    t: Tables, x: Array, v: Array, own: Array, shared: Array, slopes: tuple[Array, Array, Array, Array]
-) -> None:
+def fill(t: Tables, x: Array, v: Array, own: Array, shared: Array, slopes: tuple[Array, Array, Array, Array]) -> None:
     """Write the slopes of x, v (row, state), B (row, state, state) and C. The first three start at zero."""
     dx, dv, d_own, d_shared = slopes
     (rows, states), count = x.shape, len(t.field_powers)
@@ -110,9 +108,7 @@ def _fields(t: Tables, x: Array, v: Array, own: Array, shared: Array) -> tuple[A
             for s in range(states):
                 at, member = k * states + s, t.field_states[s, a]
                 totals[at, a] = t.counts[k] * slope * member
-                shifts[a] += (
-                    t.counts[k] * member * (slope * v[k, s] + bend * (own[k, s, s] + shared[at, at]) / 2)
-                )
+                shifts[a] += t.counts[k] * member * (slope * v[k, s] + bend * (own[k, s, s] + shared[at, at]) / 2)
                 for r in range(states):
                     with_fields[k * states + r, a] += own[k, r, s] * slope * member
     through_others = np.dot(shared, totals)

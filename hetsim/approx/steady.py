@@ -67,9 +67,7 @@ def steady_state(model: Model, *, rough: bool = False) -> SteadyState:
     return SteadyState(_solve(model, merged, guess, point.relaxation_time), places, trap)
 
 
-def _solve(
-    model: Model, system: System, guess: Array | None, relaxation_time: float | None = None
-) -> FixedPoint:
+def _solve(model: Model, system: System, guess: Array | None, relaxation_time: float | None = None) -> FixedPoint:
     require_memory("The mean field", linear_memory(system), "Use classes (counts) or fewer states.")
     x = model.fixed_point(system)
     return fixed_point.find(system, guess) if x is None else fixed_point.known(system, x, relaxation_time)

@@ -52,7 +52,7 @@ def steady(point: FixedPoint) -> tuple[Moments, float]:
     v = -jacobian.resolvent()(curvature)
     source = factor @ (middle @ (factor.T @ test))
     left_over = jacobian @ products[:, -2] + products[:, -1] + source
-    scale = np.linalg.norm(drift.own_noise()) + np.linalg.norm(source)
+    scale = float(np.linalg.norm(drift.own_noise()) + np.linalg.norm(source))
     residual = max(np.linalg.norm(left_over), np.linalg.norm(drift.jacobian @ v + curvature))
     return Moments(point.x, v, variances), float(residual / max(scale, 1e-6 * jacobian.fastest_rate()))
 
@@ -63,9 +63,7 @@ def _own_covariance(drift: Drift, jacobian: Jacobian) -> Array:
     if not drift.terms.has_ties:
         return x[:, :, None] * (identity - x[:, None, :])
     operators = np.kron(jacobian.blocks, identity) + np.kron(identity[None], jacobian.blocks)
-    return -np.linalg.solve(operators, drift.own_noise().reshape(len(x), -1, 1)).reshape(
-        jacobian.blocks.shape
-    )
+    return -np.linalg.solve(operators, drift.own_noise().reshape(len(x), -1, 1)).reshape(jacobian.blocks.shape)
 
 
 def _shared_source(drift: Drift, jacobian: Jacobian, own: Array) -> tuple[Array, Array]:

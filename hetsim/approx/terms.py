@@ -25,9 +25,9 @@ from hetsim.model.system import Jump, Mover, System
 
 
 class Monomial(NamedTuple):
-    """`coefficient` times the product of y[field] ** exponent, added to the output at `index`."""
+    """`coefficient` times the product of y[field] ** exponent, added to the entry at index `output`."""
 
-    index: tuple[int, ...]
+    output: tuple[int, ...]
     coefficient: float
     exponents: dict[int, int]
 
@@ -42,7 +42,7 @@ class Polynomials:
         factors = np.array(padded, np.int64).reshape(len(monomials), width, 2)
         self.fields, self.exponents = factors[..., 0].copy(), factors[..., 1].copy()
         self.coefficients = np.array([m.coefficient for m in monomials], float)
-        self.indices = np.array([m.index for m in monomials], np.int64).reshape(-1, len(shape)).T.copy()
+        self.indices = np.array([m.output for m in monomials], np.int64).reshape(-1, len(shape)).T.copy()
         self._flat = np.ravel_multi_index(tuple(self.indices), shape) if monomials else self.indices[0]
 
     def values(self, y: Array) -> Array:
@@ -56,16 +56,14 @@ class Polynomials:
         """A flat array of polynomials at many points: (output, point) for y (field, point)."""
         found = np.zeros((*self.shape, y.shape[1]))
         for monomial in self.monomials:
-            factors = (
-                y[field] if power == 1 else y[field] ** power for field, power in monomial.exponents.items()
-            )
-            found[monomial.index] += math.prod(factors, start=monomial.coefficient)
+            factors = (y[field] if power == 1 else y[field] ** power for field, power in monomial.exponents.items())
+            found[monomial.output] += math.prod(factors, start=monomial.coefficient)
         return found
 
     def gradient(self, fields: int) -> "Polynomials":
         """The derivatives, with one more axis for the field."""
         derivatives = [
-            Monomial((*m.index, field), m.coefficient * exponent, {**m.exponents, field: exponent - 1})
+            Monomial((*m.output, field), m.coefficient * exponent, {**m.exponents, field: exponent - 1})
             for m in self.monomials
             for field, exponent in m.exponents.items()
             if exponent

@@ -18,9 +18,7 @@ def dask_executor(address: str, notify: Callable[[str], None]) -> Iterator[tuple
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler"
-        ) from None
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler") from None
     with client:
         if not client.nthreads():
             notify(f"Waiting for a worker. Start one with: dask worker {address}")
@@ -30,9 +28,7 @@ def dask_executor(address: str, notify: Callable[[str], None]) -> Iterator[tuple
         except ImportError:
             versions = {"none"}
         if versions - {__version__}:
-            raise InputError(
-                f"The workers have hetsim {sorted(versions)}: install {__version__} on each of them."
-            )
+            raise InputError(f"The workers have hetsim {sorted(versions)}: install {__version__} on each of them.")
         # By default Dask would merge calls that look alike, and give up on a task at its first error.
         yield client.get_executor(pure=False, retries=2), sum(client.nthreads().values())
 

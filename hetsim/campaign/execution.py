@@ -38,9 +38,7 @@ class Execution:
         queue = iter(range(len(self.planned)))
         at_once = min(self.workers.count, len(self.planned))
         if self.workers.in_process:
-            at_once = max(
-                1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned)))
-            )
+            at_once = max(1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned))))
         # Events, not Thread.join: a join that Ctrl-C interrupts may leave its thread marked as ended.
         ends = [threading.Event() for _ in range(at_once)]
         try:
@@ -77,9 +75,7 @@ class Execution:
 
     def _point(self, index: int, point: Point) -> None:
         # The simulation is the longest as a rule, so it goes last, and the others can be looked at meanwhile.
-        missing = sorted(
-            (m for m in point.methods if not store.finished(self.parts, point, m)), key=SIMULATION.__eq__
-        )
+        missing = sorted((m for m in point.methods if not store.finished(self.parts, point, m)), key=SIMULATION.__eq__)
         if missing or self.parts.read(f"{point.key}.model") is None:
             with self._lock:
                 problem = self.planned[index].problem or Problem.of(self.study, point.values)
@@ -90,9 +86,7 @@ class Execution:
                     tree = self._simulate(index, point, problem)
                 else:
                     tree = {
-                        "result": result_tree(
-                            self.workers.call(methods.solve, method, problem.model, problem.times)
-                        )
+                        "result": result_tree(self.workers.call(methods.solve, method, problem.model, problem.times))
                     }
             except (StoppedError, WriteError):
                 raise
@@ -104,9 +98,7 @@ class Execution:
                 if self.workers.stop.is_set():
                     raise StoppedError from None
                 reason = (
-                    str(error)
-                    if isinstance(error, InputError | SolverError)
-                    else f"{type(error).__name__}: {error}"
+                    str(error) if isinstance(error, InputError | SolverError) else f"{type(error).__name__}: {error}"
                 )
                 self.failed.setdefault(index, {})[method] = reason
                 self.parts.write(f"{point.key}.{method}-failed", reason)

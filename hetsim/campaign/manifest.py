@@ -39,7 +39,7 @@ class Manifest:
 
     @property
     def seed(self) -> int | None:
-        return self.study.get("simulation", {}).get("seed")  # type: ignore[no-any-return]
+        return self.study.get("simulation", {}).get("seed")
 
     def conflicts(self, new: "Manifest") -> list[str]:
         """What would be lost or mixed if `new` took over this campaign. Empty if it only adds to it."""
@@ -77,9 +77,7 @@ class Manifest:
             ):
                 found.append(f"{key} was {_shown(old)} and is now {_shown(now)}")
         which = f" at {label(lost.values)}" if lost.values else ""
-        return found or [
-            f"the model{which} is not the one that hetsim {self.provenance['hetsim']} resolved then"
-        ]
+        return found or [f"the model{which} is not the one that hetsim {self.provenance['hetsim']} resolved then"]
 
 
 def _shown(value: Any) -> str:

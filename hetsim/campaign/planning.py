@@ -79,14 +79,10 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
     for values in sweep.expand(study.keys.get("sweep", {})):
         with located(f"At {label(values)}" if values else ""):
             planned.append(
-                _planned(
-                    study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed
-                )
+                _planned(study, values, list(dict.fromkeys(asked or DEFAULT_METHODS)), bool(asked), workers, timed)
             )
             if (twin := seen.setdefault(planned[-1].point.key, values)) is not values:
-                raise InputError(
-                    f"this is the same work as at {label(twin)}. Leave one of them out of the sweep."
-                )
+                raise InputError(f"this is the same work as at {label(twin)}. Leave one of them out of the sweep.")
             if (kept := kept + 20_000 + planned[-1].disk) > KEPT_PROBLEM_BYTES and len(planned) > 1:
                 planned[-1] = planned[-1]._replace(problem=None)
     return planned
@@ -102,9 +98,7 @@ def _planned(
     model, times, settings = problem = Problem.of(study, values)
     key = digest([_identity(study, values, problem), model_tree(model), model.labels])
     point = Point(key, values, settings.replicas, model.describe(), model.error_from_state)
-    array = (
-        8.0 * model.rows * max(len(model.states), 12 * model.unbounded) * (1 if times is None else len(times))
-    )
+    array = 8.0 * model.rows * max(len(model.states), 12 * model.unbounded) * (1 if times is None else len(times))
     costs, disk = [], 10_000.0 + model.system().weights.nbytes
     for name in names:
         try:
@@ -122,9 +116,7 @@ def _planned(
                     f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}"
                 ) from None
             point.skipped[name] = str(error)
-    return Planned(
-        point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem
-    )
+    return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem)
 
 
 def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Error(NamedTuple):
-    """A mean per-object error. `noise` is how much of it the simulation's own error would explain, if one is involved."""
+    """A mean per-object error. `noise` is the simulation's own expected error, if a simulation is involved."""
 
     value: float
     noise: float | None
@@ -47,18 +47,14 @@ class Comparison(Mapping[str, Result]):
         """Put results that were computed in Python side by side."""
         by_method = {result.method: result for result in results}
         if len(by_method) < len(results) or len({str(np.asarray(r.times).tolist()) for r in results}) != 1:
-            raise InputError(
-                "results: give at least one, at most one for each method, and all for the same times."
-            )
+            raise InputError("results: give at least one, at most one for each method, and all for the same times.")
         if any(result.probabilities.shape[-2] != model.rows for result in results):
             raise InputError(f"results: give results of this model, which has {model.rows} objects.")
         return cls(by_method, {}, model.describe(), model.error_from_state)
 
     def __getitem__(self, method: str) -> Result:
         if method not in self.results:
-            reason = {**self.skipped, **self.failed}.get(
-                method, f"This point has: {', '.join(self.results)}."
-            )
+            reason = {**self.skipped, **self.failed}.get(method, f"This point has: {', '.join(self.results)}.")
             raise KeyError(f"No result for {method!r}. {reason}")
         return self.results[method]
 
@@ -96,15 +92,11 @@ class Comparison(Mapping[str, Result]):
 
     def _mean(self, values: Array) -> float:
         counts = next(iter(self.values())).counts
-        return float(
-            np.average(values[..., self.error_from_state :].sum(axis=-1), axis=-1, weights=counts).mean()
-        )
+        return float(np.average(values[..., self.error_from_state :].sum(axis=-1), axis=-1, weights=counts).mean())
 
     def to_xarray(self) -> Any:
-        """Every method's `Result.to_xarray`, along an axis "estimator", since xarray's `sel` takes `method` for itself."""
-        sets = [
-            result.to_xarray().drop_attrs().expand_dims(estimator=[name]) for name, result in self.items()
-        ]
+        """Every method's `Result.to_xarray`, along an axis "estimator", since `sel` takes `method` for itself."""
+        sets = [result.to_xarray().drop_attrs().expand_dims(estimator=[name]) for name, result in self.items()]
         return _joined(sets, "estimator")
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -162,10 +154,7 @@ class Campaign(Sequence[Comparison]):
         joined = _joined([dataset.expand_dims(point=[index]) for index, dataset in points.items()], "point")
         for key in self.parameters[0]:
             values = [self.parameters[index][key] for index in points]
-            joined.coords[key] = (
-                "point",
-                values if all(map(np.isscalar, values)) else list(map(str, values)),
-            )
+            joined.coords[key] = ("point", values if all(map(np.isscalar, values)) else list(map(str, values)))
         return joined
 
     def plot(
@@ -178,7 +167,9 @@ class Campaign(Sequence[Comparison]):
 
     def __repr__(self) -> str:
         swept = f" over {', '.join(self.parameters[0])}" if self.parameters[0] else ""
-        return f"<Campaign of {len(self):,} point{'s' * (len(self) != 1)}{swept}{'' if self.complete else ', unfinished'}>"
+        return (
+            f"<Campaign of {len(self):,} point{'s' * (len(self) != 1)}{swept}{'' if self.complete else ', unfinished'}>"
+        )
 
     def _repr_html_(self) -> str:
         from hetsim.report.page import campaign_html

@@ -63,27 +63,20 @@ def run(
         unfinished = None if tree is None else Manifest.from_tree(tree)
         replaces = overwrite or (unfinished is not None and unfinished.replaces)
         finished = _existing(path) if path.exists() and not replaces else None
-        earlier = unfinished or (finished and finished.manifest)
-        source = _seeded(source, seed, earlier.seed if earlier else None)
+        earlier = [old for old in (unfinished, None if finished is None else finished.manifest) if old is not None]
+        source = _seeded(source, seed, earlier[0].seed if earlier else None)
         planned = planning.plan(source, crew.count)
         manifest = Manifest.of(source, [entry.point for entry in planned], replaces)
 
-        for old in filter(None, (unfinished, finished and finished.manifest)):
+        for old in earlier:
             if (conflicts := old.conflicts(manifest)) and not overwrite:
                 raise InputError(
                     f"{path} holds {'a result' if old is not unfinished else 'an unfinished run'} of another "
                     f"study: {'; '.join(conflicts)}. Choose another output, or replace it with --overwrite."
                 )
-        for message in dict.fromkeys(
-            f"Skipping {m}: {why}" for p in manifest.points for m, why in p.skipped.items()
-        ):
+        for message in dict.fromkeys(f"Skipping {m}: {why}" for p in manifest.points for m, why in p.skipped.items()):
             notify(message)
-        if (
-            finished
-            and not unfinished
-            and not finished.failed
-            and finished.manifest.points == manifest.points
-        ):
+        if finished and not unfinished and not finished.failed and finished.manifest.points == manifest.points:
             notify(f"{path} already holds this study, so nothing was run. To run it anew, use --overwrite.")
             parts.clear()
             return finished.campaign()
@@ -125,9 +118,7 @@ def dry_run(study: StudyLike, seed: int | None = None, workers: int | None = Non
 def output_path(study: StudyLike, output: str | os.PathLike[str] | None) -> Path:
     if output is None:
         if isinstance(study, Mapping):
-            raise InputError(
-                "output is missing: a study given as a dictionary needs the path of its result file."
-            )
+            raise InputError("output is missing: a study given as a dictionary needs the path of its result file.")
         output = Path(study).with_suffix(".h5").name
     path = Path(output)
     if path.is_dir() or not path.parent.is_dir():
@@ -155,9 +146,7 @@ def _seeded(study: Study, given: int | None, earlier: int | None) -> Study:
         return study
     own = study.keys.get("simulation", {}).get("seed")
     seed = next(seed for seed in (given, own, earlier, new_seed()) if seed is not None)
-    return replace(
-        study, keys=sweep.with_value(study.keys, "simulation.seed", checks.whole("simulation.seed", seed))
-    )
+    return replace(study, keys=sweep.with_value(study.keys, "simulation.seed", checks.whole("simulation.seed", seed)))
 
 
 def _require_disk(planned: list[Planned], parts: Parts) -> None:

@@ -39,18 +39,14 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     return _campaign(manifest, False, 0, lambda index: _unfinished(Path(path), parts, manifest.points[index]))
 
 
-def _campaign(
-    manifest: Manifest, complete: bool, failures: int, read: Callable[[int], Comparison]
-) -> Campaign:
+def _campaign(manifest: Manifest, complete: bool, failures: int, read: Callable[[int], Comparison]) -> Campaign:
     values = [point.values for point in manifest.points]
     return Campaign(manifest.study, manifest.text, manifest.provenance, values, complete, failures, read)
 
 
 def _comparison(point: Point, results: dict[str, Result], failed: dict[str, str]) -> Comparison:
     pending = tuple(method for method in point.methods if method not in results and method not in failed)
-    return Comparison(
-        results, point.values, point.description, point.error_from_state, point.skipped, failed, pending
-    )
+    return Comparison(results, point.values, point.description, point.error_from_state, point.skipped, failed, pending)
 
 
 def _unfinished(path: Path, parts: Parts, point: Point) -> Comparison:
@@ -60,9 +56,7 @@ def _unfinished(path: Path, parts: Parts, point: Point) -> Comparison:
         return file.comparison([other.key for other in file.manifest.points].index(point.key))
     results = {method: tree_result(tree["result"]) for method, tree in trees.items() if tree}
     failed = {
-        m: reason
-        for m in point.methods
-        if m not in results and (reason := parts.read(f"{point.key}.{m}-failed"))
+        m: reason for m in point.methods if m not in results and (reason := parts.read(f"{point.key}.{m}-failed"))
     }
     return _comparison(point, results, failed)
 
@@ -77,8 +71,7 @@ class ResultFile:
             if checked:
                 reading.require_self_contained(file)
             fields = {
-                name: reading.attribute(file, name)
-                for name in ("study", "text", "inputs", "provenance", "points")
+                name: reading.attribute(file, name) for name in ("study", "text", "inputs", "provenance", "points")
             }
             self.manifest = Manifest.from_tree(fields)
             self.failed: dict[str, dict[str, str]] = dict(reading.attribute(file, "failed"))
@@ -104,9 +97,7 @@ class ResultFile:
         with self.opened(f"points/{index}") as group:
             results = {m: layout.read_result(group[m], m) for m in point.methods if m not in failed}
             if SIMULATION in results:
-                recordings = _StoredRecordings(
-                    self, group[SIMULATION].name, layout.read_kept(group[SIMULATION]).count
-                )
+                recordings = _StoredRecordings(self, group[SIMULATION].name, layout.read_kept(group[SIMULATION]).count)
                 results[SIMULATION] = replace(results[SIMULATION], recordings=recordings)
         return _comparison(point, results, failed)
 
@@ -124,9 +115,7 @@ class ResultFile:
                         journal.restart()
                         for piece in layout.read_pieces(group):
                             journal.record([piece])
-                        tree |= journal.tree(layout.read_state(group)) | {
-                            "kept": vars(layout.read_kept(group))
-                        }
+                        tree |= journal.tree(layout.read_state(group)) | {"kept": vars(layout.read_kept(group))}
                     parts.write(point.part(method), tree)
 
 
@@ -148,9 +137,7 @@ class _StoredRecordings:
 def finished(parts: Parts, point: Point, method: str) -> bool:
     """Whether the parts hold a method's result, undamaged."""
     tree = parts.read(point.part(method)) if point.part(method) in parts else None
-    return tree is not None and (
-        method != SIMULATION or PartsJournal(parts, point.key).sound(tree["recordings"])
-    )
+    return tree is not None and (method != SIMULATION or PartsJournal(parts, point.key).sound(tree["recordings"]))
 
 
 def assemble(

@@ -102,9 +102,7 @@ def validate(
     if isinstance(results, str | os.PathLike):
         results = load(results)
     if not isinstance(results, Campaign | Comparison):
-        raise InputError(
-            f"results = {checks.shown(results)}: give a result file, a Campaign or a Comparison."
-        )
+        raise InputError(f"results = {checks.shown(results)}: give a result file, a Campaign or a Comparison.")
     allowed, confidence = _tolerance(tolerance), checks.fraction("confidence", confidence)
     methods, observables = ([names] if isinstance(names, str) else names for names in (methods, observables))
     for name in methods or ():
@@ -117,9 +115,7 @@ def validate(
         missing += sum(method not in (*point, *point.failed, *point.pending) for method in methods or ())
         pairs += _pairs(index, point, methods, observables)
     if not pairs:
-        raise InputError(
-            "There is nothing to validate: run the simulation or the exact solver beside another method."
-        )
+        raise InputError("There is nothing to validate: run the simulation or the exact solver beside another method.")
     comparisons = max(sum(int(pair.usable.sum()) for pair in pairs), 1)
     unobserved = sum(int((~pair.usable).sum()) for pair in pairs)
     found = tuple(pair.check(allowed, confidence, comparisons) for pair in pairs if pair.usable.any())
@@ -132,9 +128,7 @@ def _tolerance(given: float | str) -> tuple[float, bool]:
     try:
         size = float(given.strip().rstrip("%")) if isinstance(given, str) else given
     except ValueError:
-        raise InputError(
-            f"tolerance = {given!r}: give a number such as 0.001, or a share such as '1%'."
-        ) from None
+        raise InputError(f"tolerance = {given!r}: give a number such as 0.001, or a share such as '1%'.") from None
     return checks.number("tolerance", size, positive=True) / (100 if relative else 1), relative
 
 
@@ -202,12 +196,10 @@ class _Pair:
         if estimate.low is None:
             return np.zeros(np.shape(estimate.value)), np.zeros(np.shape(estimate.value))
         t = critical_value(confidence, self.info["degrees_of_freedom"])
-        stretch = t / critical_value(self.info["confidence"], self.info["degrees_of_freedom"])
+        stretch: Any = t / critical_value(self.info["confidence"], self.info["degrees_of_freedom"])
         error = estimate.standard_error
         stretch = np.where(error > 0, stretch, stretch**2)  # a binomial bound goes with the square
-        if (
-            self.names[1] == "exact" and self.times is not None
-        ):  # rare events make a sample's spread too small
+        if self.names[1] == "exact" and self.times is not None:  # rare events make a sample's spread too small
             error = np.maximum(error, np.sqrt(self._fitted(self.own.variance) / self.info["replicas"]))
         below, above = estimate.value - estimate.low, estimate.high - estimate.value
         return np.maximum(stretch * below, t * error), np.maximum(stretch * above, t * error)

@@ -27,9 +27,7 @@ def cost(x: Array, counts: Array, sizes: Sequence[int]) -> Cost:
     log_ball = lists / 2 * math.log(2 * NEGLIGIBLE * math.pi) - math.lgamma(lists / 2 + 1)
     log_share = log_ball - np.linalg.slogdet(covariance)[1] / 2 - lists * math.log(2 * math.pi)
     nodes = math.exp(min(np.log(grid).sum() + min(log_share + 0.5, 0), 300))
-    return Cost(
-        1e-3 + nodes * (1e-6 + 6e-10 * len(x) * (lists + 3)), nodes * 300 * (lists + 1) + 4 * x.nbytes
-    )
+    return Cost(1e-3 + nodes * (1e-6 + 6e-10 * len(x) * (lists + 3)), nodes * 300 * (lists + 1) + 4 * x.nbytes)
 
 
 def probabilities(x: Array, counts: Array, sizes: Sequence[int]) -> Array:

@@ -22,8 +22,7 @@ def log10_states(system: System) -> float:
         reach.kinds
     ]  # a class of c objects with r options has C(c + r - 1, c) head counts
     free = float(
-        (gammaln(system.counts + options) - gammaln(system.counts + 1) - gammaln(options)).sum()
-        / math.log(10)
+        (gammaln(system.counts + options) - gammaln(system.counts + 1) - gammaln(options)).sum() / math.log(10)
     )
     laws = reach.conserved
     if laws.shape[2] == 0:

@@ -36,7 +36,7 @@ class _Found(NamedTuple):
     slots: Array
     words: Array
     classes: Array
-    count: Array
+    size: Array
 
 
 class _Rule(NamedTuple):
@@ -62,20 +62,20 @@ def explore(system: System, limit: int) -> Chain | None:
         slots=np.full(1 << (2 * limit).bit_length(), EMPTY, np.int32),
         words=random.integers(-(2**63), 2**63, (rows, system.states)),
         classes=classes,
-        count=np.zeros(1, np.int64),
+        size=np.zeros(1, np.int64),
     )
     start = system.initial.astype(np.uint16)
     _insert(found, start, found.words[classes, start].sum())
     rules = [_rule(system, jump) for jump in system.jumps if jump.constant > 0]
     edges = np.empty((2, TRANSITIONS_PER_CALL), np.int32), np.empty(TRANSITIONS_PER_CALL)
     pieces, done, total = [(edges[0][:, :0], edges[1][:0])], 0, 0
-    while done < found.count[0]:
-        frontier = int(found.count[0])
+    while done < found.size[0]:
+        frontier = int(found.size[0])
         for rule in rules:
             chosen, state = np.empty(len(rule.sources), np.int64), done
             while state < frontier:
                 reached, written = _expand(found, rule, state, frontier, *edges, chosen, start)
-                if found.count[0] > limit:
+                if found.size[0] > limit:
                     return None
                 if reached == state:  # one state alone overflows the buffer
                     edges = np.empty((2, 4 * len(edges[1])), np.int32), np.empty(4 * len(edges[1]))
@@ -98,13 +98,7 @@ def _rule(system: System, jump: Jump) -> _Rule:
     matrix = matrix.sorted_indices()
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     return _Rule(
-        float(jump.constant),
-        sources,
-        targets,
-        system.weights[rows],
-        watched,
-        jump.matrix is not None,
-        *pattern,
+        float(jump.constant), sources, targets, system.weights[rows], watched, jump.matrix is not None, *pattern
     )
 
 
@@ -121,25 +115,18 @@ def _insert(found: _Found, state: Array, key: int) -> int:
         if same:
             return int(index)
         slot = (slot + 1) & mask
-    index = found.count[0]
+    index = found.size[0]
     if index < len(found.keys):
         for k in range(len(state)):
             found.states[index, k] = state[k]
         found.keys[index], found.slots[slot] = key, index
-        found.count[0] += 1
+        found.size[0] += 1
     return int(index)
 
 
 @kernel
 def _expand(
-    found: _Found,
-    rule: _Rule,
-    first: int,
-    last: int,
-    ends: Array,
-    rates: Array,
-    chosen: Array,
-    scratch: Array,
+    found: _Found, rule: _Rule, first: int, last: int, ends: Array, rates: Array, chosen: Array, scratch: Array
 ) -> tuple[int, int]:
     """Write one rule's jumps out of the states first..last: (the first state not done, jumps written)."""
     written = 0

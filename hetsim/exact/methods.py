@@ -60,9 +60,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
                 laws = transient.distributions(chain.rates, times)
             x, observables = _summarise(system.expanded(), chain, laws, steady=times is None)
             probabilities = model.gather(x, from_objects=True)
-    return Result.of(
-        model, "exact", probabilities, observables, times=times, info=info, seconds=perf_counter() - began
-    )
+    return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=perf_counter() - began)
 
 
 def cost(model: Model, times: Array | None) -> Cost:
@@ -82,9 +80,7 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
     if solver not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
     if model.unbounded:
-        raise NotApplicableError(
-            "Unbounded queues have infinitely many states. Set a buffer for an exact answer."
-        )
+        raise NotApplicableError("Unbounded queues have infinitely many states. Set a buffer for an exact answer.")
     linear = all(gauge.power == 1 for gauge in model.system().gauges.values())
     form = None
     if isinstance(model, RandomCache) and times is None and linear and solver != "generator":
@@ -101,9 +97,7 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
     remedy = "Use fewer lists, or the refined mean field."
     require_memory(f"The exact {name}", costs[name].memory, remedy)
     if costs[name].seconds > MAX_SECONDS:
-        raise TooLargeError(
-            f"The exact {name} would take about {costs[name].seconds / 3600:.2g} hours. {remedy}"
-        )
+        raise TooLargeError(f"The exact {name} would take about {costs[name].seconds / 3600:.2g} hours. {remedy}")
     return _Choice(name, costs[name], form)
 
 
@@ -127,9 +121,7 @@ def _generator_choice(system: System) -> _Choice:
     )
 
 
-def _summarise(
-    system: System, chain: Chain, laws: Iterable[Array], steady: bool
-) -> tuple[Array, dict[str, Estimate]]:
+def _summarise(system: System, chain: Chain, laws: Iterable[Array], steady: bool) -> tuple[Array, dict[str, Estimate]]:
     """Each object's probabilities and each observable's mean and variance, from laws over the chain's states."""
     columns = np.ascontiguousarray(chain.states.T)
     values = {

@@ -46,9 +46,7 @@ def _absorption(rates: sparse.csr_array, label: Array, closed: Array, planar: bo
     exits = leaving[:, ~passing]
     back = exits.sum(axis=1)
     back[0] = 0
-    restarts = sparse.csr_array(
-        (back, (np.arange(len(back)), np.zeros(len(back), int))), shape=(len(back),) * 2
-    )
+    restarts = sparse.csr_array((back, (np.arange(len(back)), np.zeros(len(back), int))), shape=(len(back),) * 2)
     flows = _stationary(sparse.csr_array(leaving[:, passing] + restarts), planar) @ exits
     return np.bincount(label[~passing], flows, len(closed))[closed] / flows.sum()
 

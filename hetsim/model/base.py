@@ -67,9 +67,7 @@ class Model:
         if labels is not None and len(labels) != size:
             raise InputError(f"labels has {len(labels)} entries: give one for each of the {size} objects.")
         if not isinstance(observables, Mapping | None):
-            raise InputError(
-                f"observables = {checks.shown(observables)}: give a mapping from names to weights."
-            )
+            raise InputError(f"observables = {checks.shown(observables)}: give a mapping from names to weights.")
         vars(self).update(
             states=names,
             initial=_initial_states(initial, names, size, heads),
@@ -99,10 +97,7 @@ class Model:
         if given is None or given.ndim == 0:
             raise InputError("unilateral and pairwise hold no tensor: give at least one.")
         n, size = given.shape[0], given.shape[-1]
-        for name, tensor, shape in (
-            ("unilateral", one, (n, size, size)),
-            ("pairwise", two, (n, n, *[size] * 4)),
-        ):
+        for name, tensor, shape in (("unilateral", one, (n, size, size)), ("pairwise", two, (n, n, *[size] * 4))):
             if tensor is not None and tensor.shape != shape:
                 raise InputError(f"{name} has shape {tensor.shape}: give {shape}, for {n} objects.")
         states = options.pop("states", [str(state) for state in range(size)])
@@ -137,9 +132,7 @@ class Model:
 
     def describe(self) -> str:
         """The model in words."""
-        return (
-            f"{self._population('objects')} in states {', '.join(self.states)}, with {len(self.rules)} rules."
-        )
+        return f"{self._population('objects')} in states {', '.join(self.states)}, with {len(self.rules)} rules."
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.describe()}>"
@@ -226,9 +219,7 @@ class Model:
 def as_model(value: Any) -> Model:
     """The argument, if it is a model."""
     if not isinstance(value, Model):
-        raise InputError(
-            f"model = {checks.shown(value)}: give a Model, RandomCache, Supermarket or Epidemic."
-        )
+        raise InputError(f"model = {checks.shown(value)}: give a Model, RandomCache, Supermarket or Epidemic.")
     return value
 
 

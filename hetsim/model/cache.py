@@ -55,12 +55,8 @@ class RandomCache(Model):
         if initial is None:
             initial = np.repeat(np.arange(len(sizes)), sizes) if counts is None else _filled(heads, sizes)
         states = ["not cached", *(f"list {s}" for s in range(1, len(sizes)))]
-        rules = [
-            Rule(Move(s, s + 1, rates), Move(s + 1, s), rate=1 / size) for s, size in enumerate(self.lists)
-        ]
-        super().__init__(
-            states, rules, initial, n=len(rates), counts=counts, labels=labels, observables=observables
-        )
+        rules = [Rule(Move(s, s + 1, rates), Move(s + 1, s), rate=1 / size) for s, size in enumerate(self.lists)]
+        super().__init__(states, rules, initial, n=len(rates), counts=counts, labels=labels, observables=observables)
         held = np.bincount(self.system().initial, self.system().counts, len(sizes)).astype(int)
         if not np.array_equal(held, sizes):
             raise InputError(
@@ -123,18 +119,14 @@ def _list_sizes(lists: Any, fractions: Any, n: int) -> Array:
         if sizes.min() == 0:
             raise InputError(f"{given} leave a list empty at n = {n}: raise the fraction or n.")
     if sizes.sum() > n:
-        raise InputError(
-            f"{given} hold {sizes.sum()} objects, but there are only {n}: make the lists smaller."
-        )
+        raise InputError(f"{given} hold {sizes.sum()} objects, but there are only {n}: make the lists smaller.")
     return np.array([n - sizes.sum(), *sizes])
 
 
 def _filled(counts: Array, sizes: Array) -> Array:
     """Head counts (class, state) when the objects, in order, fill the states in order."""
     class_ends, state_ends = np.cumsum(counts)[:, None], np.cumsum(sizes)
-    overlap = np.minimum(class_ends, state_ends) - np.maximum(
-        class_ends - counts[:, None], state_ends - sizes
-    )
+    overlap = np.minimum(class_ends, state_ends) - np.maximum(class_ends - counts[:, None], state_ends - sizes)
     return np.maximum(overlap, 0)
 
 

@@ -95,9 +95,7 @@ def wholes(name: str, values: Any, size: int | None = None, *, least: int = 0) -
     array = vector(name, values, size)
     bad = (array != np.floor(array)) | (array < least) | (array > 2**53)
     if bad.any():
-        raise InputError(
-            f"{name}[{bad.argmax()}] = {array[bad.argmax()]:g}: give a whole number of {least} or more."
-        )
+        raise InputError(f"{name}[{bad.argmax()}] = {array[bad.argmax()]:g}: give a whole number of {least} or more.")
     return array.astype(np.int64)
 
 

@@ -70,15 +70,7 @@ class Epidemic(Model):
             raise unknown("dynamics", dynamics, STATES)
         dynamics = dynamics.upper()
         _check_combination(dynamics, incubation_rate, contacts, groups, network, counts, infected, initial)
-        per_person = (
-            counts,
-            groups,
-            susceptibility,
-            infectivity,
-            recovery_rate,
-            incubation_rate,
-            outside_rate,
-        )
+        per_person: Any = (counts, groups, susceptibility, infectivity, recovery_rate, incubation_rate, outside_rate)
         lengths = [len(values) for values in (*per_person, initial) if _is_list(values)]
         size = checks.whole("n", n, least=1) if n is not None else next(iter(lengths), None)
         if network is not None:
@@ -109,18 +101,13 @@ class Epidemic(Model):
         if initial is None:
             initial = _seeded(1 if infected is None else infected, heads, states)
         vars(self).update(dynamics=dynamics, mixing=mixing)
-        super().__init__(
-            states, rules, initial, n=size, counts=counts, labels=labels, observables=observables
-        )
+        super().__init__(states, rules, initial, n=size, counts=counts, labels=labels, observables=observables)
 
     def describe(self) -> str:
         return f"{self.dynamics} epidemic among {self._population('people')}, who mix {self.mixing}."
 
     def _observables(self, states: int) -> dict[str, Any]:
-        return {
-            "prevalence": Observable("I", 1 / self.n),
-            "state_shares": Observable(np.eye(states), 1 / self.n),
-        }
+        return {"prevalence": Observable("I", 1 / self.n), "state_shares": Observable(np.eye(states), 1 / self.n)}
 
 
 def _is_list(values: Any) -> bool:
@@ -128,14 +115,7 @@ def _is_list(values: Any) -> bool:
 
 
 def _check_combination(
-    dynamics: str,
-    incubation: Any,
-    contacts: Any,
-    groups: Any,
-    network: Any,
-    counts: Any,
-    infected: Any,
-    initial: Any,
+    dynamics: str, incubation: Any, contacts: Any, groups: Any, network: Any, counts: Any, infected: Any, initial: Any
 ) -> None:
     if (dynamics == "SEIR") != (incubation is not None):
         raise InputError(f"dynamics = {dynamics!r}: give incubation_rate with SEIR, and only with SEIR.")

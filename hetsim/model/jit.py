@@ -24,8 +24,8 @@ def cache_folder() -> Path | None:
     """
     sources = (path.read_bytes() for path in sorted(PACKAGE.rglob("*.py")))
     digest = hashlib.sha256(b"".join(text for text in sources if b"hetsim.model.jit" in text)).hexdigest()
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), PACKAGE / "__pycache__", user_cache)):
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(PACKAGE / "__pycache__"), user_cache)):
         folder = Path(root, f"hetsim-kernels-{digest[:16]}")
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

@@ -30,10 +30,7 @@ class Reach:
         by_matrix = [rows for jump, both in zip(jumps, eligible) if jump.matrix is not None for rows in both]
         start = [system.initial] if occupied is None else list(occupied.T)
         members, kinds = group([*system.positive, *by_matrix, *start])
-        if occupied is None:
-            states = system.initial[members, None] == np.arange(system.states)
-        else:
-            states = occupied[members]
+        states = system.initial[members, None] == np.arange(system.states) if occupied is None else occupied[members]
         positive = system.positive[:, members]
         eligible = [[rows[members] for rows in movers] for movers in eligible]
         while True:

@@ -120,12 +120,7 @@ class Result:
 
     @classmethod
     def of(
-        cls,
-        model: "Model",
-        method: str,
-        probabilities: Array,
-        observables: dict[str, Estimate],
-        **fields: Any,
+        cls, model: "Model", method: str, probabilities: Array, observables: dict[str, Estimate], **fields: Any
     ) -> "Result":
         """A result for `model`. In steady state, the model's ratios are added to the observables."""
         if fields.get("times") is None:
@@ -133,9 +128,7 @@ class Result:
                 if name not in observables and observables[bottom].value > 0:
                     observables[name] = Estimate(observables[top].value / observables[bottom].value)
         states = model.state_names(probabilities.shape[-1])
-        return cls(
-            method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields
-        )
+        return cls(method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields)
 
     def observable(self, which: str | ArrayLike) -> Estimate:
         """An observable by name, or the weighted sum for an (object, state) array of weights.
@@ -180,16 +173,12 @@ class Result:
         xarray = optional_module("xarray", "xarray")
         lead = () if self.times is None else ("time",)
         coords: dict[str, Any] = {"state": list(self.states)}
-        coords["object"] = (
-            np.arange(self.probabilities.shape[-2]) if self.labels is None else list(self.labels)
-        )
+        coords["object"] = np.arange(self.probabilities.shape[-2]) if self.labels is None else list(self.labels)
         if self.times is not None:
             coords["time"] = self.times
         if self.counts is not None:
             coords["count"] = ("object", self.counts)
-        variables: dict[str, Any] = {
-            name: ((*lead, "object", "state"), v) for name, v in self.arrays().items()
-        }
+        variables: dict[str, Any] = {name: ((*lead, "object", "state"), v) for name, v in self.arrays().items()}
         for name, estimate in self.observables.items():
             entry = "state" if np.shape(estimate.value)[-1:] == (len(self.states),) else f"{name}_entry"
             axes = (*lead, entry)[: np.ndim(estimate.value)]

@@ -133,8 +133,7 @@ def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool)
         matrix = without_diagonal(matrix)
     matrix.eliminate_zeros()
     jumps = [
-        Jump(constant, tuple(mover._replace(weights=ONES) for mover in pair), tuple(fields), matrix)
-        for pair in pairs
+        Jump(constant, tuple(mover._replace(weights=ONES) for mover in pair), tuple(fields), matrix) for pair in pairs
     ]
     if classes:
         return [row for jump in jumps for row in _by_class(jump, matrix, table, watching=bool(neighbours))]

@@ -41,9 +41,7 @@ class Supermarket(Model):
     buffer: int | None
 
     kind: ClassVar[str] = "supermarket"
-    ratios: ClassVar[Mapping[str, tuple[str, str]]] = {
-        "mean_response_time": ("mean_queue_length", "throughput")
-    }
+    ratios: ClassVar[Mapping[str, tuple[str, str]]] = {"mean_response_time": ("mean_queue_length", "throughput")}
 
     def __init__(
         self,

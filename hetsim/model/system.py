@@ -165,8 +165,6 @@ def _averaged_pairs(jump: Jump, matrix: sparse.csr_array) -> Jump:
     first, second = jump.movers
     size, total = matrix.shape[0], matrix.sum()
     if matrix.diagonal().any() and second.source == second.target:
-        return Jump(
-            jump.constant * total / size**2, (first,), (*jump.watchers, Field(ONES, (second.source,)))
-        )
+        return Jump(jump.constant * total / size**2, (first,), (*jump.watchers, Field(ONES, (second.source,))))
     pairs = size**2 if matrix.diagonal().any() else max(size * (size - 1), 1)
     return Jump(jump.constant * total / pairs, jump.movers, jump.watchers)

@@ -12,18 +12,7 @@ import numpy as np
 from hetsim.campaign.results import Campaign, Comparison
 from hetsim.model.result import Estimate, Result
 
-COLUMNS = (
-    "method",
-    "quantity",
-    "time",
-    "object",
-    "state",
-    "value",
-    "low",
-    "high",
-    "standard_error",
-    "observed",
-)
+COLUMNS = ("method", "quantity", "time", "object", "state", "value", "low", "high", "standard_error", "observed")
 
 
 def write_csv(campaign: Campaign, points: Iterable[int], file: IO[str], probabilities: bool) -> None:
@@ -43,30 +32,14 @@ def write_csv(campaign: Campaign, points: Iterable[int], file: IO[str], probabil
             writer.writerows([*lead, method, *row] for row in _rows(result, probabilities))
             if (error := point.error(method)) is not None:
                 writer.writerow(
-                    [
-                        *lead,
-                        method,
-                        f"error against {point.reference}",
-                        "",
-                        "",
-                        "",
-                        error.value,
-                        "",
-                        "",
-                        "",
-                        "",
-                    ]
+                    [*lead, method, f"error against {point.reference}", "", "", "", error.value, "", "", "", ""]
                 )
             writer.writerow([*lead, method, "seconds", "", "", "", result.seconds, "", "", "", ""])
 
 
 def as_text(label: str) -> str:
     """A label that a spreadsheet will not take for a formula."""
-    return (
-        f"'{label}"
-        if label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
-        else label
-    )
+    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r")) else label
 
 
 def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
@@ -77,20 +50,12 @@ def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
         return zip(*(repeat("") if part is None else map(np.generic.item, np.ravel(part)) for part in parts))
 
     for name, estimate in result.observables.items():
-        entries = (
-            range(np.shape(estimate.value)[-1])
-            if np.ndim(estimate.value) > (result.times is not None)
-            else [""]
-        )
+        entries = range(np.shape(estimate.value)[-1]) if np.ndim(estimate.value) > (result.times is not None) else [""]
         for (time, entry), values in zip(product(times, entries), figures(estimate)):
             yield [as_text(name), time, "", entry, *values]
     if probabilities:
-        objects = (
-            range(result.probabilities.shape[-2]) if result.labels is None else map(as_text, result.labels)
-        )
-        whole = Estimate(
-            result.probabilities, result.low, result.high, result.standard_error, result.observed
-        )
+        objects = range(result.probabilities.shape[-2]) if result.labels is None else map(as_text, result.labels)
+        whole = Estimate(result.probabilities, result.low, result.high, result.standard_error, result.observed)
         for place, values in zip(product(times, objects, map(as_text, result.states)), figures(whole)):
             yield ["probability", *place, *values]
 
@@ -100,9 +65,7 @@ def write_json(campaign: Campaign, points: Iterable[int], file: IO[str], probabi
     about = {"study": campaign.study, "provenance": campaign.provenance, "complete": campaign.complete}
     file.write(_dumps(about)[:-1] + ', "points": [')
     for position, index in enumerate(points):
-        file.write(
-            ",\n" * bool(position) + _dumps({"point": index, **_point(campaign[index], probabilities)})
-        )
+        file.write(",\n" * bool(position) + _dumps({"point": index, **_point(campaign[index], probabilities)}))
     file.write("]}\n")
 
 
@@ -121,9 +84,7 @@ def _point(point: Comparison, probabilities: bool) -> dict[str, Any]:
                 name: {part: values for part, values in vars(estimate).items() if values is not None}
                 for name, estimate in result.observables.items()
             },
-            **(
-                {"labels": result.labels, "counts": result.counts, **result.arrays()} if probabilities else {}
-            ),
+            **({"labels": result.labels, "counts": result.counts, **result.arrays()} if probabilities else {}),
         }
     about = {
         name: getattr(point, name)

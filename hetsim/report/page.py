@@ -42,9 +42,7 @@ def report_html(campaign: Campaign, title: str, tolerance: str) -> str:
         problems += tables.problems(point)
         comparable |= point.reference is not None and len(point) > 1
         if index < DETAILED_POINTS:
-            points.append(
-                {"table": tables.comparison_table(point), "pictures": list(_pictures(_point_plots(point)))}
-            )
+            points.append({"table": tables.comparison_table(point), "pictures": list(_pictures(_point_plots(point)))})
     swept = len(campaign) > 1
     return (
         _environment()
@@ -74,9 +72,7 @@ def comparison_html(point: Comparison) -> str:
 
 
 def campaign_html(campaign: Campaign) -> str:
-    return (
-        comparison_html(campaign[0]) if len(campaign) == 1 else _table_html(tables.overview_table(campaign))
-    )
+    return comparison_html(campaign[0]) if len(campaign) == 1 else _table_html(tables.overview_table(campaign))
 
 
 def validation_html(validation: Validation) -> str:
@@ -89,9 +85,7 @@ def _table_html(table: tables.Table) -> str:
 
 @cache
 def _environment() -> Environment:
-    return Environment(
-        loader=PackageLoader("hetsim.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
+    return Environment(loader=PackageLoader("hetsim.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
 
 
 Plots = dict[str, Callable[..., Any]]
@@ -101,9 +95,7 @@ def _point_plots(point: Comparison) -> Plots:
     if not point:
         return {}
     first = next(iter(point.values()))
-    names = [
-        name for name, estimate in first.observables.items() if name != "hit_ratio" and np.any(estimate.value)
-    ]
+    names = [name for name, estimate in first.observables.items() if name != "hit_ratio" and np.any(estimate.value)]
     plots: Plots = {name: partial(point.plot, name) for name in names[:MAX_OBSERVABLE_PLOTS]}
     plots["Each object's probability"] = partial(point.plot, "objects")
     plots["One trajectory"] = partial(point.plot, "trajectory")

@@ -39,9 +39,7 @@ def plot(
         raise InputError("There is no result to plot yet.")
     first = next(iter(results.values()))
     names = list(dict.fromkeys(name for result in results.values() for name in result.observables))
-    what = what or (
-        names[0] if first.times is not None else "queue_tail" if "queue_tail" in names else "objects"
-    )
+    what = what or (names[0] if first.times is not None else "queue_tail" if "queue_tail" in names else "objects")
     if what not in (*names, "objects", "trajectory"):
         raise unknown("plot", what, [*names, "objects", "trajectory"])
     row = None if object is None else _row(first, object)
@@ -59,7 +57,7 @@ def plot(
             _by_entry(having, ax, what, _moment(first, time))
         log = (what == "queue_tail" and not over_time) if log is None else log
     if log:
-        ax.set_yscale("log", nonpositive="mask")
+        ax.set_yscale("log")
         drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
         if (visible := drawn[drawn > LOWEST_ON_LOG_AXIS]).size:
             ax.set_ylim(visible.min() / 3, visible.max() * 2)
@@ -85,9 +83,7 @@ def _by_entry(results: Mapping[str, Result], ax: Axes, name: str, moment: tuple[
     tail = name == "queue_tail"
     for position, (method, result) in enumerate(results.items()):
         estimate = result.observable(name)
-        value, low, high, observed = _parts(
-            moment, estimate.value, estimate.low, estimate.high, estimate.observed
-        )
+        value, low, high, observed = _parts(moment, estimate.value, estimate.low, estimate.high, estimate.observed)
         scalar, entries = np.ndim(value) == 0, np.arange(np.size(value))
         x = entries + (position if scalar else 0 if tail else 0.1 * (position - (len(results) - 1) / 2))
         look: dict[str, Any] = {} if tail else {"linestyle": ""}
@@ -116,21 +112,14 @@ def _objects(
             raise InputError("object draws one object over time: leave it out in steady state.")
         for method, result in results.items():
             style.curve(
-                ax,
-                method,
-                first.times,
-                *_parts(np.s_[:, row, column], result.probabilities, result.low, result.high),
+                ax, method, first.times, *_parts(np.s_[:, row, column], result.probabilities, result.low, result.high)
             )
         style.finish(ax, "time", quantity)
         return
 
     # A cache's objects are ranked by popularity as a rule, and the first few matter most.
     by_rank = cache and rows > MAX_POINTS
-    spaced = (
-        np.geomspace(1, rows + 1, MAX_POINTS) - 1
-        if by_rank
-        else np.linspace(0, rows, min(rows, MAX_POINTS) + 1)
-    )
+    spaced = np.geomspace(1, rows + 1, MAX_POINTS) - 1 if by_rank else np.linspace(0, rows, min(rows, MAX_POINTS) + 1)
     edges = np.unique(np.round(spaced).astype(int))
     starts, sizes = edges[:-1], np.diff(edges)
     for method, result in results.items():
@@ -139,22 +128,16 @@ def _objects(
         )
         if rows > MAX_POINTS:
             value, low, high, observed = np.add.reduceat(value, starts) / sizes, None, None, None
-        style.curve(
-            ax, method, starts + (sizes - 1) / 2 + by_rank, *_where_observed(observed, value, low, high)
-        )
+        style.curve(ax, method, starts + (sizes - 1) / 2 + by_rank, *_where_observed(observed, value, low, high))
     if by_rank:
         ax.set_xscale("log")
     elif first.labels is not None and rows <= NAMED_UP_TO:
-        ax.set_xticks(
-            range(rows), [style.literal(label[:24]) for label in first.labels], rotation=45, ha="right"
-        )
+        ax.set_xticks(range(rows), [style.literal(label[:24]) for label in first.labels], rotation=45, ha="right")
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     noun = "object" if first.counts is None else "class"
     style.finish(
-        ax,
-        noun + ", from 1" * by_rank + " (means over bins)" * (rows > MAX_POINTS),
-        quantity + _when(first, moment),
+        ax, noun + ", from 1" * by_rank + " (means over bins)" * (rows > MAX_POINTS), quantity + _when(first, moment)
     )
 
 
@@ -162,9 +145,7 @@ def _trajectory(result: Result, ax: Axes | None, replica: int, row: int | None) 
     times, states = result.trajectory(replica)
     ax = style.axes(ax)
     if row is not None:
-        ax.step(
-            times, states[:, row], where="post", color="0.6", linewidth=1, label="one trajectory", zorder=1
-        )
+        ax.step(times, states[:, row], where="post", color="0.6", linewidth=1, label="one trajectory", zorder=1)
         return style.finish(ax, "time", "state")
     shown = np.unique(np.linspace(0, states.shape[1] - 1, MAX_POINTS).round().astype(int))
     moments = np.unique(np.linspace(0, len(times) - 1, 4 * MAX_POINTS).round().astype(int))
@@ -208,9 +189,7 @@ def _moment(result: Result, time: float | None) -> tuple[int, ...]:
     if result.times is None:
         return ()
     return (
-        len(result.times) - 1
-        if time is None
-        else int(np.abs(result.times - checks.number("time", time)).argmin()),
+        len(result.times) - 1 if time is None else int(np.abs(result.times - checks.number("time", time)).argmin()),
     )
 
 

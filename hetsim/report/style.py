@@ -28,13 +28,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def curve(ax: Axes, method: str, x: Any, y: Any, low: Any = None, high: Any = None, **options: Any) -> None:
     """One method's line, with its interval as a band, or as a bar if it is a single point."""
-    look = {
-        **METHODS[method],
-        "label": method.replace("_", " "),
-        "markersize": 5,
-        "fillstyle": "none",
-        **options,
-    }
+    look = {**METHODS[method], "label": method.replace("_", " "), "markersize": 5, "fillstyle": "none", **options}
     if len(x) > MARKERS_UP_TO:
         look["marker"] = ""
     ax.plot(x, y, **look)
@@ -57,9 +51,7 @@ def finish(ax: Axes, x_label: str, y_label: str) -> Axes:
 
 def name_line(ax: Axes, text: str, x: float, y: float) -> None:
     """Say what a line is, beside its end."""
-    ax.annotate(
-        literal(text), (x, y), xytext=(5, 0), textcoords="offset points", va="center", fontsize="small"
-    )
+    ax.annotate(literal(text), (x, y), xytext=(5, 0), textcoords="offset points", va="center", fontsize="small")
 
 
 def literal(text: str) -> str:

@@ -48,9 +48,7 @@ def plot_sweep(
     for (method, setting), rows in lines.items():
         x, value, *band = np.array(sorted(rows)).T
         if method == "noise":
-            style.curve(
-                ax, "simulation", x, value, label="simulation's noise", linestyle=":", marker="", alpha=0.7
-            )
+            style.curve(ax, "simulation", x, value, label="simulation's noise", linestyle=":", marker="", alpha=0.7)
             continue
         style.curve(ax, method, x, value, *band)
         if setting and setting not in named and len({other for _, other in lines}) <= MAX_NAMED_LINES:
@@ -59,7 +57,7 @@ def plot_sweep(
     if (what in ("error", "seconds") if log is None else log) and any(
         row[1] > 0 for rows in lines.values() for row in rows
     ):
-        ax.set_yscale("log", nonpositive="mask")
+        ax.set_yscale("log")
     _x_axis(ax, [values[against] for values in campaign.parameters] if numeric else None, positions)
     return style.finish(ax, against, "mean per-object error" if what == "error" else what.replace("_", " "))
 
@@ -83,9 +81,7 @@ def _figures(point: Comparison, what: str, entry: int) -> dict[str, tuple[float,
     found = {}
     for method, result in point.items():
         estimate = result.observable(what)
-        parts = [
-            np.asarray(part) for part in (estimate.value, estimate.low, estimate.high) if part is not None
-        ]
+        parts = [np.asarray(part) for part in (estimate.value, estimate.low, estimate.high) if part is not None]
         at_end = [np.atleast_1d(part if result.times is None else part[-1]) for part in parts]
         if entry < len(at_end[0]) and (estimate.observed is None or np.atleast_1d(estimate.observed)[entry]):
             found[method] = tuple(float(part[entry]) for part in at_end)

@@ -31,7 +31,7 @@ class Table:
 
 def comparison_table(point: Comparison) -> Table:
     """The methods side by side: observables, error and time."""
-    title = " ".join(filter(None, [point.parameters and f"At {label(point.parameters)}:", point.description]))
+    title = f"At {label(point.parameters)}: {point.description}" if point.parameters else point.description
     rows = [
         [name, *(_cell(result, observable, at) for result in point.values())]
         for name, observable, at in _quantities(point)
@@ -51,18 +51,8 @@ def overview_table(campaign: Campaign) -> Table:
         lead = [str(index), *map(str, point.parameters.values())]
         for method, result in point.items():
             if not name:
-                name, observable, at = [
-                    q for q in _quantities(point) if q[1] == next(iter(result.observables))
-                ][-1]
-            rows.append(
-                [
-                    *lead,
-                    method,
-                    _cell(result, observable, at),
-                    _error(point, method),
-                    duration(result.seconds),
-                ]
-            )
+                name, observable, at = [q for q in _quantities(point) if q[1] == next(iter(result.observables))][-1]
+            rows.append([*lead, method, _cell(result, observable, at), _error(point, method), duration(result.seconds)])
             lead = [""] * len(lead)
         for state, methods in (("failed", point.failed), ("pending", point.pending)):
             for method in methods:
@@ -71,11 +61,7 @@ def overview_table(campaign: Campaign) -> Table:
         reference = reference or (_error_note(point) if point.reference and len(point) > 1 else None)
     title = campaign.study.get("title") or f"{len(campaign):,} points"
     return Table(
-        title,
-        ["point", *keys, "method", name, "error", "time"],
-        rows,
-        [reference] if reference else [],
-        len(keys) + 2,
+        title, ["point", *keys, "method", name, "error", "time"], rows, [reference] if reference else [], len(keys) + 2
     )
 
 
@@ -87,9 +73,7 @@ def problems(point: Comparison) -> list[str]:
         for message in result.warnings:
             by_message.setdefault(message, []).append(method)
     failures = [f"Failed ({method}{where}): {reason}" for method, reason in point.failed.items()]
-    return failures + [
-        f"Warning ({', '.join(methods)}{where}): {message}" for message, methods in by_message.items()
-    ]
+    return failures + [f"Warning ({', '.join(methods)}{where}): {message}" for message, methods in by_message.items()]
 
 
 def validation_table(validation: Validation) -> Table:
@@ -102,9 +86,7 @@ def validation_table(validation: Validation) -> Table:
         checks = [check for check in checks if check.verdict != AGREES]
         notes.append(f"{len(validation.checks) - len(checks):,} checks that agree are not listed.")
     if validation.unobserved:
-        notes.append(
-            f"{validation.unobserved:,} entries are left out, since the simulation never observed them."
-        )
+        notes.append(f"{validation.unobserved:,} entries are left out, since the simulation never observed them.")
     swept = len({check.point for check in validation.checks}) > 1
     rows = [
         [
@@ -115,11 +97,7 @@ def validation_table(validation: Validation) -> Table:
             *(
                 ["", "", ""]
                 if math.isnan(check.difference)
-                else [
-                    f"{check.difference:+.2e}",
-                    f"[{check.low:+.2e}, {check.high:+.2e}]",
-                    f"{check.tolerance:.3g}",
-                ]
+                else [f"{check.difference:+.2e}", f"[{check.low:+.2e}, {check.high:+.2e}]", f"{check.tolerance:.3g}"]
             ),
         ]
         for check in checks
@@ -191,11 +169,7 @@ def _quantities(point: Comparison) -> Iterator[tuple[str, str, tuple[int, ...]]]
             moments = [(round(index),) for index in shown[::-1]]
         for moment in moments:
             for entry in entries:
-                text = (
-                    name
-                    + (f"[{entry[0]}]" if entry else "")
-                    + ("" if times is None else f" at {times[moment]:g}")
-                )
+                text = name + (f"[{entry[0]}]" if entry else "") + ("" if times is None else f" at {times[moment]:g}")
                 yield text, name, (*moment, *entry)
 
 
@@ -245,7 +219,8 @@ def _notes(point: Comparison) -> Iterator[str]:
         run = f"{info['replicas']:,} replica{'s' * (info['replicas'] > 1)}"
         if "duration" in info:
             run += f" of {info['duration']:.3g} after a warm-up of {info['warmup']:.3g}"
-        yield f"Simulation: {100 * info['confidence']:g}% intervals from {run}; {info['engine']} engine, seed {info['seed']}."
+        level = 100 * info["confidence"]
+        yield f"Simulation: {level:g}% intervals from {run}; {info['engine']} engine, seed {info['seed']}."
         if info.get("control"):
             saved = info["variance_saved"]["probabilities"]
             yield (
@@ -257,7 +232,8 @@ def _notes(point: Comparison) -> Iterator[str]:
         yield f"Exact: by the {point['exact'].info['solver']}."
     for method, result in point.items():
         if "truncation" in result.info:
-            yield f"{method}: queues cut at {result.info['truncation']} jobs, with probability {result.info['edge_mass']:.1g} at the edge."
+            cut, mass = result.info["truncation"], result.info["edge_mass"]
+            yield f"{method}: queues cut at {cut} jobs, with probability {mass:.1g} at the edge."
     for method, reason in point.skipped.items():
         yield f"Skipped {method}: {reason}"
     if point.pending:

@@ -20,9 +20,7 @@ def print_table(table: Table) -> None:
     console = Console(width=None if sys.stdout.isatty() else 10_000)
     grid = Grid(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(table.header):
-        grid.add_column(
-            _text(name), justify="left" if index < table.text_columns else "right", overflow="fold"
-        )
+        grid.add_column(_text(name), justify="left" if index < table.text_columns else "right", overflow="fold")
     for row in table.rows:
         grid.add_row(*map(_text, row))
     console.print(_text(table.title), style="bold")

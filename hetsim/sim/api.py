@@ -76,9 +76,7 @@ def simulate(
         events=events,
     )
     with hire(workers, executor) as crew, progress_bar("Simulating", progress) as report:
-        memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(
-            model, settings
-        )
+        memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(model, settings)
         require_room(memory)
         journal = MemoryJournal()
         run = Run(prepare(model, settings), crew, journal, report)

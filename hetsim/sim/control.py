@@ -59,7 +59,7 @@ class DriftMeter:
     def __init__(self, system: System) -> None:
         self.terms = terms = Terms(system)
         self.varying = sorted(
-            {m.index[0] for m in terms.rates.monomials if m.exponents or terms.channels[m.index[0]].partner}
+            {m.output[0] for m in terms.rates.monomials if m.exponents or terms.channels[m.output[0]].partner}
         )
         sources = terms.sources[self.varying]
         self.layer = np.array([np.count_nonzero(sources[:i] == s) for i, s in enumerate(sources)], np.int64)
@@ -73,9 +73,7 @@ class DriftMeter:
 
     def add(self, block: Array, pressures: Array) -> None:
         terms, states = self.terms, self.terms.system.states
-        rates = terms.rates.at_each(
-            snapshots.combine(self.table, snapshots.masses(block, self.weights, states))
-        )
+        rates = terms.rates.at_each(snapshots.combine(self.table, snapshots.masses(block, self.weights, states)))
         amounts = np.zeros((self.layers, len(block), states))
         for channel, layer in zip(self.varying, self.layer):
             source, partner = terms.sources[channel], terms.channels[channel].partner

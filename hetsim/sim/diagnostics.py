@@ -26,7 +26,8 @@ def reservations(
     at_the_cap = f" within max_seconds = {settings.cap:g}" if cut_short else ""
     for name, ratio in missed.items():
         how = f"its interval is {ratio:.3g} times as wide as asked, which needs a run {ratio**2:.3g} times as long"
-        yield f"The precision target for {name} was missed{at_the_cap}: {how if ratio < math.inf else 'it was never observed'}."
+        how = how if ratio < math.inf else "it was never observed"
+        yield f"The precision target for {name} was missed{at_the_cap}: {how}."
     if cut_short and not settings.has_targets:
         yield f"The run was cut short to end{at_the_cap}. Its intervals are those of what was run."
     if settings.times is not None:
@@ -39,13 +40,9 @@ def reservations(
         )
     if preparation.no_control:
         yield f"No control variate was used, since {preparation.no_control}."
-    elif (
-        preparation.control is not None
-        and summary.variant == "plain"
-        and summary.tally.squares["plain/x"].any()
-    ):
+    elif preparation.control is not None and summary.variant == "plain" and summary.tally.squares["plain/x"].any():
         yield "The control variate did not lower the variance here, so the plain estimate is reported."
-    relaxation = f"the model's relaxation time of {scales.relaxation:.3g}"
+    relaxation = f"a relaxation time of {scales.relaxation:.3g}"
     if stage.warmup < LEAST_WARMUP * scales.relaxation:
         wanted = stages.automatic_warmup(model, settings, scales)
         yield (
@@ -54,7 +51,8 @@ def reservations(
         )
     least = LEAST_DURATION * scales.relaxation * (BATCHES if stage.replicas == 1 else 1)
     if stage.duration < least:
-        yield f"duration = {stage.duration:.3g} is too short to trust against {relaxation}: make it {least:.3g} or more."
+        remedy = f"make it {least:.3g} or more"
+        yield f"duration = {stage.duration:.3g} is too short to trust against {relaxation}: {remedy}."
     if drifting := _drifting(summary):
         yield (
             f"{', '.join(drifting)} still drifted between the first and second half of the run, so the warm-up "
@@ -82,12 +80,7 @@ def _drifting(summary: Summary) -> list[str]:
             change = late.mean(axis=0) - early.mean(axis=0)
             variance = sum(half.var(axis=0, ddof=1) / len(half) for half in (early, late))
         else:
-            change, variance = (
-                tally.means[f"{variant}/change/{name}"],
-                tally.variance(f"{variant}/change/{name}"),
-            )
-        if (
-            abs(change) > t * np.sqrt(variance) + 1e3 * intervals.ROUNDING * abs(tally.means[key]).max()
-        ).any():
+            change, variance = (tally.means[f"{variant}/change/{name}"], tally.variance(f"{variant}/change/{name}"))
+        if (abs(change) > t * np.sqrt(variance) + 1e3 * intervals.ROUNDING * abs(tally.means[key]).max()).any():
             found[name] = True
     return list(found)

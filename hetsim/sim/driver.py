@@ -26,9 +26,7 @@ JOB_SECONDS = 0.25
 """Short replicas are grouped into jobs of about this length."""
 
 
-def advance(
-    preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None
-) -> Slice:
+def advance(preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
     """The job after about `seconds` more of work."""
     runner = SteadyRunner if preparation.settings.times is None else TransientRunner
     return runner(preparation, stage, job).run(seconds, link)
@@ -54,15 +52,11 @@ class Run:
         self.stage = stages.first_stage(preparation.model, self.settings, preparation.scales)
         self.tally, self.folded, self.jobs = Tally(), 0, dict[int, Job]()
         self.seconds, self.elapsed, self.job_size = preparation.seconds, preparation.seconds, 1
-        require_countable(
-            (self.stage.warmup + self.stage.duration) * preparation.scales.tick_rate, self.settings
-        )
+        require_countable((self.stage.warmup + self.stage.duration) * preparation.scales.tick_rate, self.settings)
         if (state := journal.restore()) is not None:
             self._restore(state)
         elif self.settings.max_seconds is not None and self.stage.duration > 0:
-            pace = workers.call(
-                measure_pace, preparation, self.stage, min(0.1, self.settings.max_seconds / 20)
-            )
+            pace = workers.call(measure_pace, preparation, self.stage, min(0.1, self.settings.max_seconds / 20))
             self.stage = self._affordable(self.stage, pace / min(workers.count, self.stage.replicas))
         self.began = perf_counter() - self.elapsed
 
@@ -80,16 +74,10 @@ class Run:
     def _restore(self, state: dict[str, Any]) -> None:
         stage, self.tally = Stage(**state["stage"]), Tally(**state["tally"])
         self.stage = (
-            stage
-            if self.settings.has_targets or stage.capped
-            else replace(stage, replicas=self.settings.replicas)
+            stage if self.settings.has_targets or stage.capped else replace(stage, replicas=self.settings.replicas)
         )
         self.jobs = {job["first"]: Job(**job) for job in state["jobs"]}
-        self.folded, self.seconds, self.elapsed = (
-            state["folded"],
-            self.seconds + state["seconds"],
-            state["elapsed"],
-        )
+        self.folded, self.seconds, self.elapsed = (state["folded"], self.seconds + state["seconds"], state["elapsed"])
 
     def finish(self) -> Result:
         """Run every stage. The result comes without its recordings, which the journal has."""
@@ -99,14 +87,10 @@ class Run:
             with self._counted():
                 summary = Summary(self.preparation, self.tally)
                 result = summary.result()
-            following = (
-                stages.next_stage(self.settings, self.stage, result) if self.settings.has_targets else None
-            )
+            following = stages.next_stage(self.settings, self.stage, result) if self.settings.has_targets else None
             if following is not None:
                 busy = min(self.workers.count, following.replicas)
-                following = self._affordable(
-                    following, (self.seconds - before) / (self.stage.work or 1) / busy
-                )
+                following = self._affordable(following, (self.seconds - before) / (self.stage.work or 1) / busy)
             if following is None or (
                 following.capped and not self.stage.pilot and following.work < 2 * self.stage.work
             ):
@@ -121,9 +105,7 @@ class Run:
 
     def snapshot_times(self) -> Array:
         return (
-            Grid.of(self.preparation, self.stage).kept_times()
-            if self.settings.times is None
-            else self.settings.times
+            Grid.of(self.preparation, self.stage).kept_times() if self.settings.times is None else self.settings.times
         )
 
     def _affordable(self, stage: Stage, pace: float) -> Stage:
@@ -147,9 +129,7 @@ class Run:
                         and first not in running.values()
                         and len(running) < workers.count + workers.in_process
                     ):
-                        running[
-                            workers.submit(advance, self.preparation, self.stage, job, SLICE_SECONDS, link)
-                        ] = first
+                        running[workers.submit(advance, self.preparation, self.stage, job, SLICE_SECONDS, link)] = first
                 self._collect(wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done, running)
                 live = {} if link is None else link.done
                 self.report(
@@ -195,7 +175,8 @@ class Run:
                 self._resize_jobs(job, seconds / (job.done - self.jobs[first].done or 1))
             self.jobs[first] = job
             self.seconds += seconds
-        while (job := self.jobs.get(self.folded)) is not None and job.first not in running.values():
+        while self.folded in self.jobs and self.folded not in running.values():
+            job = self.jobs[self.folded]
             with self._counted():
                 for sample in job.samples:
                     self.tally.add(sample, keep_history=self.stage.replicas == 1)
@@ -206,10 +187,7 @@ class Run:
 
     def _resize_jobs(self, job: Job, seconds_each: float) -> None:
         held = sum(
-            200 + v.nbytes
-            for sample in job.samples
-            for name, v in sample.items()
-            if not name.startswith("sum/")
+            200 + v.nbytes for sample in job.samples for name, v in sample.items() if not name.startswith("sum/")
         )
         by_memory = SLICE_BYTES / 4 * (job.stop - job.first) / max(held, 1)
         self.job_size = max(1, int(min(JOB_SECONDS / max(seconds_each, 1e-9), by_memory, 8 * self.job_size)))

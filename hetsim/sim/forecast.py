@@ -34,11 +34,7 @@ def recording_bytes(model: Model, settings: Settings) -> float:
 
     The general engine's log over time is not counted: its chain may stop at any moment, however fast it starts.
     """
-    snapshots = (
-        min(KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // model.n))
-        if settings.times is None
-        else len(settings.times)
-    )
+    snapshots = min(KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // model.n)) if settings.times is None else len(settings.times)
     each = 2.0 * model.n * snapshots
     if settings.events and (settings.times is None or settings.engine == "tuned"):
         each += 14 * 2 * _ticks_a_replica(model, settings)
@@ -58,9 +54,7 @@ def cost(model: Model, settings: Settings, workers: int, timed: bool) -> Cost:
 def require_countable(ticks: float, settings: Settings) -> None:
     """The general engine may well finish a long transient, since a chain that stops costs nothing more."""
     if not ticks < MAX_TICKS and (settings.engine == "tuned" or settings.times is None):
-        raise TooLargeError(
-            f"A replica would take {ticks:.1e} ticks, which no run could finish. Ask for less time."
-        )
+        raise TooLargeError(f"A replica would take {ticks:.1e} ticks, which no run could finish. Ask for less time.")
 
 
 def _ticks_a_replica(model: Model, settings: Settings) -> float:

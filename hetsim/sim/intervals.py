@@ -29,9 +29,7 @@ def unseen_share(trials: int, confidence: float) -> float:
     return float(wilson(0.0, trials, confidence)[1])
 
 
-def ratio(
-    top: float, bottom: float, variances: tuple[float, float, float], t: float
-) -> tuple[float, float, float]:
+def ratio(top: float, bottom: float, variances: tuple[float, float, float], t: float) -> tuple[float, float, float]:
     """Fieller's interval for top / bottom, and the standard error by the delta method.
 
     `variances` are those of top, of bottom and of their sum. The interval holds the r for which

@@ -85,9 +85,7 @@ class Runner:
         self.job = copy.copy(job)
         self.job.sums, self.job.samples = copy.deepcopy(job.sums), list(job.samples)
         self.job.chain = job.chain and tuple(map(aligned_copy, job.chain))
-        self.key = np.random.SeedSequence(self.settings.seed, spawn_key=(stage.stream,)).generate_state(
-            4, np.uint64
-        )
+        self.key = np.random.SeedSequence(self.settings.seed, spawn_key=(stage.stream,)).generate_state(4, np.uint64)
         self.log = Log.empty() if self.settings.events else None
         self.pieces: list[Piece] = []
         self.output_bytes = 0

@@ -27,9 +27,7 @@ class Journal(Protocol):
 
 
 def require_room(size: float) -> None:
-    require_memory(
-        "Keeping the trajectories", size, "Keep fewer, or run a study, which streams them to disk."
-    )
+    require_memory("Keeping the trajectories", size, "Keep fewer, or run a study, which streams them to disk.")
 
 
 class MemoryJournal:
@@ -66,14 +64,10 @@ class MemoryRecordings:
         self.pieces, self.count, self.times = journal.pieces, count, times
 
     def trajectory(self, replica: int) -> Trajectory:
-        return Trajectory(
-            self.times, np.concatenate([states for (states,) in self.pieces["states", replica]])
-        )
+        return Trajectory(self.times, np.concatenate([states for (states,) in self.pieces["states", replica]]))
 
     def events(self, replica: int) -> Events | None:
         if not self.pieces["initial", replica]:
             return None
-        times, objects, states = map(
-            np.concatenate, zip(Log.empty().drain(), *self.pieces["events", replica])
-        )
+        times, objects, states = map(np.concatenate, zip(Log.empty().drain(), *self.pieces["events", replica]))
         return Events(times, objects, states, self.pieces["initial", replica][0][0])

@@ -71,9 +71,7 @@ def _activity(system: System, x: Array | None) -> tuple[float, float]:
         x = Reach.of(system).spread()
     drift = Drift(Terms(system), x)
     rates = drift.exit_rates[drift.exit_rates > 0]
-    return float(drift.counts @ drift.densities @ drift.rates) or 1.0, float(
-        rates.min()
-    ) if rates.size else 1.0
+    return float(drift.counts @ drift.densities @ drift.rates) or 1.0, float(rates.min()) if rates.size else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +112,7 @@ class Preparation:
         steady, system = self.scales.steady, self.model.system()
         if steady is None or not self.scales.starts_near(self.model, self.settings):
             return self.system(system.states).initial.astype(STATE)
-        random = np.random.default_rng(
-            np.random.SeedSequence(self.settings.seed, spawn_key=(stream, replica))
-        )
+        random = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(stream, replica)))
         x, places = steady.point.x, np.repeat(steady.places, system.counts)
         draws, states = random.random(len(places)) * x.sum(axis=1)[places], np.zeros(len(places), STATE)
         for below in np.cumsum(x, axis=1).T[:-1]:
@@ -126,9 +122,7 @@ class Preparation:
         return states
 
 
-def _fill_lists(
-    states: Array, x: Array, places: Array, lists: tuple[int, ...], random: np.random.Generator
-) -> None:
+def _fill_lists(states: Array, x: Array, places: Array, lists: tuple[int, ...], random: np.random.Generator) -> None:
     """Move a few objects from over-full states to short ones, each in proportion to its chance of being there."""
     excess = np.bincount(states, minlength=len(lists) + 1) - [len(states) - sum(lists), *lists]
     while excess.any():

@@ -60,13 +60,9 @@ class Settings:
         if steady:
             model.require_steady_state()
         elif duration is not None or warmup is not None:
-            raise InputError(
-                "duration and warmup are for the steady state: leave them out, or leave out times."
-            )
+            raise InputError("duration and warmup are for the steady state: leave them out, or leave out times.")
         if duration is not None and (precision or relative_precision):
-            raise InputError(
-                f"duration = {duration} and a precision both set the run's length: give one of them."
-            )
+            raise InputError(f"duration = {duration} and a precision both set the run's length: give one of them.")
         if replicas is None:
             replicas = STEADY_REPLICAS if steady else TRANSIENT_REPLICAS
         replicas = checks.whole("replicas", replicas, least=1)
@@ -76,9 +72,7 @@ class Settings:
                 raise InputError(f"trajectories = {trajectories!r}: give a number of replicas, or 'all'.")
             trajectories = MAX_REPLICAS
         if checks.flag("events", events) and trajectories == 0:
-            raise InputError(
-                "events logs the replicas whose trajectories are kept: set trajectories to 1 or more."
-            )
+            raise InputError("events logs the replicas whose trajectories are kept: set trajectories to 1 or more.")
         return cls(
             times=times,
             duration=None if duration is None else checks.number("duration", duration, positive=True),
@@ -89,9 +83,7 @@ class Settings:
             control=checks.flag("control", control),
             precision=_targets("precision", precision, model, steady),
             relative_precision=_targets("relative_precision", relative_precision, model, steady),
-            max_seconds=None
-            if max_seconds is None
-            else checks.number("max_seconds", max_seconds, positive=True),
+            max_seconds=None if max_seconds is None else checks.number("max_seconds", max_seconds, positive=True),
             engine=_engine(engine, model),
             trajectories=checks.whole("trajectories", trajectories),
             events=bool(events),
@@ -121,9 +113,7 @@ def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, flo
     for key in given or {}:
         if key not in known:
             raise unknown(f"observable in {name}:", key, known)
-    return {
-        key: checks.number(f"{name}[{key!r}]", value, positive=True) for key, value in (given or {}).items()
-    }
+    return {key: checks.number(f"{name}[{key!r}]", value, positive=True) for key, value in (given or {}).items()}
 
 
 def _engine(engine: Any, model: Model) -> str:

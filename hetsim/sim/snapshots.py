@@ -77,9 +77,7 @@ def count_by_time(block: Array, first: int, heads: Array) -> None:
 
 
 @kernel
-def count_classes_by_time(
-    block: Array, first: int, ends: Array, heads: Array, squares: Array, scratch: Array
-) -> None:
+def count_classes_by_time(block: Array, first: int, ends: Array, heads: Array, squares: Array, scratch: Array) -> None:
     """The same for classes that end at objects `ends`, with the squares of the head counts too."""
     for i in range(len(block)):
         time = (first + i) % len(heads)

@@ -59,9 +59,7 @@ def first_stage(model: Model, settings: Settings, scales: Scales) -> Stage:
         return Stage(0, settings.replicas, 0.0, float(settings.times[-1]))
     warmup = automatic_warmup(model, settings, scales) if settings.warmup is None else settings.warmup
     if settings.has_targets:
-        return Stage(
-            1, PILOT_REPLICAS, warmup, max(30 * scales.relaxation, 2e4 / scales.tick_rate), pilot=True
-        )
+        return Stage(1, PILOT_REPLICAS, warmup, max(30 * scales.relaxation, 2e4 / scales.tick_rate), pilot=True)
     default = max(50 * scales.relaxation, 3e5 / scales.tick_rate) * (BATCHES if settings.replicas == 1 else 1)
     return Stage(0, settings.replicas, warmup, settings.duration or default)
 
@@ -85,9 +83,7 @@ def next_stage(settings: Settings, stage: Stage, result: Result) -> Stage | None
     if shortfall == math.inf:  # never observed, so there is no variance to size by
         growth, pilot = 10.0, stage.stream < 3
     else:
-        widening = critical_value(settings.confidence, new_freedom) / critical_value(
-            settings.confidence, freedom
-        )
+        widening = critical_value(settings.confidence, new_freedom) / critical_value(settings.confidence, freedom)
         growth, pilot = (shortfall * widening) ** 2 * float(fdtri(new_freedom, freedom, SURENESS)), False
     if not steady:
         replicas = min(max(math.ceil(growth * stage.replicas), settings.replicas), MAX_REPLICAS)

@@ -53,25 +53,19 @@ class SteadyRunner(Runner):
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
         super().__init__(preparation, stage, job)
         self.grid, self.control = Grid.of(preparation, stage), preparation.control
-        self.least_states = max(
-            room_for(self.model, self.model.initial), self.control.states if self.control else 0
-        )
+        self.least_states = max(room_for(self.model, self.model.initial), self.control.states if self.control else 0)
         rows = snapshots.block_rows(self.model.n, self.least_states, 1)
         self.block = np.empty((rows, self.model.n), STATE)
 
     def step(self) -> None:
         job, grid, length = self.job, self.grid, self.grid.count // self.grid.segments
         end = (job.snapshot // length + 1) * length
-        taken = self.take_snapshots(
-            grid.times(job.snapshot, min(job.snapshot + len(self.block), end)), self.block
-        )
+        taken = self.take_snapshots(grid.times(job.snapshot, min(job.snapshot + len(self.block), end)), self.block)
         if not len(taken):
             return
         if self.recorded:
             done = job.snapshot // grid.stride
-            kept = taken[(done + 1) * grid.stride - 1 - job.snapshot :: grid.stride][
-                : max(grid.kept - done, 0)
-            ]
+            kept = taken[(done + 1) * grid.stride - 1 - job.snapshot :: grid.stride][: max(grid.kept - done, 0)]
             if len(kept):
                 self.record("states", done, kept.copy())
         self._add(taken)
@@ -90,9 +84,7 @@ class SteadyRunner(Runner):
             meter = self.preparation.meter(states)
             meter.add(block, self._totals("pressures", (meter.layers,), states))
         for name, gauge in system.gauges.items():
-            if (
-                gauge.power > 1 and gauge.table.any()
-            ):  # the mean of a power does not follow from the occupancy
+            if gauge.power > 1 and gauge.table.any():  # the mean of a power does not follow from the occupancy
                 mass = snapshots.masses(block, system.weights[list(gauge.weights)], states)
                 total = (snapshots.combine(gauge.table, mass) ** gauge.power).sum(axis=1)
                 sums[f"power/{name}"] = sums.get(f"power/{name}", 0) + total
@@ -118,9 +110,7 @@ class SteadyRunner(Runner):
             for name, early in job.sums["half"].items():
                 if "/value/" in name:
                     whole = sample[name]
-                    sample[name.replace("/value/", "/change/", 1)] = 2 * (
-                        whole - widened(early, whole.shape[-1])
-                    )
+                    sample[name.replace("/value/", "/change/", 1)] = 2 * (whole - widened(early, whole.shape[-1]))
         job.samples.append(sample)
         job.sums = {}
         self.output_bytes += sum(200 + array.nbytes for array in sample.values())

@@ -46,9 +46,7 @@ class Summary:
         """The variant with the smaller variance. Notes the factor saved under `name`."""
         if f"corrected/{key}" not in self.tally.means:
             return "plain"
-        plain, corrected = (
-            self.tally.squares[f"{variant}/{key}"].sum() for variant in ("plain", "corrected")
-        )
+        plain, corrected = (self.tally.squares[f"{variant}/{key}"].sum() for variant in ("plain", "corrected"))
         if not (corrected < plain and plain > ROUNDING**2 * self.tally.count):
             return "plain"
         self.saved[name] = float(plain / max(corrected, plain * ROUNDING**2))
@@ -73,14 +71,7 @@ class Summary:
         np.minimum(high, 1, out=high)
         np.maximum(high, ~observed, out=high)
         extra = {"plain": plain} if self.variant == "corrected" else {}
-        return {
-            "probabilities": x,
-            "low": low,
-            "high": high,
-            "standard_error": error,
-            "observed": observed,
-            **extra,
-        }
+        return {"probabilities": x, "low": low, "high": high, "standard_error": error, "observed": observed, **extra}
 
     def _transient_probabilities(self) -> dict[str, Any]:
         count, confidence, counts = self.tally.count, self.settings.confidence, self.model.counts
@@ -111,9 +102,7 @@ class Summary:
         low, high = value - self.t * error - rounding, value + self.t * error + rounding
 
         # A quantity that never varied has no spread to go by.
-        still = (self._fitted(tally.variance(plain_key), entries) <= rounding**2) & (
-            highest - lowest > rounding
-        )
+        still = (self._fitted(tally.variance(plain_key), entries) <= rounding**2) & (highest - lowest > rounding)
         extras: dict[str, Array] = {}
         if self.settings.times is None:
             still &= np.minimum(plain - lowest, highest - plain) <= 1e3 * rounding
@@ -123,10 +112,7 @@ class Summary:
             share = intervals.unseen_share(tally.count, self.settings.confidence)
         low = np.where(still, value + share * (lowest - value), low)
         high = np.where(still, value + share * (highest - value), high)
-        low, high = (
-            np.clip(low, np.minimum(lowest, value), value),
-            np.clip(high, value, np.maximum(highest, value)),
-        )
+        low, high = (np.clip(low, np.minimum(lowest, value), value), np.clip(high, value, np.maximum(highest, value)))
         parts = {"value": value, "low": low, "high": high, "standard_error": error, **extras}
         return Estimate(**{part: (v[..., 0][()] if gauge.scalar else v) for part, v in parts.items()})
 
@@ -143,9 +129,7 @@ class Summary:
         """Bounds on each entry of a gauge, from the states that each object can reach."""
         sketch, reachable = self._sketch
         values = np.where(reachable[:, :, None], sketch.coefficients(gauge), np.nan)
-        ends = np.array(
-            [sketch.counts @ np.nanmin(values, axis=1), sketch.counts @ np.nanmax(values, axis=1)]
-        )
+        ends = np.array([sketch.counts @ np.nanmin(values, axis=1), sketch.counts @ np.nanmax(values, axis=1)])
         powers = np.array([*ends, np.clip(0, *ends)]) ** gauge.power
         return powers.min(axis=0), powers.max(axis=0)
 

@@ -25,9 +25,7 @@ class Tally:
     def add(self, sample: Sample, keep_history: bool) -> None:
         for name, values in sample.items():
             if name.startswith("sum/"):
-                self.totals[name] = (
-                    np.add(*same_width(self.totals[name], values)) if name in self.totals else values
-                )
+                self.totals[name] = np.add(*same_width(self.totals[name], values)) if name in self.totals else values
                 continue
             if name not in self.means:
                 self.means[name], self.squares[name] = np.zeros(values.shape[1:]), np.zeros(values.shape[1:])
@@ -36,7 +34,7 @@ class Tally:
                 self.squares[name] = widened(self.squares[name], values.shape[-1])
             added, mean, squares = len(values), self.means[name].reshape(-1), self.squares[name].reshape(-1)
             # Samples from another process may be read-only, which would make Numba compile anew.
-            _welford(np.require(values.reshape(added, -1), requirements="CW"), self.count, mean, squares)
+            _welford(np.require(values.reshape(added, -1), requirements=["C", "W"]), self.count, mean, squares)
             if keep_history and "/value/" in name:
                 self.history.setdefault(name, []).append(values[0])
         self.count += added

@@ -71,8 +71,6 @@ class TransientRunner(Runner):
     def _totals(self, name: str, states: int) -> Array:
         sums = self.job.sums
         sums[name] = (
-            widened(sums[name], states)
-            if name in sums
-            else np.zeros((len(self.times), self.model.rows, states))
+            widened(sums[name], states) if name in sums else np.zeros((len(self.times), self.model.rows, states))
         )
         return sums[name]

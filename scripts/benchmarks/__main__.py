@@ -19,9 +19,7 @@ SECTIONS = {
 }
 
 parser = argparse.ArgumentParser("scripts/benchmark", description="Exits with 1 if a target is missed.")
-parser.add_argument(
-    "sections", nargs="*", metavar="SECTION", help=f"by default all of: {', '.join(SECTIONS)}"
-)
+parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"by default all of: {', '.join(SECTIONS)}")
 chosen = parser.parse_args().sections or list(SECTIONS)
 if strange := set(chosen) - set(SECTIONS):
     parser.error(f"no section {min(strange)!r}; choose from {', '.join(SECTIONS)}")

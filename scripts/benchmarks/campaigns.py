@@ -41,9 +41,7 @@ def memory() -> None:
         "in steady state": {"simulation": {"duration": 1_000}},
     }
     for name, keys in cases.items():
-        few, many = (
-            in_new_process(_replicating, scratch(), keys, replicas)[1] for replicas in (10_000, 100_000)
-        )
+        few, many = (in_new_process(_replicating, scratch(), keys, replicas)[1] for replicas in (10_000, 100_000))
         show(
             f"peak memory, 100,000 replicas over 10,000, {name}",
             many / few,

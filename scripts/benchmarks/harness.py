@@ -105,9 +105,7 @@ def textbook(
         extra = [scratch() / "rates"]
         np.asarray(rates, float).tofile(extra[0])
     numbers = [str(int(number)) for number in (n, warmup, ticks, replicas, seed)]
-    done = subprocess.run(
-        [_textbook_program(), kind, *numbers, output, *extra], check=True, capture_output=True
-    )
+    done = subprocess.run([_textbook_program(), kind, *numbers, output, *extra], check=True, capture_output=True)
     return float(done.stdout), np.fromfile(output).reshape(replicas, n, -1)
 
 

@@ -28,19 +28,16 @@ def ticks() -> None:
                 rounds=3 if large else 7,
             )
             speed, baseline = ours / seconds[0], theirs / seconds[1]
-            detail = f"{speed / 1e6:.0f} M against {baseline / 1e6:.1f} M ticks/s; {speed / _ceiling(kind, n):.0%} of the draw-only ceiling"
+            detail = f"{speed / 1e6:.0f} M against {baseline / 1e6:.1f} M ticks/s; "
+            detail += f"{speed / _ceiling(kind, n):.0%} of the draw-only ceiling"
             show(f"{kind}, n = {n:,}: times textbook C++", speed / baseline, detail, at_least=target)
             show("    variance per tick, over that of the C++", _variance_ratio(kind, n))
 
 
-def _simulate(
-    kind: str, n: int, total: float, replicas: int, warmup: float = 0, **options: Any
-) -> hetsim.Result:
+def _simulate(kind: str, n: int, total: float, replicas: int, warmup: float = 0, **options: Any) -> hetsim.Result:
     model, rate = standard_model(kind, n)
     options = {"workers": 1, "trajectories": 0, "control": False, "seed": 1, "progress": False, **options}
-    return sim.simulate(
-        model, duration=total / replicas / rate, warmup=warmup / rate, replicas=replicas, **options
-    )
+    return sim.simulate(model, duration=total / replicas / rate, warmup=warmup / rate, replicas=replicas, **options)
 
 
 def _variance_ratio(kind: str, n: int) -> float:
@@ -70,31 +67,20 @@ def workers() -> None:
     for kind in ("cache", "queues"):
         _simulate(kind, 50, 1e4, 2)
         with on_cores(2):
-            runs = [
-                partial(timed, partial(_simulate, kind, 1_000, 8e8, 32, workers=count)) for count in (1, 2)
-            ]
+            runs = [partial(timed, partial(_simulate, kind, 1_000, 8e8, 32, workers=count)) for count in (1, 2)]
             one, two = in_turns(*runs, rounds=7)
-        show(
-            f"{kind}, n = 1,000: two workers over one",
-            one / two,
-            f"{one:.2f} s and {two:.2f} s",
-            at_least=1.8,
-        )
+        show(f"{kind}, n = 1,000: two workers over one", one / two, f"{one:.2f} s and {two:.2f} s", at_least=1.8)
 
 
 def trajectories() -> None:
     cache, times = hetsim.RandomCache(hetsim.zipf(20, 0.8), [5, 3, 2]), np.linspace(0, 200, 101)
     cases = {
         "steady state, n = 1,000": partial(_simulate, "cache", 1_000, 1e8, 32),
-        "2,000 replicas over time, n = 20": partial(
-            sim.simulate, cache, times, replicas=2_000, seed=1, workers=1
-        ),
+        "2,000 replicas over time, n = 20": partial(sim.simulate, cache, times, replicas=2_000, seed=1, workers=1),
     }
     for name, run in cases.items():
         run(trajectories=10)
-        none, ten = in_turns(
-            *(partial(timed, partial(run, trajectories=count)) for count in (0, 10)), rounds=15
-        )
+        none, ten = in_turns(*(partial(timed, partial(run, trajectories=count)) for count in (0, 10)), rounds=15)
         show(f"keeping 10 trajectories, {name}: time over none", ten / none, at_most=1.1)
 
 
@@ -119,11 +105,7 @@ def scaling() -> None:
     """The cost of a jump in the general engine. Past the processor's caches, each level of a tree costs more."""
     for n in (100, 1_000, 10_000, 100_000, 1_000_000):
         cost = 1e9 * seconds_a_jump(standard_model("cache", n)[0], 2e6)
-        show(
-            f"product rules (cache), n = {n:,}: ns a jump",
-            cost,
-            f"{cost / np.log2(n):.1f} ns for each doubling of n",
-        )
+        show(f"product rules (cache), n = {n:,}: ns a jump", cost, f"{cost / np.log2(n):.1f} ns for each doubling of n")
     for n, degree in ((1_000, 10), (10_000, 10), (100_000, 10), (10_000, 40), (10_000, 160)):
         cost = 1e9 * seconds_a_jump(sis_network(n, degree)[1], 1e6 / n)
         show(

@@ -35,9 +35,7 @@ def _reactions(cache: Any) -> tuple[Any, dict[str, int], list[str]]:
     network = rebop.Gillespie()
     for s, size in enumerate(cache.lists):
         for k, j in np.argwhere(~np.eye(cache.n, dtype=bool)):
-            network.add_reaction(
-                cache.rates[k] / size, [f"x{k}_{s}", f"x{j}_{s + 1}"], [f"x{k}_{s + 1}", f"x{j}_{s}"]
-            )
+            network.add_reaction(cache.rates[k] / size, [f"x{k}_{s}", f"x{j}_{s + 1}"], [f"x{k}_{s + 1}", f"x{j}_{s}"])
     return network, {f"x{k}_{s}": 1 for k, s in enumerate(cache.initial)}, [f"x{k}_0" for k in range(cache.n)]
 
 
@@ -64,11 +62,7 @@ def _rebop_transient() -> None:
     runs = partial(network.run, initial, 200, 100, sparse=True, var_names=outside)
     _race(
         "2,000 replicas of the n = 20 cache, 101 times: times rebop",
-        lambda: (
-            sim.simulate(SMALL_CACHE, times, replicas=2_000, seed=1, workers=1)
-            .observable("miss_ratio")
-            .value[-1]
-        ),
+        lambda: sim.simulate(SMALL_CACHE, times, replicas=2_000, seed=1, workers=1).observable("miss_ratio").value[-1],
         lambda: np.mean([_miss_ratio(SMALL_CACHE, runs(rng=seed), outside)[-1] for seed in range(2_000)]),
     )
 
@@ -80,9 +74,7 @@ def _eon() -> None:
     infected = np.flatnonzero(epidemic.initial).tolist()
     _race(
         "SIS on 10,000 nodes of mean degree 10: times EoN's fast_SIS",
-        lambda: (
-            sim.simulate(epidemic, [20], replicas=10, seed=1, workers=1).observable("prevalence").value[-1]
-        ),
+        lambda: sim.simulate(epidemic, [20], replicas=10, seed=1, workers=1).observable("prevalence").value[-1],
         lambda: EoN.fast_SIS(graph, 0.22, 1.0, initial_infecteds=infected, tmax=20)[2][-1] / 10_000,
         target=30,
         our_share=10,
@@ -95,11 +87,7 @@ def _libcachesim() -> None:
 
     rates, requests, path = hetsim.zipf(1_000, 0.5), 10_000_000, scratch() / "trace.oracleGeneral"
     trace = np.zeros(requests, [("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
-    trace["id"], trace["size"], trace["next"] = (
-        np.random.default_rng(1).choice(1_000, requests, p=rates) + 1,
-        1,
-        -1,
-    )
+    trace["id"], trace["size"], trace["next"] = (np.random.default_rng(1).choice(1_000, requests, p=rates) + 1, 1, -1)
     trace.tofile(path)
     cache = hetsim.RandomCache(rates, [300])
 

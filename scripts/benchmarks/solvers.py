@@ -21,9 +21,7 @@ def _queues(n: int, load: float, buffer: int | None) -> hetsim.Model:
     return hetsim.Supermarket(np.linspace(1, 1.4, n), 1.2 * load, buffer=buffer)
 
 
-def _solving(
-    solve: Callable[..., Any], make: Callable[[], hetsim.Model], times: Any, rounds: int
-) -> Iterator[float]:
+def _solving(solve: Callable[..., Any], make: Callable[[], hetsim.Model], times: Any, rounds: int) -> Iterator[float]:
     solve(_cache(300 if times is None else 10), times)
     yield 0
     yield min(timed(lambda: solve(make(), times)) for _ in range(rounds))
@@ -56,10 +54,7 @@ def refined() -> None:
         at_most=15,
     )
     show(
-        "    growth in memory",
-        large[2] / small[2],
-        f"{small[2] / 1e6:.0f} MB and {large[2] / 1e6:.0f} MB",
-        at_most=15,
+        "    growth in memory", large[2] / small[2], f"{small[2] / 1e6:.0f} MB and {large[2] / 1e6:.0f} MB", at_most=15
     )
     for name, make in (
         ("cache, n = 1,000,000", partial(_cache, 10**6)),
@@ -87,15 +82,8 @@ def large() -> None:
         "exact, n = 10,000, three lists of 2,000": (exact.solve, partial(_cache, 10**4, [2_000] * 3)),
         "exact by the generator, SIS with 2^20 states": (exact.solve, _sis),
         "mean field, Zipf 1.2, n = 1,000,000": (approx.mean_field, stiff),
-        "mean field, Zipf 1.2, n = 100,000, to time 1e9": (
-            approx.mean_field,
-            partial(_cache, 10**5, alpha=1.2),
-            late,
-        ),
-        "mean field, load 0.99, n = 10,000, no buffer": (
-            approx.mean_field,
-            partial(_queues, 10**4, 0.99, None),
-        ),
+        "mean field, Zipf 1.2, n = 100,000, to time 1e9": (approx.mean_field, partial(_cache, 10**5, alpha=1.2), late),
+        "mean field, load 0.99, n = 10,000, no buffer": (approx.mean_field, partial(_queues, 10**4, 0.99, None)),
     }
     for name, case in cases.items():
         seconds, peak, _ = _measure(*case)
@@ -103,6 +91,4 @@ def large() -> None:
 
 
 def _sis() -> hetsim.Model:
-    return hetsim.Epidemic(
-        "SIS", transmission_rate=2, recovery_rate=np.linspace(0.8, 1.2, 20), outside_rate=0.1
-    )
+    return hetsim.Epidemic("SIS", transmission_rate=2, recovery_rate=np.linspace(0.8, 1.2, 20), outside_rate=0.1)

@@ -22,10 +22,7 @@ def equal_error() -> None:
     error = hetsim.Comparison.of(cache, result, exact.solve(cache)).error("simulation")
     assert error is not None
     show(
-        "cache, n = 50: error after 1e8 requests",
-        error.value,
-        "the refined mean field's is the target",
-        at_most=7.7e-5,
+        "cache, n = 50: error after 1e8 requests", error.value, "the refined mean field's is the target", at_most=7.7e-5
     )
 
 
@@ -38,11 +35,7 @@ def _compare(name: str, kind: str, model: hetsim.Model, rate: float, target: flo
         began = perf_counter()
         result = sim.simulate(model, duration=ours / rate, replicas=replicas, seed=next(seeds), workers=1)
         seconds = perf_counter() - began
-        errors = (
-            result.standard_error
-            if kind == "cache"
-            else result.observable("mean_queue_length").standard_error
-        )
+        errors = result.standard_error if kind == "cache" else result.observable("mean_queue_length").standard_error
         variances[0].append(np.square(errors).sum())  # type: ignore[arg-type]
         return seconds
 

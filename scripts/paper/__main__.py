@@ -12,6 +12,10 @@ parser.add_argument("--quick", action="store_true", help="shorter runs and small
 parser.add_argument("--output", type=Path, default=Path("paper-results"), help="the folder to write to")
 arguments = parser.parse_args()
 warnings.simplefilter("ignore", hetsim.HetsimWarning)
+small = hetsim.RandomCache([3, 2, 1], [1, 1])  # so that no time in a table includes loading the kernels
+hetsim.sim.simulate(small, duration=1e5)
+for solver in ("recurrence", "contour"):
+    hetsim.exact.solve(small, solver=solver)
 with tempfile.TemporaryDirectory() as studies:
     output = Output(arguments.output, Path(studies), arguments.quick)
     for part in (

@@ -43,8 +43,7 @@ def error_against_time(output: Output) -> None:
             truth = exact.solve(cache)
             runs = {
                 "simulation": [
-                    sim.simulate(cache, duration=total / 8, replicas=8, seed=1, workers=1)
-                    for total in requests
+                    sim.simulate(cache, duration=total / 8, replicas=8, seed=1, workers=1) for total in requests
                 ],
                 "simulation, no control variate": [
                     sim.simulate(cache, duration=total / 8, replicas=8, seed=1, workers=1, control=False)
@@ -54,17 +53,10 @@ def error_against_time(output: Output) -> None:
                 "refined": [approx.refined(cache)],
             }
             for name, results in runs.items():
-                errors = [
-                    error(hetsim.Comparison.of(cache, result, truth), result.method) for result in results
-                ]
+                errors = [error(hetsim.Comparison.of(cache, result, truth), result.method) for result in results]
                 dashes = {"linestyle": ":"} if "no control" in name else {}
                 style.curve(
-                    panel,
-                    results[0].method,
-                    [result.seconds for result in results],
-                    errors,
-                    label=name,
-                    **dashes,
+                    panel, results[0].method, [result.seconds for result in results], errors, label=name, **dashes
                 )
             panel.axvline(truth.seconds, color="black", linestyle=":", label="exact")
             style.finish(style.axes(panel), "seconds on one core", "mean per-object error").set(

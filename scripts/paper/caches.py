@@ -23,9 +23,7 @@ def four_objects(output: Output) -> None:
     with output.figure("four-objects", 1, 4, sharey=True) as panels:
         for k, panel in enumerate(panels):
             point.plot("trajectory", object=k, ax=panel)
-            point.plot("objects", object=k, ax=panel).set(
-                title=f"object {k + 1}", ylabel="probability of being cached"
-            )
+            point.plot("objects", object=k, ax=panel).set(title=f"object {k + 1}", ylabel="probability of being cached")
 
 
 def popularities(output: Output) -> None:
@@ -41,24 +39,16 @@ def eight_objects(output: Output) -> None:
     point = output.run(shipped("cache-eight"))[0]
     with output.figure("eight-objects", 1, 4) as panels:
         for state, panel in enumerate(panels):
-            point.plot("objects", state=state, ax=panel).set(
-                title=point["exact"].states[state], ylabel="probability"
-            )
+            point.plot("objects", state=state, ax=panel).set(title=point["exact"].states[state], ylabel="probability")
 
 
 def error_table(output: Output) -> None:
     study, rows = shipped("cache-errors"), []
     plain = output.run(
-        {
-            **study,
-            "methods": ["simulation", "exact"],
-            "simulation": {**study["simulation"], "control": False},
-        },
+        {**study, "methods": ["simulation", "exact"], "simulation": {**study["simulation"], "control": False}},
         workers=1,
     )
-    for point, without, (n, paper) in zip(
-        output.run(study, workers=1), plain, ERROR_TABLE.items(), strict=True
-    ):
+    for point, without, (n, paper) in zip(output.run(study, workers=1), plain, ERROR_TABLE.items(), strict=True):
         mean_field, refined = error(point, "mean_field"), error(point, "refined")
         output.expect(
             abs(mean_field - paper[0]) < 1e-4 and abs(refined - paper[1]) < 1e-5,
@@ -82,7 +72,8 @@ def error_table(output: Output) -> None:
     info = plain[0]["simulation"].info
     output.table(
         "Mean per-object error",
-        f"Zipf 0.5 and two lists of 0.3 n, against the exact answer. Each simulation is {info['replicas'] * info['duration']:.1e} requests.",
+        "Zipf 0.5 and two lists of 0.3 n, against the exact answer, on one core. "
+        f"Each simulation is {info['replicas'] * info['duration']:.1e} requests.",
         [
             "n",
             "Mean field",
@@ -108,12 +99,8 @@ def variance_claim(output: Output) -> None:
             rates = np.repeat(hetsim.zipf(20, 0.8), copies)
             cache = hetsim.RandomCache(rates, copies * np.array([5, 3, 2]))
             simulated = sim.simulate(cache, times, replicas=replicas, seed=1, trajectories="all")
-            popularity = np.array(
-                [(simulated.trajectory(r).states == 3) @ rates / copies for r in range(replicas)]
-            )
-            squares = (
-                popularity - approx.mean_field(cache, times).observable("list_popularity").value[:, 3]
-            ) ** 2
+            popularity = np.array([(simulated.trajectory(r).states == 3) @ rates / copies for r in range(replicas)])
+            squares = (popularity - approx.mean_field(cache, times).observable("list_popularity").value[:, 3]) ** 2
             mean, half = squares.mean(axis=0), 1.96 * squares.std(axis=0, ddof=1) / np.sqrt(replicas)
             predicted = approx.refined(cache, times).observable("list_popularity").variance[:, 3]
             # Both are drawn as observables, so that they get their methods' colours.
@@ -132,9 +119,7 @@ def variance_claim(output: Output) -> None:
                     f"{predicted[-1] / mean[-1] - 1:+.1%}",
                 ]
             )
-    output.expect(
-        abs(predicted[-1] - mean[-1]) < 2 * half[-1] + 0.02 * mean[-1], "W does not give the variance"
-    )
+    output.expect(abs(predicted[-1] - mean[-1]) < 2 * half[-1] + 0.02 * mean[-1], "W does not give the variance")
     output.table(
         "The variance of a list's popularity",
         f"List 3 at time 200, for 1, 4 and 16 copies of the cache of 20 objects, from {replicas:,} replicas.",

@@ -23,21 +23,13 @@ class Output:
         self.folder, self.studies, self.quick = folder, studies, quick
         self.numbers, self.wrong = count(), list[str]()
         command = "scripts/reproduce_paper" + " --quick" * quick
-        self.lines = [
-            "# The paper's tables",
-            "",
-            f"Written by `{command}`. The paper's numbers are in brackets.",
-            "",
-        ]
+        self.lines = ["# The paper's tables", "", f"Written by `{command}`. The paper's numbers are in brackets.", ""]
         folder.mkdir(parents=True, exist_ok=True)
 
     def run(self, study: dict[str, Any], **options: Any) -> hetsim.Campaign:
         """A quick run simulates a thirtieth as long."""
         if self.quick and "duration" in study.get("simulation", {}):
-            study = {
-                **study,
-                "simulation": {**study["simulation"], "duration": study["simulation"]["duration"] / 30},
-            }
+            study = {**study, "simulation": {**study["simulation"], "duration": study["simulation"]["duration"] / 30}}
         campaign = hetsim.run(study, self.studies / f"{next(self.numbers)}.h5", **options)
         self.expect(not campaign.failures, f"a method failed in the study of {study['model']}")
         return campaign
@@ -50,15 +42,15 @@ class Output:
 
     @contextmanager
     def figure(self, name: str, rows: int, columns: int, **options: Any) -> Iterator[list[Any]]:
-        """Yields the panels. Only the first keeps its legend, and only the first column its y label."""
-        figure = Figure(
-            (11 if columns > 1 else 6.4, 3.1 * rows if columns > 2 else 4 * rows), layout="constrained"
-        )
+        """Yields the panels. They share one legend, and only the first column its y label."""
+        figure = Figure((11 if columns > 1 else 6.4, 3.1 * rows if columns > 2 else 4 * rows), layout="constrained")
         panels = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
         yield panels
+        legend = panels[0].get_legend()
+        names = [text.get_text() for text in legend.get_texts()]
+        figure.legend(legend.legend_handles, names, loc="outside lower center", ncols=len(names), frameon=False)
         for index, panel in enumerate(panels):
-            if index and panel.get_legend():
-                panel.get_legend().remove()
+            panel.get_legend().remove()
             if index % columns:
                 panel.set_ylabel("")
         figure.savefig(self.folder / f"{name}.png", dpi=100)

@@ -19,18 +19,14 @@ def two_choice(output: Output) -> None:
     sizes = [point.parameters["model.service_rates.n"] for point in steady]
 
     with output.figure("queue-length", 1, 4, sharey=True) as panels:
-        for n, over_time, point, panel in zip(
-            sizes, output.run(shipped("two-choice-transient")), steady, panels
-        ):
+        for n, over_time, point, panel in zip(sizes, output.run(shipped("two-choice-transient")), steady, panels):
             over_time.plot("mean_queue_length", ax=panel)
             for method in HETEROGENEOUS:
                 _after_the_end(point[method], 110).plot(ax=panel)
             panel.set(title=f"n = {n}", xticks=[0, 25, 50, 75, 110], xticklabels=[0, 25, 50, 75, "steady"])
 
     with output.figure("heterogeneity", 1, 2, sharey=True) as panels:
-        for campaign, title, panel in zip(
-            (strong, light), ("speeds 0.5, 2, and 1 to 1.4", "speeds 1 to 1.4"), panels
-        ):
+        for campaign, title, panel in zip((strong, light), ("speeds 0.5, 2, and 1 to 1.4", "speeds 1 to 1.4"), panels):
             campaign.plot("error", ax=panel).set(title=title, xlabel="n", xticks=sizes)
 
     with output.figure("tails", 2, 4, sharey="row") as panels:
@@ -51,13 +47,13 @@ def two_choice(output: Output) -> None:
             ]
             errors = [error(point, method) for method in point if method != "simulation"]
             output.expect(
-                errors[1] < errors[0] and errors[1] < errors[3],
-                f"refined is not the best at n = {n}, {spread} spread",
+                errors[1] < errors[0] and errors[1] < errors[3], f"refined is not the best at n = {n}, {spread} spread"
             )
             rows.append([spread, n, *lengths, *(f"{value:.4f}" for value in errors), f"{point.noise:.4f}"])
     output.table(
         "Two-choice in steady state",
-        "The mean queue length by three methods, and then the error of four against the simulation. The paper gives plots only.",
+        "The mean queue length by three methods, and then the error of four against the simulation. "
+        "The paper gives plots only.",
         [
             "Spread",
             "n",

@@ -45,13 +45,7 @@ def first_table(output: Output) -> None:
     output.table(
         "Computing time against n",
         "Zipf 0.8 and one list of n / 2, on one core.",
-        [
-            "n",
-            "Mean field to time 1,000",
-            "Refined to time 1,000",
-            "Mean field, steady state",
-            "Refined, steady state",
-        ],
+        ["n", "Mean field to time 1,000", "Refined to time 1,000", "Mean field, steady state", "Refined, steady state"],
         rows,
     )
 
@@ -60,12 +54,7 @@ def second_table(output: Output) -> None:
     rows = []
     for n, lists, *paper in SECOND:
         model = hetsim.RandomCache(hetsim.zipf(n, 0.5), lists)
-        rows.append(
-            [n, lists, *(f"{_seconds(solve, model)} ({theirs})" for solve, theirs in zip(SOLVERS, paper))]
-        )
+        rows.append([n, lists, *(f"{_seconds(solve, model)} ({theirs})" for solve, theirs in zip(SOLVERS, paper))])
     output.table(
-        "Computing time of the steady state",
-        "Zipf 0.5, on one core.",
-        ["n", "Lists", "Mean field", "Refined"],
-        rows,
+        "Computing time of the steady state", "Zipf 0.5, on one core.", ["n", "Lists", "Mean field", "Refined"], rows
     )

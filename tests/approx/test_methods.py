@@ -19,8 +19,9 @@ from hetsim import (
     SolverError,
     Supermarket,
     Watch,
+    approx,
+    exact,
 )
-from hetsim import approx, exact
 from hetsim.approx import lyapunov, ode
 from tests.helpers import cache, queues, sis, small_models
 
@@ -43,11 +44,7 @@ def shared_source(weights, n):
 def spiral():
     """SIR with slow loss of immunity, which circles in to its fixed point."""
     weights = np.linspace(0.8, 1.2, 12)
-    rules = [
-        Rule(Move(0, 1, weights), Watch(1), rate=3 / 12),
-        Rule(Move(1, 2)),
-        Rule(Move(2, 0, weights), rate=0.005),
-    ]
+    rules = [Rule(Move(0, 1, weights), Watch(1), rate=3 / 12), Rule(Move(1, 2)), Rule(Move(2, 0, weights), rate=0.005)]
     return Model(list("SIR"), [*rules, Rule(Move(0, 1), rate=1e-6)], [1] + [0] * 11)
 
 
@@ -109,10 +106,7 @@ def test_errors_fall_as_one_over_n_and_its_square(rule, times):
         model = cycle(n, rule)
         truth = exact.solve(model, times).probabilities
         errors.append(
-            [
-                np.abs(solve(model, times).probabilities - truth).sum()
-                for solve in (approx.mean_field, approx.refined)
-            ]
+            [np.abs(solve(model, times).probabilities - truth).sum() for solve in (approx.mean_field, approx.refined)]
         )
     assert_allclose(-np.polyfit(np.log(sizes), np.log(errors), 1)[0], [1, 2], atol=0.15)
 
@@ -122,18 +116,14 @@ def test_w_gives_an_observables_variance(times):
     def misfit(n):
         model = RandomCache(np.tile([0.2, 0.05], n // 2), [n // 2])
         refined, truth = approx.refined(model, times), exact.solve(model, times, solver="generator")
-        return np.abs(
-            refined.observable("miss_ratio").variance / truth.observable("miss_ratio").variance - 1
-        ).max()
+        return np.abs(refined.observable("miss_ratio").variance / truth.observable("miss_ratio").variance - 1).max()
 
     assert misfit(16) < 0.6 * misfit(8) < 0.1
 
 
 def test_unbounded_queues_choose_their_cut():
     result = approx.refined(Supermarket([1, 2], 0.5, choices=1))
-    assert result.observable("mean_queue_length").value == pytest.approx(
-        (1 + 1 / 3) / 2, abs=1e-9
-    )  # two M/M/1 queues
+    assert result.observable("mean_queue_length").value == pytest.approx((1 + 1 / 3) / 2, abs=1e-9)  # two M/M/1 queues
     assert result.info["edge_mass"] < 1e-12 < 0.5 ** (result.info["truncation"] / 2)
     overloaded = approx.mean_field(Supermarket([1, 1], 2), [30])
     assert overloaded.info["edge_mass"] < 1e-10
@@ -148,9 +138,7 @@ def test_load_099_matches_the_closed_form():
 def test_the_general_solver_finds_a_stiff_caches_fixed_point():
     built_in = cache(5_000, alpha=1.2)
     general = Model(built_in.states, built_in.rules, built_in.initial)
-    assert_allclose(
-        approx.mean_field(general).probabilities, approx.mean_field(built_in).probabilities, atol=1e-9
-    )
+    assert_allclose(approx.mean_field(general).probabilities, approx.mean_field(built_in).probabilities, atol=1e-9)
 
 
 def test_a_stiff_transient_makes_no_square_matrix():
@@ -175,9 +163,7 @@ def test_sir_ends_at_the_final_size():
     with pytest.warns(HetsimWarning, match="continuum"):
         escaped = approx.mean_field(model).probabilities[0, 0]
     assert escaped == pytest.approx(brentq(lambda s: s - 0.9 * np.exp(-2 * (1 - s)), 0, 0.5), abs=1e-7)
-    assert_allclose(
-        approx.refined(model).probabilities, approx.refined(model, [200]).probabilities[0], atol=1e-7
-    )
+    assert_allclose(approx.refined(model).probabilities, approx.refined(model, [200]).probabilities[0], atol=1e-7)
 
 
 def test_sis_without_outside_infection_dies_out():

@@ -47,10 +47,7 @@ def column(path, column=None, labels=None, **layout):
     "content",
     [
         CLEAN,
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")),
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", "\n,\n", ",\n")),
         *(CLEAN.replace(",", delimiter) for delimiter in (";", "\t", "   ", "|", " , ")),
         *(CLEAN.replace(",", delimiter).replace(".", ",") for delimiter in ";\t "),
@@ -95,9 +92,7 @@ def test_numbers_alone(tmp_path, content):
 @given(st.lists(st.floats(0, 1e12), min_size=2, max_size=6), st.sampled_from(",;\t "), st.booleans())
 def test_any_floats_come_back_or_are_refused(tmp_path_factory, values, delimiter, comma):
     mark = "," if comma and delimiter != "," else "."
-    lines = [f"id{delimiter}rate"] + [
-        f"k{i}{delimiter}{repr(v).replace('.', mark)}" for i, v in enumerate(values)
-    ]
+    lines = [f"id{delimiter}rate"] + [f"k{i}{delimiter}{repr(v).replace('.', mark)}" for i, v in enumerate(values)]
     path = saved(tmp_path_factory.mktemp("floats"), "\n".join(lines))
     assert column(path, "rate", decimal=mark)[0].tolist() == values
     try:
@@ -110,12 +105,7 @@ def test_any_floats_come_back_or_are_refused(tmp_path_factory, values, delimiter
 @pytest.mark.parametrize(
     ("content", "message", "keys", "settled"),
     [
-        (
-            "hits\n1,234\n2,500",
-            r"line 2: '1,234' could be 1234 or 1.234. Set decimal",
-            {"decimal": "."},
-            [1234, 2500],
-        ),
+        ("hits\n1,234\n2,500", r"line 2: '1,234' could be 1234 or 1.234. Set decimal", {"decimal": "."}, [1234, 2500]),
         ("1.234\n987", "line 1: .* Set decimal", {"decimal": ","}, [1234, 987]),
         ("1,5\n2,25", "line 1: .* Set delimiter", {"delimiter": "none"}, [1.5, 2.25]),
         ("1 234\n2 500", "line 1: .* Set delimiter", {"delimiter": "space", "column": 2}, [234, 500]),

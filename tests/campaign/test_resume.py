@@ -24,9 +24,7 @@ def work(monkeypatch):
     """Lists each solve, and each replica that is started."""
     done, solve, start = [], methods.solve, jobs.Runner._start_replica
     monkeypatch.setattr(methods, "solve", lambda name, *rest: done.append(name) or solve(name, *rest))
-    monkeypatch.setattr(
-        jobs.Runner, "_start_replica", lambda self: done.append(self.job.replica) or start(self)
-    )
+    monkeypatch.setattr(jobs.Runner, "_start_replica", lambda self: done.append(self.job.replica) or start(self))
     return done
 
 
@@ -61,9 +59,7 @@ def test_kills_and_failing_writes_at_random_moments(tmp_path):
         {"times": [1, 9], "simulation": {"duration": None, "replicas": 30, "trajectories": "all"}},
     ],
 )
-def test_a_disk_that_keeps_filling_up_loses_only_work_in_flight(
-    here, monkeypatch, constant_checkpoints, keys
-):
+def test_a_disk_that_keeps_filling_up_loses_only_work_in_flight(here, monkeypatch, constant_checkpoints, keys):
     whole, replace, writes = hetsim.run(study(**keys), "whole.h5"), os.replace, iter(range(1, 10**6))
     monkeypatch.setattr(os, "replace", lambda *paths: replace(*paths) if next(writes) % 11 else full_disk())
     for attempts in range(200):
@@ -105,10 +101,7 @@ def test_only_what_is_new_is_computed(here, work, keys):
         ({"simulation": {"seed": 2}}, "simulation.seed was 1 and is now 2"),
         ({"simulation": {"replicas": 3}}, "simulation.replicas was 4 and is now 3"),
         ({"simulation": {"control": False}}, "simulation.control was not set and is now False"),
-        (
-            {"sweep": {"model.rates.zipf": [0.5]}},
-            r"sweep.model.rates.zipf was \[0.5, 1.0\] and is now \[0.5\]",
-        ),
+        ({"sweep": {"model.rates.zipf": [0.5]}}, r"sweep.model.rates.zipf was \[0.5, 1.0\] and is now \[0.5\]"),
         ({"methods": ["simulation"]}, "methods no longer has mean_field"),
     ],
 )
@@ -128,9 +121,7 @@ def test_a_changed_input_file_is_named(here, monkeypatch):
         patch.setattr(store, "assemble", full_disk)
         hetsim.run(keys, "out.h5")
     (here / "hits.csv").write_text("1\n2\n4")
-    with pytest.raises(
-        InputError, match=r"unfinished run .* the contents of model.rates \(hits.csv\) have changed"
-    ):
+    with pytest.raises(InputError, match=r"unfinished run .* the contents of model.rates \(hits.csv\) have changed"):
         hetsim.run(keys, "out.h5")
 
 
@@ -143,12 +134,7 @@ def test_a_foreign_file_is_not_overwritten(here):
 
 @pytest.mark.parametrize(
     ("pattern", "redone"),
-    [
-        ("*.exact.part", ["exact"]),
-        ("*.recording.1.part", [0, 1, 2, 3]),
-        ("*.model.part", []),
-        ("*.manifest.part", []),
-    ],
+    [("*.exact.part", ["exact"]), ("*.recording.1.part", [0, 1, 2, 3]), ("*.model.part", []), ("*.manifest.part", [])],
 )
 def test_a_damaged_part_is_computed_again(here, monkeypatch, work, pattern, redone):
     monkeypatch.setattr(journal, "BUFFER_BYTES", 1_000)
@@ -211,24 +197,17 @@ def test_a_running_campaign_can_be_shown_not_doubled_and_stopped(here, number):
 
 
 def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(here):
-    (here / "far.toml").write_text(
-        LONG.format("duration = 4e6\nreplicas = 12\n[sweep]\n'model.rates.zipf' = [0.5, 1]")
-    )
+    (here / "far.toml").write_text(LONG.format("duration = 4e6\nreplicas = 12\n[sweep]\n'model.rates.zipf' = [0.5, 1]"))
     local = hetsim.run("far.toml", "local.h5")
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(here / "dask")}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         pids = client.run(os.getpid)
         process = subprocess.Popen(
-            [*COMMAND, "run", "far.toml", "--scheduler", cluster.scheduler_address],
-            stderr=subprocess.PIPE,
-            text=True,
+            [*COMMAND, "run", "far.toml", "--scheduler", cluster.scheduler_address], stderr=subprocess.PIPE, text=True
         )
         try:
             wait_for(
-                lambda: (
-                    len(list(here.glob("far.h5.parts/*.exact.part"))) == 2
-                    and all(client.processing().values())
-                )
+                lambda: len(list(here.glob("far.h5.parts/*.exact.part"))) == 2 and all(client.processing().values())
             )
             os.kill(next(iter(pids.values())), signal.SIGKILL)
             assert process.poll() is None

@@ -27,10 +27,7 @@ def test_a_file_of_format_1_opens_whole():
     assert campaign.parameters == [{"model.arrival_rate": 0.9}, {"model.arrival_rate": 0.5}]
     assert {"hetsim", "numpy", "numba", "scipy", "h5py", "created"} <= set(campaign.provenance)
     point = campaign[0]
-    lengths = [
-        point[method].observable("mean_queue_length").value[-1]
-        for method in ("exact", "mean_field", "refined")
-    ]
+    lengths = [point[method].observable("mean_queue_length").value[-1] for method in ("exact", "mean_field", "refined")]
     assert_allclose(lengths, [0.9036772, 0.8652093, 0.9073727], atol=1e-7)
     simulation = point["simulation"]
     assert (simulation.labels, simulation.info["seed"]) == (("slow", "=mid", "fast"), 1)
@@ -62,12 +59,9 @@ def test_every_group_opens_in_xarray(stored):
     tree = xarray.open_datatree(stored, engine="h5netcdf")
     expected = hetsim.load(stored)[0]["simulation"]
     simulation = xarray.open_dataset(stored, group="points/0/simulation", engine="h5netcdf")
+    assert_array_equal(simulation.probabilities.sel(object="fast", state="1"), expected.probabilities[:, 2, 1])
     assert_array_equal(
-        simulation.probabilities.sel(object="fast", state="1"), expected.probabilities[:, 2, 1]
-    )
-    assert_array_equal(
-        simulation.observables.sel(part="low", quantity="queue_tail[1]"),
-        expected.observable("queue_tail").low[:, 1],
+        simulation.observables.sel(part="low", quantity="queue_tail[1]"), expected.observable("queue_tail").low[:, 1]
     )
     assert tree["points/0/simulation/trajectories"].states.dims == ("replica", "snapshot", "individual")
 
@@ -119,22 +113,15 @@ def virtual(group, name):
             "points outside",
         ),
         (
-            lambda path: replaced(
-                path, lambda g, name: g.create_dataset(name, (3,), "u1", external="other.bin")
-            ),
+            lambda path: replaced(path, lambda g, name: g.create_dataset(name, (3,), "u1", external="other.bin")),
             "points outside",
         ),
         (lambda path: replaced(path, virtual), "points outside"),
         (
-            lambda path: replaced(
-                path, lambda g, name: g.create_dataset(name, (10**14,), float, chunks=(8,))
-            ),
+            lambda path: replaced(path, lambda g, name: g.create_dataset(name, (10**14,), float, chunks=(8,))),
             "needs about",
         ),
-        (
-            lambda path: replaced(path, lambda g, name: g.create_dataset(name, (2,), float)),
-            "truncated or damaged",
-        ),
+        (lambda path: replaced(path, lambda g, name: g.create_dataset(name, (2,), float)), "truncated or damaged"),
         (lambda path: replaced(path, lambda g, name: None), "truncated or damaged"),
     ],
 )

@@ -17,18 +17,13 @@ def test_every_example_is_sound(path):
 
 
 @pytest.mark.parametrize(
-    "keys",
-    [{"simulation": {"events": True}}, {"times": [0, 3], "simulation": {"duration": None, "events": True}}],
+    "keys", [{"simulation": {"events": True}}, {"times": [0, 3], "simulation": {"duration": None, "events": True}}]
 )
 def test_a_stored_study_equals_the_same_calls_in_python(here, keys):
     point, model, times = hetsim.run(study(**keys), "out.h5")[0], cache(), keys.get("times")
     options = {name: value for name, value in study(**keys)["simulation"].items() if value}
     assert_identical(point["simulation"], sim.simulate(model, times, **options))
-    for method, solve in (
-        ("mean_field", approx.mean_field),
-        ("refined", approx.refined),
-        ("exact", exact.solve),
-    ):
+    for method, solve in (("mean_field", approx.mean_field), ("refined", approx.refined), ("exact", exact.solve)):
         assert_identical(hetsim.load("out.h5")[0][method], solve(model, times))
     assert [path.name for path in here.iterdir()] == ["out.h5"]
 
@@ -53,10 +48,7 @@ def test_a_stored_study_equals_the_same_calls_in_python(here, keys):
         ({"sweep": {"rates.n": [10]}}, "under model, simulation or times"),
         ({"sweep": {"model.rates.n": [10, 10.0]}}, "a value twice"),
         ({"sweep": {"model.rates.n": [10, 11], "model.rates.zipf": [1], "in_step": True}}, "as many values"),
-        (
-            {"sweep": {"model.rates.n": range(1000), "model.rates.zipf": range(1000)}},
-            "1,000,000 sweep points",
-        ),
+        ({"sweep": {"model.rates.n": range(1000), "model.rates.zipf": range(1000)}}, "1,000,000 sweep points"),
         ({"simulation": {"duration": 1e13, "events": True}}, "The results would take about"),
         (
             {"methods": ["exact"], "model": {"kind": "supermarket", "service_rates": [2], "arrival_rate": 1}},
@@ -74,9 +66,7 @@ def test_a_default_method_that_does_not_apply_is_skipped_first(here):
     said = []
     model = {"kind": "supermarket", "service_rates": [1, 2], "arrival_rate": 1}
     point = hetsim.run(
-        study(model=model),
-        "out.h5",
-        notify=lambda message: said.append((message, (here / "out.h5").exists())),
+        study(model=model), "out.h5", notify=lambda message: said.append((message, (here / "out.h5").exists()))
     )[0]
     assert said == [(f"Skipping exact: {point.skipped['exact']}", False)]
     assert (list(point), point.reference) == (["simulation", "mean_field", "refined"], "simulation")
@@ -90,12 +80,7 @@ def test_grids_and_steps(here):
         "in_step": ["model.rates.n", "model.lists.0"],
     }
     campaign = hetsim.run(study(sweep=sweep, methods=["exact"]), "out.h5")
-    assert [list(values.values()) for values in campaign.parameters] == [
-        [10, 2, 0],
-        [10, 2, 1],
-        [12, 4, 0],
-        [12, 4, 1],
-    ]
+    assert [list(values.values()) for values in campaign.parameters] == [[10, 2, 0], [10, 2, 1], [12, 4, 0], [12, 4, 1]]
     assert_identical(campaign[-1]["exact"], exact.solve(hetsim.RandomCache(hetsim.zipf(12, 1), [4, 3])))
 
 
@@ -133,13 +118,9 @@ def test_rules_with_weights_and_a_network_from_files(here):
     point = hetsim.run("in/own.toml")[0]
     model = hetsim.Epidemic("SIS", transmission_rate=2, recovery_rate=[1.5, 1, 0.5], network=[(0, 1), (1, 2)])
     assert_allclose(point["exact"].probabilities, exact.solve(model, [1]).probabilities)
-    assert_allclose(
-        point["homogeneous_refined"].probabilities, approx.refined(model.homogeneous(), [1]).probabilities
-    )
+    assert_allclose(point["homogeneous_refined"].probabilities, approx.refined(model.homogeneous(), [1]).probabilities)
     assert point["exact"].labels == ("a", "b", "c")
-    assert point["exact"].observable("sick").value == pytest.approx(
-        np.sum(point["exact"].probabilities[..., 1])
-    )
+    assert point["exact"].observable("sick").value == pytest.approx(np.sum(point["exact"].probabilities[..., 1]))
 
 
 def test_classes_too_large_to_simulate_are_still_approximated(here):

@@ -37,9 +37,7 @@ def test_verdicts_follow_the_tolerance():
 def test_an_undecided_check_says_how_much_longer_to_run():
     (check,) = hetsim.validate(comparison(1e3), 1e-4, methods="exact", observables="miss_ratio").checks
     assert check.verdict == "undecided"
-    assert check.longer == pytest.approx(
-        ((check.high - check.difference) / (1e-4 - abs(check.difference))) ** 2
-    )
+    assert check.longer == pytest.approx(((check.high - check.difference) / (1e-4 - abs(check.difference))) ** 2)
     assert verdicts(comparison(1e3 * check.longer * 4), 1e-4)["exact"] == "agrees"
 
 
@@ -50,15 +48,12 @@ def test_intervals_widen_with_the_number_of_comparisons():
     error = point["simulation"].observable("miss_ratio").standard_error
     widths = [(found.checks[0].high - found.checks[0].low) / 2 / error for found in (one, every)]
     assert (one.comparisons, every.comparisons) == (1, 5)
-    assert widths == pytest.approx(
-        [2.040, 2.744], abs=1e-3
-    )  # Student's t at 95% and 99%, 31 degrees of freedom
+    assert widths == pytest.approx([2.040, 2.744], abs=1e-3)  # Student's t at 95% and 99%, 31 degrees of freedom
 
 
 def test_a_simulation_that_misses_the_exact_answer_fails_whatever_the_tolerance():
     wrong = replace(
-        comparison(1e5),
-        results={"simulation": sim.simulate(cache(alpha=0.503), seed=1), "exact": exact.solve(cache())},
+        comparison(1e5), results={"simulation": sim.simulate(cache(alpha=0.503), seed=1), "exact": exact.solve(cache())}
     )
     assert verdicts(wrong, 1e-2) == {"exact": "differs"}
 
@@ -72,8 +67,6 @@ def test_rare_events_over_time_raise_no_false_alarm(seed):
 
 def test_without_a_simulation_the_exact_answer_is_the_reference():
     model = cache()
-    assert verdicts(Comparison.of(model, approx.refined(model), exact.solve(model)), 3e-4) == {
-        "refined": "agrees"
-    }
+    assert verdicts(Comparison.of(model, approx.refined(model), exact.solve(model)), 3e-4) == {"refined": "agrees"}
     with pytest.raises(InputError, match="nothing to validate"):
         hetsim.validate(Comparison.of(model, approx.refined(model)))

@@ -44,8 +44,7 @@ def test_three_solvers_match_the_product_form_summed_by_hand(rates, lists):
 )
 def test_contour_and_recurrence_agree(rates, lists):
     first, second = (
-        exact.solve(RandomCache(rates, lists), solver=name).probabilities
-        for name in ("contour", "recurrence")
+        exact.solve(RandomCache(rates, lists), solver=name).probabilities for name in ("contour", "recurrence")
     )
     assert_allclose(first, second, rtol=0, atol=1e-10)
     assert_allclose(first.sum(axis=0)[1:], lists)
@@ -72,9 +71,7 @@ def test_several_closed_classes_are_weighted_from_the_start():
 
 def test_stiff_rates_over_time():
     model = Model(list("abc"), [Rule(Move("a", "b", [1e8, 0.1])), Rule(Move("b", "c", [0.1, 1e8]))], "a", n=2)
-    assert_allclose(
-        exact.solve(model, [10, 1e4]).probabilities[:, :, 2], [[1 - np.exp(-1)] * 2, [1, 1]], atol=1e-9
-    )
+    assert_allclose(exact.solve(model, [10, 1e4]).probabilities[:, :, 2], [[1 - np.exp(-1)] * 2, [1, 1]], atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -100,14 +97,10 @@ def test_loss_and_response_time_of_one_server():
 
 def test_classes_cost_their_head_counts_only():
     result = exact.solve(
-        hetsim.Epidemic(
-            "SIS", transmission_rate=2, recovery_rate=1, outside_rate=0.01, counts=[3_000], infected=0
-        )
+        hetsim.Epidemic("SIS", transmission_rate=2, recovery_rate=1, outside_rate=0.01, counts=[3_000], infected=0)
     )
     infected = np.arange(3_000)  # a birth and death chain
-    log_law = np.append(
-        0, np.cumsum(np.log((3_000 - infected) * (0.01 + 2 * infected / 3_000) / (infected + 1)))
-    )
+    log_law = np.append(0, np.cumsum(np.log((3_000 - infected) * (0.01 + 2 * infected / 3_000) / (infected + 1))))
     assert result.info["chain_states"] == 3_001
     assert result.observable("prevalence").value == pytest.approx(
         softmax(log_law) @ np.arange(3_001) / 3_000, abs=1e-10

@@ -65,10 +65,7 @@ def epidemic(dynamics="SIS", **options):
         (lambda: two_states(Rule(Move(0, 1), Move(1, 0), matrix=-sparse.eye(3))), r"matrix\[0, 0\] = -1"),
         (lambda: two_states(observables={"x": np.ones((2, 2))}), r"Observable 'x'.*\(3, 2\)"),
         (lambda: cache().with_observables(miss_ratio=Observable("list 1")), "is built in"),
-        (
-            lambda: Model.from_tensors(np.ones((2, 3, 3)), np.ones((2, 2, 3, 3)), initial=[0, 0]),
-            "pairwise has shape",
-        ),
+        (lambda: Model.from_tensors(np.ones((2, 3, 3)), np.ones((2, 2, 3, 3)), initial=[0, 0]), "pairwise has shape"),
         (lambda: epidemic("SIRS", n=3), "Unknown dynamics"),
         (lambda: epidemic("SEIR", n=3), "incubation_rate"),
         (lambda: epidemic(), "number of people"),
@@ -91,9 +88,7 @@ def test_bad_input_names_the_cause(make, message):
 def test_unbounded_queues_need_every_set_of_servers_to_keep_up(solve):
     with pytest.raises(InputError, match="the 2 of 2 servers"):
         solve(Supermarket([1, 1], 1.0))
-    slow_half = Supermarket(
-        [0.1, 0.1, 5, 5], 0.5
-    )  # the load is 0.2, but a quarter of the jobs see only slow servers
+    slow_half = Supermarket([0.1, 0.1, 5, 5], 0.5)  # the load is 0.2, but a quarter of the jobs see only slow servers
     with pytest.raises(InputError, match=r"the slowest 2 of 4 servers .* below 0\.2,"):
         solve(slow_half)
     assert solve(slow_half, [1]).observable("mean_queue_length").value[0] > 0
@@ -118,9 +113,7 @@ def test_unbounded_queues_need_every_set_of_servers_to_keep_up(solve):
 @pytest.mark.parametrize("times", [None, [0, 2]])
 def test_degenerate_models_work_with_every_method(model, times):
     truth = exact.solve(model, times)
-    assert_allclose(
-        truth.probabilities, exact.solve(model, times, solver="generator").probabilities, atol=1e-12
-    )
+    assert_allclose(truth.probabilities, exact.solve(model, times, solver="generator").probabilities, atol=1e-12)
     for solve in (approx.mean_field, approx.refined):
         found = solve(model, times).probabilities
         assert_allclose(found.sum(axis=-1), 1)
@@ -132,9 +125,7 @@ def test_degenerate_models_work_with_every_method(model, times):
 
 def test_the_cache_as_a_user_would_write_it():
     rates = hetsim.zipf(10, 0.5)
-    rules = [
-        Rule(Move(low, high, rates), Move(high, low), rate=1 / 3) for low, high in (("out", "a"), ("a", "b"))
-    ]
+    rules = [Rule(Move(low, high, rates), Move(high, low), rate=1 / 3) for low, high in (("out", "a"), ("a", "b"))]
     own = Model(["out", "a", "b"], rules, ["out"] * 4 + ["a"] * 3 + ["b"] * 3)
     for solve in (exact.solve, approx.mean_field, approx.refined):
         assert_allclose(solve(own).probabilities, solve(cache()).probabilities, atol=1e-10)
@@ -156,14 +147,10 @@ def test_every_form_of_network_gives_one_epidemic_and_loops_do_nothing():
     matrix = np.array([[0, 2, 0, 0], [2, 0, 1, 0], [0, 1, 0, 0.5], [0, 0, 0.5, 0]])
     exposure, shedding = np.array([1, 2, 1, 3.0]), np.array([2, 1, 0.5, 1])
     infection = Rule(Move(0, 1, exposure), Watch([2], matrix * shedding))
-    expected = oracle(
-        Model(list("SEIR"), [infection, Rule(Move(1, 2), rate=2), Rule(Move(2, 3))], [2, 0, 0, 0]), 1.5
-    )
+    expected = oracle(Model(list("SEIR"), [infection, Rule(Move(1, 2), rate=2), Rule(Move(2, 3))], [2, 0, 0, 0]), 1.5)
     named = [(f"p{u}", f"p{v}", weight) for u, v, weight in edges]
     for network in (edges, named, graph, sparse.csr_matrix(matrix), matrix):
-        model = epidemic(
-            "SEIR", network=network, incubation_rate=2, susceptibility=exposure, infectivity=shedding
-        )
+        model = epidemic("SEIR", network=network, incubation_rate=2, susceptibility=exposure, infectivity=shedding)
         assert_allclose(exact.solve(model, [1.5]).probabilities[0], expected, atol=1e-12)
 
 
@@ -179,9 +166,7 @@ def test_a_directed_edge_infects_its_head_only():
 def test_a_contact_matrix_has_the_person_at_risk_on_its_rows():
     contacts, groups = np.array([[1, 3], [0.5, 2]]), np.array([0, 1, 1])
     pairs = contacts[groups][:, groups] / [1, 2, 2]
-    expected = oracle(
-        Model(list("SI"), [Rule(Move(0, 1), Watch([1], pairs)), Rule(Move(1, 0))], [1, 0, 0]), 1
-    )
+    expected = oracle(Model(list("SI"), [Rule(Move(0, 1), Watch([1], pairs)), Rule(Move(1, 0))], [1, 0, 0]), 1)
     assert_allclose(exact.solve(epidemic(contacts=contacts, groups=groups), [1]).probabilities[0], expected)
 
 
@@ -196,11 +181,7 @@ def class_models(counts):
             Rule(Move(2, 0), Move(2, 1), matrix=matrix, rate=0.3),
             Rule(Move(2, 0), Watch([1, 2], matrix), rate=0.3),
         ]
-        initial = (
-            [[1, counts[0] - 1, 0], [0, 0, counts[1]]]
-            if heads
-            else [0] + [1] * (counts[0] - 1) + [2] * counts[1]
-        )
+        initial = [[1, counts[0] - 1, 0], [0, 0, counts[1]]] if heads else [0] + [1] * (counts[0] - 1) + [2] * counts[1]
         yield Model(list("abc"), rules, initial, counts=heads, observables={"load": Observable("b", weights)})
 
 
@@ -232,29 +213,19 @@ def test_the_refinement_of_c_copies_is_v_over_c_whatever_c_is():
 
 
 def test_tuned_kernels_take_classes():
-    for model in (
-        RandomCache([3, 1], [2, 1], counts=[2, 4]),
-        Supermarket([1, 2], 1, buffer=3, counts=[2, 2]),
-    ):
-        assert_agrees(
-            sim.simulate(model, duration=2e3, seed=1), exact.solve(model, solver="generator").probabilities
-        )
+    for model in (RandomCache([3, 1], [2, 1], counts=[2, 4]), Supermarket([1, 2], 1, buffer=3, counts=[2, 2])):
+        assert_agrees(sim.simulate(model, duration=2e3, seed=1), exact.solve(model, solver="generator").probabilities)
 
 
 def test_the_homogeneous_baseline_averages_the_rates():
     assert_allclose(approx.refined(cache().homogeneous()).probabilities, [[0.4, 0.3, 0.3]] * 10)
     pairs = [
         (queues(), Supermarket([3.5 / 3] * 3, 0.9, buffer=4)),
-        (
-            epidemic(recovery_rate=[1, 2, 6], susceptibility=[1, 2, 3]),
-            epidemic(n=3, recovery_rate=3, susceptibility=2),
-        ),
+        (epidemic(recovery_rate=[1, 2, 6], susceptibility=[1, 2, 3]), epidemic(n=3, recovery_rate=3, susceptibility=2)),
         (epidemic(network=[(0, 1), (1, 2)]), epidemic(n=3, transmission_rate=2)),
     ]
     for model, averaged in pairs:
-        assert_allclose(
-            exact.solve(model.homogeneous(), [1]).probabilities, exact.solve(averaged, [1]).probabilities
-        )
+        assert_allclose(exact.solve(model.homogeneous(), [1]).probabilities, exact.solve(averaged, [1]).probabilities)
 
 
 def test_own_observables_in_every_form():

@@ -28,11 +28,7 @@ def awkward(here):
         "observables": {label: {"values": [0, 1, 2]} for label in LABELS},
     }
     keys = study(
-        title=LABELS[1],
-        model=model,
-        times=[0, 1],
-        simulation={"duration": None},
-        sweep={"model.rules.0.rate": [1, 2]},
+        title=LABELS[1], model=model, times=[0, 1], simulation={"duration": None}, sweep={"model.rules.0.rate": [1, 2]}
     )
     return hetsim.run(keys, "out.h5")
 
@@ -100,12 +96,7 @@ def test_plots_draw_the_results_with_one_colour_a_method(here):
     )
     assert (tail.get_yscale(), sweep.get_yscale()) == ("log", "log")
     assert sweep.lines[0].get_xdata().tolist() == [10, 20]
-    assert (
-        ax.lines[1].get_color()
-        == tail.lines[0].get_color()
-        == sweep.lines[0].get_color()
-        != ax.lines[0].get_color()
-    )
+    assert ax.lines[1].get_color() == tail.lines[0].get_color() == sweep.lines[0].get_color() != ax.lines[0].get_color()
     path = point.plot("trajectory", object=1, replica=2, ax=new_axes())
     assert_array_equal(path.lines[0].get_ydata(), point["simulation"].trajectory(2).states[:, 1])
 

@@ -27,8 +27,7 @@ BUILT_IN = [
 def test_engines_match_the_exact_answer_over_time(model, engine):
     times = [0, 0.5, 4]
     assert_agrees(
-        sim.simulate(model, times, replicas=5_000, seed=1, engine=engine),
-        exact.solve(model, times).probabilities,
+        sim.simulate(model, times, replicas=5_000, seed=1, engine=engine), exact.solve(model, times).probabilities
     )
 
 
@@ -36,10 +35,7 @@ def test_engines_match_the_exact_answer_over_time(model, engine):
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("model", [*BUILT_IN[:2], *BUILT_IN[3:6]], ids=repr)
 def test_engines_match_the_exact_steady_state(model, engine, control):
-    result, truth = (
-        sim.simulate(model, duration=2e4, seed=1, engine=engine, control=control),
-        exact.solve(model),
-    )
+    result, truth = (sim.simulate(model, duration=2e4, seed=1, engine=engine, control=control), exact.solve(model))
     assert_agrees(result, truth.probabilities)
     for name, estimate in truth.observables.items():
         assert_near(result.observable(name), estimate.value, errors=4.5)
@@ -50,16 +46,12 @@ def test_the_comparison_notices_a_rate_that_is_three_percent_off(times):
     wrong = Supermarket([0.5, 1, 2], 0.9 * 1.03, buffer=4)
     options = {"duration": 2e4} if times is None else {"replicas": 50_000}
     with pytest.raises(AssertionError):
-        assert_agrees(
-            sim.simulate(wrong, times, seed=1, **options), exact.solve(queues(), times).probabilities
-        )
+        assert_agrees(sim.simulate(wrong, times, seed=1, **options), exact.solve(queues(), times).probabilities)
 
 
 @given(small_models())
 def test_random_rules_over_time(model):
-    assert_agrees(
-        sim.simulate(model, [0.3, 1.5], replicas=3_000, seed=1), exact.solve(model, [0.3, 1.5]).probabilities
-    )
+    assert_agrees(sim.simulate(model, [0.3, 1.5], replicas=3_000, seed=1), exact.solve(model, [0.3, 1.5]).probabilities)
 
 
 @given(small_models(ergodic=True))
@@ -71,22 +63,15 @@ def test_random_rules_in_steady_state_with_the_control_variate(model):
 def test_unbounded_queues_outgrow_any_first_guess(engine):
     flooded = sim.simulate(Supermarket([1, 1], 4), [100], replicas=50, seed=1, engine=engine)
     assert_near(flooded.observable("mean_queue_length"), 300.2)
-    for control in (
-        False,
-        True,
-    ):  # the chain goes far past the mean field's cut, so the control needs the true drift
-        result = sim.simulate(
-            Supermarket([0.8, 1.2], 0.9), duration=3e4, seed=1, engine=engine, control=control
-        )
+    for control in (False, True):  # the chain goes far past the mean field's cut, so the control needs the true drift
+        result = sim.simulate(Supermarket([0.8, 1.2], 0.9), duration=3e4, seed=1, engine=engine, control=control)
         assert_near(
             result.observable("mean_queue_length"),
             exact.solve(Supermarket([0.8, 1.2], 0.9, buffer=130)).observable("mean_queue_length").value,
         )
 
 
-@pytest.mark.parametrize(
-    "model", [cache(100_000), Supermarket(np.linspace(1, 1.4, 100_000), 0.6, buffer=4)], ids=repr
-)
+@pytest.mark.parametrize("model", [cache(100_000), Supermarket(np.linspace(1, 1.4, 100_000), 0.6, buffer=4)], ids=repr)
 def test_the_kernels_for_large_n(model):
     name, options = next(iter(model.system().gauges)), {"replicas": 8, "seed": 1, "control": False}
     result = sim.simulate(model, duration=2e6 if model.kind == "cache" else 10, **options)
@@ -100,9 +85,7 @@ def test_the_kernels_for_large_n(model):
         Rule(Move(0, 1, [1e8, 0.1, 1e8, 0.1]), Move(0, 1, [1e8, 0.1, 1e8, 0.1])),
         Rule(Move(0, 1, [1e8, 0.1, 0.3, 1e8])),
         Rule(
-            Move(0, 1),
-            Move(0, 0),
-            matrix=np.array([[0, 1e8, 0.1, 0], [0, 0, 0.1, 0], [0, 0, 0, 0], [0.1, 1e8, 0, 0]]),
+            Move(0, 1), Move(0, 0), matrix=np.array([[0, 1e8, 0.1, 0], [0, 0, 0.1, 0], [0, 0, 0, 0], [0.1, 1e8, 0, 0]])
         ),
         Rule(Move(0, 1), Watch([0], [1e8, 0.1, 0.1, 1e8])),
     ],
@@ -141,8 +124,7 @@ def test_the_jump_log_replays_to_the_trajectory(model, options, engine):
 
 
 @given(
-    st.lists(st.floats(1e-10, 1) | st.just(0.0), min_size=1, max_size=40).filter(any),
-    st.sampled_from([1, 30, 10**6]),
+    st.lists(st.floats(1e-10, 1) | st.just(0.0), min_size=1, max_size=40).filter(any), st.sampled_from([1, 30, 10**6])
 )
 def test_alias_probabilities_are_right_to_one_in_a_million(weights, others):
     table = Alias.of(np.array(weights), others)
@@ -173,8 +155,4 @@ def test_each_lane_is_xoshiro256_plus_plus():
     lanes, words = random.new_stream(np.arange(4, dtype=np.uint64), 0, 3 * random.LANES)
     lanes[5 :: random.LANES] = 1, 2, 3, 4
     random.fill(lanes, words)
-    assert words[5 :: random.LANES].tolist() == [
-        41943041,
-        58720359,
-        3588806011781223,
-    ]  # the published test vector
+    assert words[5 :: random.LANES].tolist() == [41943041, 58720359, 3588806011781223]  # the published test vector

@@ -33,8 +33,7 @@ def test_results_depend_on_neither_workers_nor_slices(model, options, monkeypatc
 def test_a_users_executor_gives_the_same_bits():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         assert_identical(
-            sim.simulate(cache(), duration=1e3, seed=1, executor=pool),
-            sim.simulate(cache(), duration=1e3, seed=1),
+            sim.simulate(cache(), duration=1e3, seed=1, executor=pool), sim.simulate(cache(), duration=1e3, seed=1)
         )
 
 
@@ -75,11 +74,7 @@ def test_the_control_variate_saves_what_it_reports():
         (cache(50), {"warmup": 20}, r"warmup = 20 is too short .* make it [\d.e+]+ or more"),
         (cache(50), {"duration": 100}, "duration = 100 is too short .* make it 622 or more"),
         (cache(50), {"warmup": 0, "duration": 300}, "miss_ratio.* still drifted"),
-        (
-            cache(),
-            {"precision": {"miss_ratio": 1e-10}, "max_seconds": 0.5},
-            "target for miss_ratio was missed within",
-        ),
+        (cache(), {"precision": {"miss_ratio": 1e-10}, "max_seconds": 0.5}, "target for miss_ratio was missed within"),
         (cache(), {"duration": 1e12, "max_seconds": 0.5}, "cut short"),
         (queues(buffer=200), {"precision": {"loss_probability": 1e-3}, "max_seconds": 0.5}, "never observed"),
     ],
@@ -129,13 +124,9 @@ def test_what_was_never_seen_keeps_an_interval():
 def test_any_confidence_level():
     half = {}
     for level in (0.8, 0.99):
-        estimate = sim.simulate(cache(), duration=1e3, replicas=11, seed=1, confidence=level).observable(
-            "miss_ratio"
-        )
+        estimate = sim.simulate(cache(), duration=1e3, replicas=11, seed=1, confidence=level).observable("miss_ratio")
         half[level] = (estimate.high - estimate.value) / estimate.standard_error
-    assert half == pytest.approx(
-        {0.8: 1.372, 0.99: 3.169}, abs=1e-3
-    )  # Student's table, 10 degrees of freedom
+    assert half == pytest.approx({0.8: 1.372, 0.99: 3.169}, abs=1e-3)  # Student's table, 10 degrees of freedom
 
 
 def test_a_ratios_interval_covers_with_correlated_noisy_parts():
@@ -143,9 +134,7 @@ def test_a_ratios_interval_covers_with_correlated_noisy_parts():
     covered = 0
     for top, bottom in samples.transpose(0, 2, 1):
         variances = tuple(part.var(ddof=1) / 12 for part in (top, bottom, top + bottom))
-        low, high, _ = intervals.ratio(
-            top.mean(), bottom.mean(), variances, intervals.critical_value(0.95, 11)
-        )
+        low, high, _ = intervals.ratio(top.mean(), bottom.mean(), variances, intervals.critical_value(0.95, 11))
         covered += low <= 2 <= high
     assert covered / 4_000 == pytest.approx(0.95, abs=0.012)
 

@@ -16,17 +16,13 @@ def split(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACE:
         return [quoted or bare for quoted, bare in _WORDS.findall(line.strip())]
     if '"' in line:
-        cells = next(
-            csv.reader([line], delimiter="\x1f" if delimiter == NONE else delimiter, skipinitialspace=True)
-        )
+        cells = next(csv.reader([line], delimiter="\x1f" if delimiter == NONE else delimiter, skipinitialspace=True))
     else:
         cells = [line] if delimiter == NONE else line.split(delimiter)
     return [cell.strip() for cell in cells]
 
 
-def detect(
-    where: str, sample: Sequence[tuple[int, str]], fits: Callable[[int], bool], decimal_comma: bool
-) -> str:
+def detect(where: str, sample: Sequence[tuple[int, str]], fits: Callable[[int], bool], decimal_comma: bool) -> str:
     """The delimiter of the sampled (line, text) pairs. `fits` says whether a number of columns makes sense."""
     # Titles and headers come first, so the lines from the middle on are data.
     texts = [text for _, text in sample]

@@ -38,17 +38,15 @@ def column(path: Path, which: str | int | None) -> Iterator[Array]:
         elif len(shape) == 2 and isinstance(which, int) and 1 <= which <= shape[1]:
             yield read(path)[:, which - 1]
         else:
-            raise InputError(
-                f"{path} has shape {shape}: save one column, or set column to its number, from 1."
-            )
+            raise InputError(f"{path} has shape {shape}: save one column, or set column to its number, from 1.")
 
 
 def _header(path: Path, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, Any]:
     try:
         old = npy_format.read_magic(stream) == (1, 0)
-        shape, by_column, dtype = (
-            npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
-        )(stream)
+        shape, by_column, dtype = (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(
+            stream
+        )
     except (ValueError, SyntaxError) as error:
         raise InputError(f"{path} is a damaged .npy file ({error}). Save it again.") from None
     if dtype.kind not in "biufUS" or not 0 < dtype.itemsize <= 4096 or min(shape, default=0) < 0:

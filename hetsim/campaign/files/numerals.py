@@ -44,9 +44,7 @@ def values(where: str, cells: Sequence[tuple[int, str]], decimal: str) -> list[f
         if value is None or not 0 <= value < math.inf:
             problem = f"{text!r} is not a finite number of 0 or more" if text else "a value is missing"
             hint = f" with {decimal!r} as the decimal mark" if value is None and is_number(text) else ""
-            raise InputError(
-                f"{where}, line {line}: {problem}{hint}. Correct it, or set column, decimal or skip."
-            )
+            raise InputError(f"{where}, line {line}: {problem}{hint}. Correct it, or set column, decimal or skip.")
         found.append(value)
     return found
 

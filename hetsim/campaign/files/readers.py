@@ -11,7 +11,7 @@ import numpy as np
 
 from hetsim.campaign.files import npy
 from hetsim.campaign.files.numerals import is_number
-from hetsim.campaign.files.table import Layout, Row, Table, cell_at, folded
+from hetsim.campaign.files.table import SAMPLE_ROWS, Layout, Row, Table, cell_at, folded
 from hetsim.model import checks
 from hetsim.model.arrays import Array
 from hetsim.model.errors import InputError
@@ -21,6 +21,7 @@ Column = str | int
 _HEADER_WORD = re.compile(
     r"(source|target|from|to|src|dst|node|person|object|obj|item|page|request|key|url|path|name|product|id)(id)?[ab12]?"
 )
+_ID_SHAPES = [re.compile(shape) for shape in (r".*[\d/.].*", r"\S+", r"[A-Z].*", r"[^A-Z].*")]
 
 
 def read_column(
@@ -59,12 +60,8 @@ def read_matrix(path: Path, layout: Layout) -> Array:
         return checks.numbers(str(path), npy.read(path))
     table = Table(path, layout, fits=lambda width: width > 1)
     columns = table.numeric
-    corner = next((cells for _, cells in table.head if sum(map(bool, cells)) > 1), ["x"])
-    if layout.header is None and len(corner) > 2 and not corner[0] and 0 in table.columns:
-        if sorted(filter(None, corner)) == sorted(
-            cells[0] for _, cells in table.head[-len(table.columns) + 1 :]
-        ):
-            table.layout = layout.model_copy(update={"header": True})  # the names may well be numbers
+    if layout.header is None and _names_its_rows(table):
+        table.layout = layout.model_copy(update={"header": True})
     table.find_start(columns)
     rows = list(_limited(path, table.rows(), lambda row: len(row[1])))
     _refuse_total(table, rows[-1])
@@ -76,28 +73,27 @@ def read_matrix(path: Path, layout: Layout) -> Array:
             "matrix must be square. Correct it, or set header, delimiter or skip."
         )
     if table.names and columns[0] > 0:
-        across, down = (
-            [cell_at(table.names, c) for c in columns],
-            [cells[columns[0] - 1] for _, cells in rows],
-        )
+        across, down = ([cell_at(table.names, c) for c in columns], [cells[columns[0] - 1] for _, cells in rows])
         if across != down and sorted(across) == sorted(down):
-            raise InputError(
-                f"{path}, line {rows[0][0]}: rows and columns are in different orders. Sort them alike."
-            )
+            raise InputError(f"{path}, line {rows[0][0]}: rows and columns are in different orders. Sort them alike.")
     values = table.numbers([(line, cell_at(cells, c)) for line, cells in rows for c in columns])
     return values.reshape(len(rows), len(rows))
 
 
-def read_edges(
-    path: Path, layout: Layout, columns: list[Column] | None, first: int | None
-) -> list[tuple[Any, ...]]:
+def _names_its_rows(table: Table) -> bool:
+    """Whether an empty corner is followed by the same names across and down, which may well be numbers."""
+    top = next((cells for _, cells in table.head if sum(map(bool, cells)) > 1), ["none"])
+    down = [cells[0] for _, cells in table.head[1 - len(table.columns) :]]
+    whole = len(table.head) < SAMPLE_ROWS
+    return not top[0] and 0 in table.columns and (sorted(filter(None, top)) == sorted(down) or not whole)
+
+
+def read_edges(path: Path, layout: Layout, columns: list[Column] | None, first: int | None) -> list[tuple[Any, ...]]:
     """Edges (u, v) or (u, v, weight). Numbered nodes are returned counting from 0."""
     if npy.is_npy(path):
         array = checks.numbers(str(path), npy.read(path))
         if array.ndim != 2 or array.shape[1] not in (2, 3) or not len(array):
-            raise InputError(
-                f"{path} has shape {array.shape}: give one row (u, v) or (u, v, weight) an edge."
-            )
+            raise InputError(f"{path} has shape {array.shape}: give one row (u, v) or (u, v, weight) an edge.")
         return _from_zero(f"{path}, line 1", array[:, :2], array[:, 2:], first)
     table = Table(path, layout, fits=lambda width: width > 1)
     used = [table.column("columns", column) for column in columns or _named_edge_columns(table)]
@@ -132,9 +128,7 @@ def _named_edge_columns(table: Table) -> list[str]:
 
 def _from_zero(where: str, nodes: Array, weights: Array, first: int | None) -> list[tuple[Any, ...]]:
     if first is None and nodes.min() > 0:
-        raise InputError(
-            f"{where}: no node is 0, so they may count from 0 or from 1. Set first = 0 or first = 1."
-        )
+        raise InputError(f"{where}: no node is 0, so they may count from 0 or from 1. Set first = 0 or first = 1.")
     if nodes.min() < (first or 0):
         raise InputError(f"{where}: first = {first}, but there is a node {nodes.min():g}. Correct first.")
     return [(*pair, *weight) for pair, weight in zip((nodes - (first or 0)).tolist(), weights.tolist())]
@@ -143,9 +137,7 @@ def _from_zero(where: str, nodes: Array, weights: Array, first: int | None) -> l
 def read_trace(path: Path, layout: Layout, column: Column | None) -> tuple[Array, list[str]]:
     """Each object's share of the requests, most requested first, and its id. Memory follows the distinct ids."""
     if npy.is_npy(path):
-        ids: Iterator[str] = (
-            item for chunk in npy.column(path, column) for item in chunk.astype(str).tolist()
-        )
+        ids: Iterator[str] = (item for chunk in npy.column(path, column) for item in chunk.astype(str).tolist())
     else:
         table = Table(path, layout, fits=lambda width: width > 1, comments_in_body=False)
         if column is None and len(table.columns) > 1:
@@ -178,25 +170,18 @@ def _settle_text_header(table: Table, columns: list[int]) -> None:
         if later.isdisjoint(cells) and all(_HEADER_WORD.fullmatch(folded(cell)) for cell in cells):
             table.start, table.names = table.start + at + 1, table.head[table.start + at][1]
             return
-    later = {cell for row in rows[len(rows) // 2 :] for cell in row}
-    for shape in (r".*[\d/.].*", r"\S+", r"[A-Z].*", r"[^A-Z].*"):
-        if (
-            len(later) > 2
-            and all(re.fullmatch(shape, cell) for cell in later)
-            and not any(re.fullmatch(shape, cell) for cell in rows[0])
-        ):
-            if not any(set(rows[0]) & set(row) for row in rows[1:]):
-                raise InputError(
-                    f"{table.where}, line {table.head[table.start][0]}: {rows[0]} could be a header or data. "
-                    "Set header = true or header = false, and skip for a title."
-                )
+    first, later = rows[0], {cell for row in rows[len(rows) // 2 :] for cell in row}
+    unlike = any(all(map(shape.fullmatch, later)) and not any(map(shape.fullmatch, first)) for shape in _ID_SHAPES)
+    if unlike and len(later) > 2 and all(set(first).isdisjoint(row) for row in rows[1:]):
+        raise InputError(
+            f"{table.where}, line {table.head[table.start][0]}: {first} could be a header or data. "
+            "Set header = true or header = false, and skip for a title."
+        )
 
 
 def _required(table: Table, row: Row, column: int) -> str:
     if not (cell := cell_at(row[1], column)):
-        raise InputError(
-            f"{table.where}, line {row[0]}: column {column + 1} is empty. Correct it, or set skip_last."
-        )
+        raise InputError(f"{table.where}, line {row[0]}: column {column + 1} is empty. Correct it, or set skip_last.")
     return cell
 
 

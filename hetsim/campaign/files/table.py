@@ -40,18 +40,14 @@ class Layout(BaseModel):
 class Table:
     """`head` holds the first rows, from which the layout is judged; `rows()` streams from `start` on."""
 
-    def __init__(
-        self, path: Path, layout: Layout, fits: Callable[[int], bool], comments_in_body: bool = True
-    ) -> None:
+    def __init__(self, path: Path, layout: Layout, fits: Callable[[int], bool], comments_in_body: bool = True) -> None:
         self.where, self.layout = str(path), layout
         self.delimiter: str = layout.delimiter or ","
         magic = text.first_bytes(path)
         if magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old .xls workbook: save it as .xlsx or CSV.")
         rows = (
-            self._sheet_rows(path)
-            if magic.startswith(b"PK\x03\x04")
-            else self._text_rows(path, fits, comments_in_body)
+            self._sheet_rows(path) if magic.startswith(b"PK\x03\x04") else self._text_rows(path, fits, comments_in_body)
         )
         self._rest = _without_last((row for row in rows if any(row[1])), layout.skip_last)
         self.head = list(islice(self._rest, SAMPLE_ROWS))
@@ -60,9 +56,7 @@ class Table:
         body = [cells for _, cells in self.head[len(self.head) // 2 :]]
         self.columns = sorted({index for cells in body for index, cell in enumerate(cells) if cell})
         self.width = Counter(map(len, body)).most_common(1)[0][0]
-        self.numeric = [
-            c for c in self.columns if 2 * sum(is_number(cell_at(cells, c)) for cells in body) >= len(body)
-        ]
+        self.numeric = [c for c in self.columns if 2 * sum(is_number(cell_at(cells, c)) for cells in body) >= len(body)]
         self.start, self.names = 0, list[str]()
 
     def rows(self) -> Iterator[Row]:
@@ -85,9 +79,7 @@ class Table:
                 raise InputError(f"{key} = {which}, but {self.where} has columns 1 to {self.width}.")
             return which - 1
         candidates = (
-            [(self.start - 1, self.names)]
-            if self.names
-            else [(i, row[1]) for i, row in enumerate(self.head[:30])]
+            [(self.start - 1, self.names)] if self.names else [(i, row[1]) for i, row in enumerate(self.head[:30])]
         )
         matches = [(at, names) for at, names in candidates if folded(which) in map(folded, names)]
         if not matches:
@@ -96,10 +88,7 @@ class Table:
         # A title may repeat the name, so take the fullest line, and of equals the last that holds no numbers.
         at, names = max(
             matches,
-            key=lambda m: (
-                sum(map(bool, m[1])),
-                -m[0] if any(map(is_number, m[1])) or self.width == 1 else m[0],
-            ),
+            key=lambda m: (sum(map(bool, m[1])), -m[0] if any(map(is_number, m[1])) or self.width == 1 else m[0]),
         )
         if self.delimiter == delimiters.SPACE and len(names) != self.width:
             raise InputError(
@@ -108,9 +97,7 @@ class Table:
             )
         found = [index for index, name in enumerate(names) if folded(name) == folded(which)]
         if len(found) > 1:
-            raise InputError(
-                f"{self.where}, line {self.head[at][0]}: {which!r} stands twice. Give {key} as a number."
-            )
+            raise InputError(f"{self.where}, line {self.head[at][0]}: {which!r} stands twice. Give {key} as a number.")
         self.start, self.names = at + 1, names
         return found[0]
 
@@ -118,9 +105,7 @@ class Table:
         """Pass over the title and header, given the columns that hold numbers, unless a name has done so."""
         if self.names:
             return
-        full = [
-            i for i, (_, cells) in enumerate(self.head) if sum(map(bool, cells)) > (len(self.columns) > 1)
-        ]
+        full = [i for i, (_, cells) in enumerate(self.head) if sum(map(bool, cells)) > (len(self.columns) > 1)]
         top = full[0] if full else 0
         for line, cells in self.head[:top]:
             if any(map(is_number, cells)):
@@ -135,20 +120,13 @@ class Table:
         if self.layout.header or (index_corner and cells[1:] == [str(i) for i in range(len(cells) - 1)]):
             self.start, self.names = top + 1, cells
             return
-        is_data = (
-            bool(numeric) and all(is_number(cell_at(cells, c)) for c in numeric)
-            for _, cells in self.head[top:]
-        )
+        is_data = (bool(numeric) and all(is_number(cell_at(cells, c)) for c in numeric) for _, cells in self.head[top:])
         self.start = top + next((i for i, data in enumerate(is_data) if data), 0)
         above = self.head[top : self.start]
         for line, cells in above:
             lined_up = len(cells) == self.width and len(self.columns) > 1
-            suspects = [
-                cell_at(cells, c) for c in (self.numeric if lined_up else numeric if self.width == 1 else ())
-            ]
-            second_header = lined_up and any(
-                at == line - 1 and len(other) == self.width for at, other in above
-            )
+            suspects = [cell_at(cells, c) for c in (self.numeric if lined_up else numeric if self.width == 1 else ())]
+            second_header = lined_up and any(at == line - 1 and len(other) == self.width for at, other in above)
             if second_header or any(map(_LOOKS_LIKE_DATA.fullmatch, suspects)) or "" in suspects[1:]:
                 raise InputError(
                     f"{self.where}, line {line}: {cells} could be a header or a row with a bad value. "
@@ -167,9 +145,7 @@ class Table:
         def is_comment(pair: tuple[int, str]) -> bool:
             return pair[1].lstrip().startswith(("#", "% ", "%%"))
 
-        lines: Iterator[tuple[int, str]] = islice(
-            text.lines(path, self.layout.encoding), self.layout.skip, None
-        )
+        lines: Iterator[tuple[int, str]] = islice(text.lines(path, self.layout.encoding), self.layout.skip, None)
         lines = (pair for pair in lines if pair[1].strip(" \t;,\u00a0"))
         if comments_in_body:
             lines = (pair for pair in lines if not re.match(r"\s*(#\s|#+$|%[ %])", pair[1]))
@@ -182,14 +158,10 @@ class Table:
             self.delimiter = delimiters.detect(self.where, sample, fits, comma_is_decimal)
         lines = chain(sample, lines)
         for number, line in lines:
-            while line.count('"') % 2 and re.search(
-                r'(^|[,;\t|])\s*"[^"]*(""[^"]*)*$', line
-            ):  # a line break in a cell
+            while line.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*(""[^"]*)*$', line):  # a line break in a cell
                 more = next(lines, None)
                 if more is None or len(line) > 100_000:
-                    raise InputError(
-                        f"{path}, line {number}: a quotation mark is never closed. Close or remove it."
-                    )
+                    raise InputError(f"{path}, line {number}: a quotation mark is never closed. Close or remove it.")
                 line += " " + more[1]
             try:
                 yield number, delimiters.split(line, self.delimiter)
@@ -204,9 +176,7 @@ class Table:
             book = openpyxl.load_workbook(content, read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if self.layout.sheet is None:
-                filled = [
-                    name for name, sheet in sheets.items() if any(map(any, islice(sheet.values, SAMPLE_ROWS)))
-                ]
+                filled = [name for name, sheet in sheets.items() if any(map(any, islice(sheet.values, SAMPLE_ROWS)))]
                 if len(filled) > 1:
                     raise InputError(f"{path} has the sheets {filled}. Set sheet to one of them.")
             elif not (filled := [name for name in sheets if folded(name) == folded(self.layout.sheet)]):
@@ -217,9 +187,7 @@ class Table:
         except InputError:
             raise
         except Exception as error:  # a damaged workbook fails in the zip, XML or workbook layer
-            raise InputError(
-                f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV."
-            ) from None
+            raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
 
 
 def cell_at(cells: list[str], column: int) -> str:

@@ -42,9 +42,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path} does not exist. Paths in a study are relative to the study file.") from None
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"{path} cannot be read ({reason}). Check that it is a whole, readable file."
-        ) from None
+        raise InputError(f"{path} cannot be read ({reason}). Check that it is a whole, readable file.") from None
 
 
 def first_bytes(path: Path) -> bytes:
@@ -61,9 +59,7 @@ def lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
             while line := text.readline(MAX_LINE):
                 number += 1
                 if len(line) == MAX_LINE or "\0" in line:
-                    raise InputError(
-                        f"{path}, line {number}: this is not text. Save it as CSV, .npy or .xlsx."
-                    )
+                    raise InputError(f"{path}, line {number}: this is not text. Save it as CSV, .npy or .xlsx.")
                 yield number, line.rstrip("\n\x1a").lstrip("\ufeff")
         except LookupError:
             raise InputError(f"encoding = {encoding!r} is unknown: give a name such as 'cp1252'.") from None
@@ -106,14 +102,10 @@ def _code_page(path: Path, sample: bytes) -> str:
         raise InputError(f"{path} is not text. Save it as CSV, .npy or .xlsx.")
     foreign = b"\n".join(line for line in sample.splitlines() if not line.isascii())[:20_000]
     guesses = from_bytes(foreign, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le", "cp037", "cp500"])
-    accents_only = not any(
-        a > 127 and b > 127 and c > 127 for a, b, c in zip(foreign, foreign[1:], foreign[2:])
-    )
+    accents_only = not any(a > 127 and b > 127 and c > 127 for a, b, c in zip(foreign, foreign[1:], foreign[2:]))
     best = guesses.best()
     guess = "cp1252" if accents_only or best is None else best.encoding
     if guess == "cp1252" and any(byte in sample for byte in b"\x81\x8d\x8f\x90\x9d"):
         guess = "latin-1"
-    warnings.warn(
-        f"{path} is not UTF-8, and was read as {guess}. If names look wrong, set encoding.", HetsimWarning, 2
-    )
+    warnings.warn(f"{path} is not UTF-8, and was read as {guess}. If names look wrong, set encoding.", HetsimWarning, 2)
     return guess

@@ -30,8 +30,8 @@ def encode(tree: Any) -> Iterator[Any]:
 
     header = json.dumps(tree, default=convert).encode()
     checksum = hashlib.sha256()
-    buffers = (np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays)
-    for buffer in (MAGIC, len(header).to_bytes(8, "little"), header, *buffers):
+    buffers: list[Any] = [MAGIC, len(header).to_bytes(8, "little"), header]
+    for buffer in buffers + [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays]:
         checksum.update(buffer)
         yield buffer
     yield checksum.digest()

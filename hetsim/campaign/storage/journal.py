@@ -31,9 +31,7 @@ class PartsJournal:
                 tree = self.parts.read(name := f"{self.key}.{kind}.{number}")
                 state = tree and tree["state"]
                 if state and state["version"] == STATE_VERSION and self.sound(tree["recordings"]):
-                    self.first, self.stop, self.buffer = (
-                        tree["recordings"][k] for k in ("first", "stop", "buffer")
-                    )
+                    self.first, self.stop, self.buffer = (tree["recordings"][k] for k in ("first", "stop", "buffer"))
                     return dict(state)
                 self.parts.remove(name)  # the parts that it names are about to be written anew
         return None
@@ -61,9 +59,7 @@ class PartsJournal:
     def save(self, state: dict[str, Any]) -> None:
         """The checkpoint before this one stays, in case this one is damaged later."""
         older = self.parts.numbered(self.key, "checkpoint")
-        self.parts.write(
-            f"{self.key}.checkpoint.{older[0] + 1 if older else 0}", self.tree(state), durable=True
-        )
+        self.parts.write(f"{self.key}.checkpoint.{older[0] + 1 if older else 0}", self.tree(state), durable=True)
         for number in older[1:]:
             self.parts.remove(f"{self.key}.checkpoint.{number}")
         self.saved_at = monotonic()

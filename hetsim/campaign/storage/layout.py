@@ -20,12 +20,10 @@ PIECE_ENTRIES = 1 << 20
 
 
 def write_result(point: Writer, result: Result) -> Writer:
-    lead = [] if result.times is None else ["time"]
-    steps = np.shape(result.times)
+    lead, steps = ([], ()) if result.times is None else (["time"], result.times.shape)
     entries = {name: np.shape(estimate.value)[len(lead) :] for name, estimate in result.observables.items()}
     parts = {
-        name: [p for p, v in vars(estimate).items() if v is not None]
-        for name, estimate in result.observables.items()
+        name: [p for p, v in vars(estimate).items() if v is not None] for name, estimate in result.observables.items()
     }
     about = {
         "seconds": result.seconds,
@@ -44,9 +42,7 @@ def write_result(point: Writer, result: Result) -> Writer:
         writer.array(name, values, [*lead, "object", "state"])
 
     present = [part for part in vars(Estimate(0)) if any(part in own for own in parts.values())]
-    names = [
-        name + (f"[{i}]" if shape else "") for name, shape in entries.items() for i in range(math.prod(shape))
-    ]
+    names = [name + (f"[{i}]" if shape else "") for name, shape in entries.items() for i in range(math.prod(shape))]
     table, first = np.full((len(present), *steps, len(names)), np.nan), 0
     for name, estimate in result.observables.items():
         columns = slice(first, first := first + math.prod(entries[name]))
@@ -64,20 +60,16 @@ def read_result(group: h5py.Group, method: str) -> Result:
     if "observed" in arrays:
         arrays["observed"] = arrays["observed"].astype(bool)
     times = reading.read(group["time"]) if "time" in group else None
-    shape = (*np.shape(times), len(group["object"]), len(group["state"]))
+    steps = () if times is None else times.shape
+    shape = (*steps, len(group["object"]), len(group["state"]))
     if any(values.shape != shape for values in arrays.values()):
         raise ValueError(f"the arrays of {group.name} do not fit its axes")
     table, present = reading.read(group["observables"]), reading.read(group["part"])
     observables, first = {}, 0
     for name, own in about["observables"].items():
         columns = slice(first, first := first + math.prod(own["shape"]))
-        parts = {
-            p: table[present.index(p), ..., columns].reshape((*np.shape(times), *own["shape"]))
-            for p in own["parts"]
-        }
-        observables[name] = Estimate(
-            **{p: (v.astype(bool) if p == "observed" else v)[()] for p, v in parts.items()}
-        )
+        parts = {p: table[present.index(p), ..., columns].reshape((*steps, *own["shape"])) for p in own["parts"]}
+        observables[name] = Estimate(**{p: (v.astype(bool) if p == "observed" else v)[()] for p, v in parts.items()})
     return Result(
         method,
         states=tuple(reading.read(group["state"])),
@@ -95,11 +87,7 @@ def read_result(group: h5py.Group, method: str) -> Result:
 def write_model(point: Writer, tree: dict[str, Any]) -> None:
     writer = point.child("model", definition=tree["definition"])
     for name, values in tree["arrays"].items():
-        axes = (
-            [name.rsplit("_", 1)[0] + "_entry"]
-            if name.startswith("rule_")
-            else ["vector", "row"][-values.ndim :]
-        )
+        axes = [name.rsplit("_", 1)[0] + "_entry"] if name.startswith("rule_") else ["vector", "row"][-values.ndim :]
         writer.array(name, values, axes)
 
 
@@ -176,9 +164,7 @@ def read_events(simulation: h5py.Group, replica: int) -> Events | None:
     group = simulation["trajectories"]
     if "initial" not in group:
         return None
-    times, objects, states = (
-        reading.read(group[f"event_{name}"], _span(group, replica)) for name in EVENT_COLUMNS
-    )
+    times, objects, states = (reading.read(group[f"event_{name}"], _span(group, replica)) for name in EVENT_COLUMNS)
     return Events(times, objects, states, reading.read(group["initial"], replica))
 
 
@@ -194,10 +180,7 @@ def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
             for start in range(span.start, span.stop, PIECE_ENTRIES):
                 part = slice(start, min(start + PIECE_ENTRIES, span.stop))
                 yield Piece(
-                    "events",
-                    replica,
-                    0,
-                    [reading.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS],
+                    "events", replica, 0, [reading.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS]
                 )
 
 

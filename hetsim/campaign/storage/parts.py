@@ -49,9 +49,7 @@ class Parts:
                 f"Another run is writing {self.folder.with_suffix('')}. Wait for it, or choose another output."
             ) from None
         except OSError as error:
-            raise InputError(
-                f"Cannot create {self.folder}: {error.strerror}. Choose another output."
-            ) from None
+            raise InputError(f"Cannot create {self.folder}: {error.strerror}. Choose another output.") from None
         try:
             self.scan()
             yield

@@ -28,9 +28,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
             raise InputError(f"{path} is not an HDF5 file. Give a file made by hetsim run.")
         with _for_reading(path) as file:
             if str(file.attrs.get("format")) != "hetsim":
-                raise InputError(
-                    f"{path} is an HDF5 file, but not a hetsim result. Give a file made by hetsim run."
-                )
+                raise InputError(f"{path} is an HDF5 file, but not a hetsim result. Give a file made by hetsim run.")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format {version}, and this hetsim reads up to {FORMAT_VERSION}. Upgrade hetsim."
@@ -41,9 +39,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
     except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         if isinstance(error, WriteError):
             raise
-        raise InputError(
-            f"{path} is truncated or damaged ({error}). Copy it again, or run its study again."
-        ) from None
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again, or run its study again.") from None
 
 
 def _for_reading(path: Path) -> h5py.File:
@@ -63,11 +59,7 @@ def require_self_contained(file: h5py.File) -> None:
         if isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
             storage = item.get_create_plist()
             filters = {storage.get_filter(index)[0] for index in range(storage.get_nfilters())}
-            if (
-                storage.get_external_count()
-                or storage.get_layout() == h5py.h5d.VIRTUAL
-                or filters - SAFE_FILTERS
-            ):
+            if storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL or filters - SAFE_FILTERS:
                 strange.append(name)
     if strange:
         raise InputError(
@@ -80,9 +72,7 @@ def read(dataset: h5py.Dataset, index: Any = ()) -> Any:
     """A dataset or some of its first axis, unless the size that it declares would not fit in memory."""
     rows = len(range(len(dataset))[index]) if isinstance(index, slice) else 1
     size = dataset.nbytes if index == () else dataset.nbytes / max(len(dataset), 1) * rows
-    require_memory(
-        f"Reading {dataset.name}", 2.0 * size, "The file may be damaged; if not, use a larger machine."
-    )
+    require_memory(f"Reading {dataset.name}", 2.0 * size, "The file may be damaged; if not, use a larger machine.")
     return dataset.asstr()[index].tolist() if dataset.dtype == object else dataset[index]
 
 

@@ -116,10 +116,7 @@ class Writer:
     def axis(self, name: str, values: Any) -> None:
         """An axis with these coordinates. A number stands for that many, with no coordinates and no room taken."""
         length = values if isinstance(values, int) else len(values)
-        key = (
-            name,
-            values if isinstance(values, int) else tuple(values) if length <= SHARE_UP_TO else object(),
-        )
+        key = (name, values if isinstance(values, int) else tuple(values) if length <= SHARE_UP_TO else object())
         if key in self._open:
             h5py.h5o.link(self._open[key].dataset, self._group, name.encode())
         else:

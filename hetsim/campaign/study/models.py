@@ -38,13 +38,11 @@ def build_model(table: dict[str, Any], sources: Sources) -> Model:
     keys, make = KINDS[table["kind"]]
     parse(keys, table, "model")
     builder = _Builder(table, sources)
-    arguments = {
-        key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights")
-    }
+    arguments = {key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights")}
     if builder.labels is not None:
         arguments.setdefault("labels", builder.labels)
     with located("model"):
-        return make(**arguments)  # type: ignore[no-any-return]
+        return make(**arguments)
 
 
 class _Builder:
@@ -75,13 +73,9 @@ class _Builder:
             if given not in self.named:
                 raise unknown(f"name in {key}:", given, self.named)
             key, given = f"model.weights.{given}", self.named[given]
-        values, labels = (
-            self.sources.matrix(key, given, self.n) if matrix else self.sources.vector(key, given)
-        )
+        values, labels = self.sources.matrix(key, given, self.n) if matrix else self.sources.vector(key, given)
         if labels is not None and self.labels not in (None, labels):
-            raise InputError(
-                f"{key} lists other objects, or in another order, than an earlier file: make them agree."
-            )
+            raise InputError(f"{key} lists other objects, or in another order, than an earlier file: make them agree.")
         self.labels = labels or self.labels
         return values
 
@@ -96,12 +90,8 @@ class _Builder:
             if "matrix" in entry and "weights" in entry:
                 raise InputError(f"{where} has weights and a matrix: give one of them.")
             name = "matrix" if "matrix" in entry else "weights"
-            parts.append(
-                Watch(watch.states, self.values(f"{where}.{name}", getattr(watch, name), name == "matrix"))
-            )
-        return Rule(
-            *parts, rate=rule.rate, matrix=self.values(f"{key}.matrix", rule.matrix, True), name=rule.name
-        )
+            parts.append(Watch(watch.states, self.values(f"{where}.{name}", getattr(watch, name), name == "matrix")))
+        return Rule(*parts, rate=rule.rate, matrix=self.values(f"{key}.matrix", rule.matrix, True), name=rule.name)
 
     def observable(self, key: str, given: Any) -> Any:
         if isinstance(given, list):

@@ -39,10 +39,7 @@ class Study:
         if isinstance(study, Mapping):
             model, factory = study.get("model"), None
             if isinstance(model, Model) or callable(model):
-                factory, study = (
-                    (lambda: model) if isinstance(model, Model) else model,
-                    {**study, "model": {}},
-                )
+                factory, study = ((lambda: model) if isinstance(model, Model) else model, {**study, "model": {}})
             found = cls(_plain(study), Sources(Path.cwd()), None, factory)
         elif isinstance(study, str | PathLike):
             content = _content(Path(study))
@@ -114,15 +111,9 @@ def _plain(study: Mapping[str, Any]) -> dict[str, Any]:
             return value.tolist()
         if isinstance(value, Mapping | range | PathLike):
             return (
-                dict(value)
-                if isinstance(value, Mapping)
-                else list(value)
-                if isinstance(value, range)
-                else str(value)
+                dict(value) if isinstance(value, Mapping) else list(value) if isinstance(value, range) else str(value)
             )
         raise InputError(f"The study holds {checks.shown(value)}: use numbers, text, lists and tables only.")
 
     content = json.dumps(study, default=convert)
-    return dict(
-        json.loads(content, object_hook=lambda table: {k: v for k, v in table.items() if v is not None})
-    )
+    return dict(json.loads(content, object_hook=lambda table: {k: v for k, v in table.items() if v is not None}))

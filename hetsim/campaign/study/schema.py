@@ -31,9 +31,7 @@ def parse(schema: type[Keys], data: Any, where: str) -> Keys:
         key = str(first["loc"][0])
         if first["type"] == "missing":
             raise InputError(f"{prefix}{key} is missing: add it.") from None
-        raise InputError(
-            f"{prefix}{key} = {shown(data[key])}: {first['msg'][0].lower()}{first['msg'][1:]}."
-        ) from None
+        raise InputError(f"{prefix}{key} = {shown(data[key])}: {first['msg'][0].lower()}{first['msg'][1:]}.") from None
 
 
 class Study(Section):

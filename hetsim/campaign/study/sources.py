@@ -67,9 +67,7 @@ class Sources:
         with located(key):
             return from_edges(edges, n if source.n is None else object_count(source.n))
 
-    def _file(
-        self, key: str, given: dict[str, Any], name: str, reader: Callable[..., Any], *arguments: Any
-    ) -> Any:
+    def _file(self, key: str, given: dict[str, Any], name: str, reader: Callable[..., Any], *arguments: Any) -> Any:
         identity = f"{name} {reader.__name__} {json.dumps(given, sort_keys=True)}"
         if identity not in self._read:
             with located(key):
@@ -87,7 +85,7 @@ def _form(key: str, given: dict[str, Any], forms: tuple[str, ...]) -> str:
 
 
 def _formula(key: str, form: str, given: dict[str, Any]) -> Any:
-    shapes = {
+    shapes: dict[str, Any] = {
         "zipf": schema.Zipf,
         "value": schema.Constant,
         "spaced": schema.Spaced,
@@ -102,7 +100,8 @@ def _formula(key: str, form: str, given: dict[str, Any]) -> Any:
         if form == "value":
             return np.full(n, checks.number("value", keys.value))
         if form == "spaced":
-            return np.linspace(*checks.numbers("spaced", keys.spaced), n)
+            first, last = checks.numbers("spaced", keys.spaced)
+            return np.linspace(first, last, n)
         if form == "uniform":
             return mixture(n, [(1, keys.uniform)], seed=keys.seed)
         if any((part.rate is None) == (part.uniform is None) for part in parts):

@@ -15,7 +15,7 @@ SECTIONS = ("model", "simulation", "times")
 
 
 def expand(sweep: dict[str, Any]) -> list[dict[str, Any]]:
-    """Each point's values by key. Keys named in `in_step` (or all, if it is true) move together; the rest form a grid."""
+    """Each point's values by key. The keys in `in_step` (all, if it is true) move together; the rest form a grid."""
     lists = dict(flattened({key: values for key, values in sweep.items() if key != "in_step"}))
     for key, values in lists.items():
         if key.split(".")[0] not in SECTIONS or key in SECTIONS[:2]:
@@ -42,9 +42,7 @@ def expand(sweep: dict[str, Any]) -> list[dict[str, Any]]:
             raise InputError(
                 f"sweep.{next(iter(axis[0]))} has a value twice: list each once, or sweep simulation.seed."
             )
-    return [
-        {key: value for part in parts for key, value in part.items()} for parts in itertools.product(*axes)
-    ]
+    return [{key: value for part in parts for key, value in part.items()} for parts in itertools.product(*axes)]
 
 
 def flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -65,9 +63,7 @@ def with_value(table: Any, key: str, value: Any, whole_key: str | None = None) -
     elif isinstance(table, dict):
         changed, old = dict(table), table.get(first, {})  # type: ignore[assignment]
     else:
-        raise InputError(
-            f"sweep key {whole_key!r}: there is no {first!r} in {shown(table)}. Correct the key."
-        )
+        raise InputError(f"sweep key {whole_key!r}: there is no {first!r} in {shown(table)}. Correct the key.")
     changed[position] = with_value(old, rest, value, whole_key or key) if rest else value
     return changed
 

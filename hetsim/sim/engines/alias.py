@@ -42,9 +42,7 @@ class Alias(NamedTuple):
         thresholds, shares = np.zeros(1 << bits, uint64), np.zeros(1 << bits, uint64)
         aliases = np.arange(1 << bits, dtype=np.uint32)
         if spare:
-            shares[: len(weights)] = apportion(probabilities, 1 << (64 - spare)).astype(uint64) << uint64(
-                spare
-            )
+            shares[: len(weights)] = apportion(probabilities, 1 << (64 - spare)).astype(uint64) << uint64(spare)
         else:
             shares[: len(weights)] = np.rint(np.minimum(probabilities, 1 - 2.0**-53) * 2.0**64)
             # The shares must sum to 2^64, which is 0 in this arithmetic. The largest absorbs the rounding.

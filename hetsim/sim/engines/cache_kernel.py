@@ -49,7 +49,7 @@ class CacheTables(NamedTuple):
 
 def arrange(states: Array) -> tuple[Array, Array]:
     """Each object's slot, and each slot's object. Narrow numbers are measurably faster, where they suffice."""
-    slots = states.argsort(kind="stable").astype(uint32 if len(states) > PREFETCH_ABOVE else np.uint16)
+    slots: Array = states.argsort(kind="stable").astype(uint32 if len(states) > PREFETCH_ABOVE else np.uint16)
     places = np.empty_like(slots)
     places[slots] = np.arange(len(slots))
     return places, slots
@@ -112,14 +112,7 @@ def _serve_small(
 
 @inline
 def _request(
-    tables: CacheTables,
-    places: Array,
-    slots: Array,
-    rising: Any,
-    victims: Array,
-    i: Any,
-    when: Array,
-    log: Log | None,
+    tables: CacheTables, places: Array, slots: Array, rising: Any, victims: Array, i: Any, when: Array, log: Log | None
 ) -> None:
     low = places[rising]
     high, falling = uint64(victims[0, i]), uint64(slots[victims[0, i]])

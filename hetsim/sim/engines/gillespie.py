@@ -45,9 +45,7 @@ class GeneralEngine:
 
     def start(self, states: Array, key: Array, replica: int) -> Chain:
         lanes, words = random.new_stream(key, replica, 4 * random.LANES)
-        return _Chain(
-            *self._planted(states), np.array([0, math.nan]), lanes, words, np.array([len(words)], uint64)
-        )
+        return _Chain(*self._planted(states), np.array([0, math.nan]), lanes, words, np.array([len(words)], uint64))
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
         own = _Chain(*chain)
@@ -169,10 +167,7 @@ def _draw_movers(layout: Pools, chain: _Chain, rule: int, scratch: Array) -> Non
             _draw_tuple(chain, tree, pool.movers, scratch[0, filled:], scratch[1], scratch[2])
         else:
             scratch[0, filled] = k = trees.draw_leaf(tree, random.uniform(_word(chain)))
-            if (
-                pool.kind == MATRIX
-                and int64(layout.moves[layout.first_move[rule] + uint64(1), 1]) != pool.partner
-            ):
+            if pool.kind == MATRIX and int64(layout.moves[layout.first_move[rule] + uint64(1), 1]) != pool.partner:
                 scratch[0, 1] = _draw_partner(layout, chain, pool, k)
         filled += pool.movers
 
@@ -219,9 +214,7 @@ def _move(layout: Pools, states: Array, forest: Array, pressures: Array, k: Any,
         pool, inside = layout.pools[index], layout.members[target, index]
         if pool.kind == MATRIX and (source == pool.partner or int64(target) == pool.partner):
             sign = 1.0 if int64(target) == pool.partner else -1.0
-            _tell_neighbours(
-                layout, index, states, forest[pool.start : pool.stop], pressures[pool.matrix], k, sign
-            )
+            _tell_neighbours(layout, index, states, forest[pool.start : pool.stop], pressures[pool.matrix], k, sign)
         if inside == layout.members[source, index]:
             continue
         tree = forest[pool.start : pool.stop]

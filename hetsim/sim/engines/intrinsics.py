@@ -38,9 +38,7 @@ def _mask(context: Any, condition: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = ir.IntType(64)
         # The empty assembly statement hides from LLVM that the word is all ones or all zeros.
-        return builder.asm(
-            ir.FunctionType(word, [word]), "", "=r,0", [builder.sext(arguments[0], word)], False
-        )
+        return builder.asm(ir.FunctionType(word, [word]), "", "=r,0", [builder.sext(arguments[0], word)], False)
 
     return types.uint64(types.boolean), generate
 

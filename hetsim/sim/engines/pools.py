@@ -16,9 +16,7 @@ from hetsim.model.system import ONES, Jump, System
 TREE, COUNT, TUPLES, MATRIX = range(4)
 """The kinds of pool. A COUNT is only watched, and weighs all objects alike, so it needs no tree."""
 
-POOL = np.dtype(
-    [(name, np.int64) for name in ("kind", "start", "stop", "total", "movers", "matrix", "partner")]
-)
+POOL = np.dtype([(name, np.int64) for name in ("kind", "start", "stop", "total", "movers", "matrix", "partner")])
 """A pool's tree is trees[start:stop], and its total is trees[total]. `partner` is a MATRIX's partner state."""
 
 
@@ -64,18 +62,10 @@ def lay_out(system: System) -> Pools:
             drawn = [_Key(MATRIX, (ONES, ONES), (movers[0].source,), jump)]
         else:
             movers = sorted(jump.movers)
-            tied = [
-                (source, tuple(m.weights for m in same))
-                for source, same in groupby(movers, lambda m: m.source)
-            ]
+            tied = [(source, tuple(m.weights for m in same)) for source, same in groupby(movers, lambda m: m.source)]
             drawn = [_Key(TUPLES if len(rows) > 1 else TREE, rows, (source,)) for source, rows in tied]
-        watched = [
-            (_Key(COUNT if f.weights == ONES else TREE, (f.weights,), f.states), f.scale)
-            for f in jump.watchers
-        ]
-        own = [
-            (keys.setdefault(key, len(keys)), scale) for key, scale in [(key, 1.0) for key in drawn] + watched
-        ]
+        watched = [(_Key(COUNT if f.weights == ONES else TREE, (f.weights,), f.states), f.scale) for f in jump.watchers]
+        own = [(keys.setdefault(key, len(keys)), scale) for key, scale in [(key, 1.0) for key in drawn] + watched]
         factors.append(own)
         draws.append([pool for pool, _ in own[: len(drawn)]])
         moves.append([mover[:2] for mover in movers])
@@ -88,15 +78,7 @@ def lay_out(system: System) -> Pools:
         width = 1 << len(key.vectors) if key.kind == TUPLES else 1
         stop = start + (2 if key.kind == COUNT else nodes * width)
         partner = -1 if key.jump is None else key.jump.movers[1].source
-        pools[index] = (
-            key.kind,
-            start,
-            stop,
-            start + 2 * width - 1,
-            len(key.vectors),
-            len(matrices) // 2,
-            partner,
-        )
+        pools[index] = (key.kind, start, stop, start + 2 * width - 1, len(key.vectors), len(matrices) // 2, partner)
         members[key.states, index], vectors[index, : len(key.vectors)], start = True, key.vectors, stop
         if key.jump is not None and key.jump.matrix is not None:
             matrices += [key.jump.matrix, key.jump.matrix.T]

@@ -51,9 +51,7 @@ def draw_block(tables: QueueTables, n: int, words: Array, picks: Array) -> None:
         servers[i] = changes[i] >> uint32(1)
         changes[i] = (changes[i] & uint32(1)) * uint32(2) - uint32(1)
     for choice in range(1, len(picks) - 1):
-        source, shift = (
-            alias.second_words(tables.ticks, words) if choice == 1 else (words[1 - choice], uint64(0))
-        )
+        source, shift = alias.second_words(tables.ticks, words) if choice == 1 else (words[1 - choice], uint64(0))
         rivals, rivalry = picks[1 + choice], uint32(tables.choices > 1)
         if rivalry:
             random.fill_between(source, shift, uint64(0), uint64(n), rivals)
@@ -63,9 +61,7 @@ def draw_block(tables: QueueTables, n: int, words: Array, picks: Array) -> None:
 
 
 @inline
-def serve(
-    tables: QueueTables, lengths: Array, picks: Array, ticks: range, when: Array, log: Log | None
-) -> None:
+def serve(tables: QueueTables, lengths: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> None:
     """Carry out some of a block's ticks."""
     changes, servers, rivals, large = picks[0], picks[1], picks[2], len(lengths) > PREFETCH_ABOVE
     if len(picks) == 3 and not large:
@@ -92,14 +88,7 @@ def _serve_two_choices(
 
 @inline
 def _tick(
-    tables: QueueTables,
-    lengths: Array,
-    change: Any,
-    server: Any,
-    rival: Any,
-    when: Array,
-    i: Any,
-    log: Log | None,
+    tables: QueueTables, lengths: Array, change: Any, server: Any, rival: Any, when: Array, i: Any, log: Log | None
 ) -> None:
     """`rival` is the best of the other choices. A tie goes to the earlier, which is fair as they are exchangeable."""
     own, other = uint32(lengths[server]), uint32(lengths[rival])

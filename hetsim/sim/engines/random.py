@@ -73,7 +73,7 @@ def fill_between(words: Array, shift: Any, start: Any, count: Any, out: Array) -
 @inline
 def uniform(word: Any) -> float:
     """In [0, 1)."""
-    return np.int64(word >> uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(word >> uint64(11)) * 2.0**-53
 
 
 @inline

@@ -41,7 +41,7 @@ def draw_leaf(tree: Array, uniform: float) -> int:
 
 
 @inline
-def refresh_tuple_path(tree: Array, width: int, leaf: int) -> None:
+def refresh_tuple_path(tree: Array, width: int, leaf: Any) -> None:
     """Recompute the ancestors of a leaf whose sums have changed."""
     node = (len(tree) // width // 2 + leaf) // 2
     while node:

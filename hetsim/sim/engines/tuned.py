@@ -45,9 +45,7 @@ def tick_rates(model: Model) -> Array:
     if isinstance(model, RandomCache):
         return np.repeat(model.rates, repeats)
     assert isinstance(model, Supermarket)
-    return np.column_stack(
-        [np.repeat(model.service_rates, repeats), np.full(model.n, model.arrival_rate)]
-    ).ravel()
+    return np.column_stack([np.repeat(model.service_rates, repeats), np.full(model.n, model.arrival_rate)]).ravel()
 
 
 class TunedEngine:
@@ -64,7 +62,9 @@ class TunedEngine:
         self.block = 256 if timed and model.n < 1_000 else 1_024 if model.n < 100_000 else 8_192
 
     def start(self, states: Array, key: Array, replica: int) -> Chain:
-        arranged = (states.astype(STATE), np.empty(0)) if self.cache is None else cache_kernel.arrange(states)
+        arranged: tuple[Array, Array] = (states.astype(STATE), np.empty(0))
+        if self.cache is not None:
+            arranged = cache_kernel.arrange(states)
         if len(states) > PREFETCH_ABOVE:
             arranged = aligned_copy(arranged[0]), aligned_copy(arranged[1])
         lanes, words = random.new_stream(key, replica, (self.draws + self.timed) * self.block)
@@ -73,9 +73,7 @@ class TunedEngine:
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
         budget = TICKS_PER_CALL // self.draws if log is None else LOG_CAPACITY // 2 - self.block
-        return chain, _advance(
-            self.cache, self.queues, self.rate, self.timed, _Chain(*chain), stops, out, log, budget
-        )
+        return chain, _advance(self.cache, self.queues, self.rate, self.timed, _Chain(*chain), stops, out, log, budget)
 
     def now(self, chain: Chain) -> float:
         return float(_Chain(*chain).position.sum() / self.rate)
