@@ -38,17 +38,16 @@ class Drift:
     @cached_property
     def jacobian(self) -> Jacobian:
         """J: each object's own generator, plus the effect of the fields, plus that of matrix partners."""
-        terms, (rows, states) = self.terms, self.x.shape
+        terms, states = self.terms, self.x.shape[1]
         blocks = self._blocks(self.exit_rates, np.eye(states)[terms.sources])
-        response = terms.steps[:, :, None] * self._rate_slopes[:, None, :]
-        left = self.densities @ response.reshape(len(response), states * len(self.fields))
+        left = self._blocks(self.densities, self._rate_slopes)
         coupling = sum(
             self._pair_entries(channel, partner.matrix, np.eye(states)[partner.source])
             for channel, partner in terms.partners.items()
         )
         return Jacobian(
             blocks,
-            left.reshape(rows, states, len(self.fields)),
+            left,
             self.field_gradients * self.counts[:, None, None],
             coupling if sparse.issparse(coupling) else None,
         )
@@ -130,8 +129,8 @@ class Drift:
         steps, (rows, states) = self.terms.steps, self.x.shape
         if rows < states:
             return (amounts[:, None, :] * steps.T) @ right
-        outer = (steps[:, :, None] * right[:, None, :]).reshape(len(steps), states * states)
-        return (amounts @ outer).reshape(rows, states, states)
+        outer = (steps[:, :, None] * right[:, None, :]).reshape(len(steps), states * right.shape[1])
+        return (amounts @ outer).reshape(rows, states, right.shape[1])
 
     def _pair_entries(self, channel: int, matrix: sparse.csr_array, right: Array) -> sparse.csr_array:
         """The matrix whose block (k, j) is rate * x[k, source] * matrix[k, j] * outer(step, right)."""

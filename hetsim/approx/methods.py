@@ -1,5 +1,7 @@
 """The two approximations: choosing a path, refusing what cannot fit, and assembling the result."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from time import perf_counter
 from typing import Any
 
@@ -7,16 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.approx import dense, structured
+from hetsim.approx.drift import Drift
 from hetsim.approx.fixed_point import mean_field_ode
 from hetsim.approx.moments import Moments, estimates
 from hetsim.approx.steady import SteadyState, linear_memory, steady_state, truncation_report, truncations
 from hetsim.approx.terms import Terms
 from hetsim.model import checks
-from hetsim.model.arrays import Array
+from hetsim.model.arrays import Array, widened
 from hetsim.model.base import Model, as_model
 from hetsim.model.errors import NotApplicableError, SolverError, TooLargeError, unknown
 from hetsim.model.resources import one_blas_thread, require_memory
-from hetsim.model.result import Cost, Result
+from hetsim.model.result import Cost, Estimate, Result
 from hetsim.model.system import System
 
 SOLVERS = ("auto", "structured", "dense")
@@ -84,7 +87,7 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
         if steady is not None:
             system, places = steady.point.system, steady.places
             info, warnings = _steady_report(model, steady)
-        elif times is not None and model.unbounded:
+        elif times is not None and len(model.cuts) > 1:
             system, places, _ = _follow_mean_field(model, times)
         else:
             system, places = model.system().lumped()
@@ -97,9 +100,9 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
             system, places = system.expanded(), np.searchsorted(owners, places)
 
         if steady is None:
-            moments = _follow_refined(system, times, path)
+            moments = Moments(*map(np.array, zip(*_follow_refined(system, times, path))))
         elif follow:
-            moments = _refined_limit(system, steady.point.relaxation_time, path)
+            moments = _refined_limit(system, steady.point.x[owners], steady.point.relaxation_time, path)
         else:
             point = steady.point
             moments, residual = dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
@@ -125,7 +128,7 @@ def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array
         system, places = model.system(states).lumped()
         require_memory("The mean field", _output_memory(model, system, times), "Ask for fewer times.")
         # A queue may peak between the output times, so its edge is watched on a grid of its own too.
-        grid = np.union1d(times, np.linspace(0, times[-1], 50)) if model.unbounded else times
+        grid = np.union1d(times, np.linspace(0, times[-1], 50)) if len(model.cuts) > 1 else times
         x, edge = np.empty((len(times), system.rows, states)), 0.0
         for time, y in zip(grid, mean_field_ode(Terms(system)).at(grid)):
             x[np.searchsorted(times, time)] = np.clip(y, 0, 1).reshape(x.shape[1:])
@@ -135,20 +138,25 @@ def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array
     return system, places, x
 
 
-def _follow_refined(system: System, times: Any, path: str) -> Moments:
-    transient = dense.transient if path == "dense" else structured.transient
-    return Moments(*map(np.array, zip(*transient(system, times))))
+def _follow_refined(system: System, times: Any, path: str) -> Iterator[Moments]:
+    return dense.transient(system, times) if path == "dense" else structured.transient(system, times)
 
 
-def _refined_limit(system: System, settled: float, path: str) -> Moments:
-    """The limit in time, for a fixed point that is one of many."""
-    x, v, variances = _follow_refined(system, np.array([settled, 2 * settled]), path)
-    if not all(np.allclose(early, late, rtol=1e-5, atol=1e-7) for early, late in (v, variances)):
-        raise SolverError(
-            "The mean field has no stable fixed point, only a continuum along which the chain keeps wandering, "
-            "so the refinement has no limit. Ask for times, or use the simulation."
-        )
-    return Moments(x[1], v[1], variances[1])
+def _refined_limit(system: System, x: Array, settled: float, path: str) -> Moments:
+    """The limit in time, for a fixed point x that is one of many. It must come soon after the mean field's."""
+    times, waited = settled * 2.0 ** np.arange(-50, 3), 0
+    fastest = Drift(Terms(system), x).jacobian.fastest_rate() or 1 / settled
+    for time, (early, late) in zip(times, pairwise(_follow_refined(system, times, path))):
+        if np.abs(early.x - x).max() < 1e-7 and time * fastest > 1:
+            if all(np.allclose(before, after, rtol=1e-5, atol=1e-7) for before, after in zip(early, late)):
+                return late
+            waited += 1
+        if waited > 3 or np.abs(late.v).max() > 100:
+            break
+    raise SolverError(
+        "The mean field has no stable fixed point, only one near which the chain keeps wandering, "
+        "so the refinement has no limit. Ask for times, or use the simulation."
+    )
 
 
 def _path(system: System, solver: str) -> str:
@@ -204,6 +212,12 @@ def _result(
     warnings: list[str],
     began: float,
 ) -> Result:
+    if probabilities.shape[-1] < len(model.states):  # the end of a long buffer was out of reach
+        probabilities = widened(probabilities, len(model.states))
+        for name, gauge in model.system().gauges.items():
+            parts = {part: values for part, values in vars(observables[name]).items() if values is not None}
+            if not gauge.scalar:
+                observables[name] = Estimate(**{part: widened(v, len(gauge.table)) for part, v in parts.items()})
     cut, about_the_cut = truncation_report(model, probabilities)
     return Result.of(
         model,

@@ -8,7 +8,7 @@ from hetsim.approx import fixed_point
 from hetsim.approx.fixed_point import FixedPoint
 from hetsim.model.arrays import Array, group, widened
 from hetsim.model.base import Model
-from hetsim.model.resources import MAX_STATES, require_memory
+from hetsim.model.resources import require_memory
 from hetsim.model.system import System
 
 EDGE_MASS = 1e-12
@@ -42,7 +42,7 @@ class SteadyState:
             ]
         if not self.point.isolated:
             return [
-                "The mean field has a continuum of fixed points. This is the one that it reaches from the "
+                "The mean field has a continuum of fixed points, or is at a threshold. This is its limit from the "
                 "initial state; chance early on, such as an outbreak that fails, is not part of it."
             ]
         return []
@@ -57,7 +57,7 @@ def steady_state(model: Model, *, rough: bool = False) -> SteadyState:
         sketch, sketch_places = system.lumped(SKETCH_RESOLUTION if system.rows > SKETCH_ABOVE else 0)
         point = _solve(model, sketch, None if guess is None else widened(guess, states))
         guess = point.x
-        if not model.unbounded or point.x[:, -1].max() < EDGE_MASS:
+        if point.x[:, -1].max() < EDGE_MASS:
             break
     trap = fixed_point.trap(point) if point.isolated else None
     if rough or system.rows <= SKETCH_ABOVE or system.has_matrix:
@@ -81,13 +81,14 @@ def linear_memory(system: System) -> float:
 
 
 def truncations(model: Model) -> Iterator[int]:
-    """Growing numbers of states to try, for as long as the work stays moderate."""
-    states = max(len(model.states) + 2, 10) if model.unbounded else len(model.states)
+    """Growing numbers of states to try: up to all that the model has, or else while the work stays moderate."""
+    cuts = model.cuts
+    states = min(max(cuts[0] + 2, 10), cuts[-1])
     yield states
-    while model.unbounded and states < MAX_STATES:
-        coupled = any(jump.watchers for jump in model.system().jumps)
-        states = min(states + max(3, states // 2), MAX_STATES)
-        if states**2 * (min(model.rows, 200) + 2 * states * coupled) > 5e7:
+    while states < cuts[-1]:
+        coupled = any(jump.watchers for jump in model.system(0).jumps)
+        states = min(states + max(3, states // 2), cuts[-1])
+        if model.unbounded and states**2 * (min(model.rows, 200) + 2 * states * coupled) > 5e7:
             return
         yield states
 

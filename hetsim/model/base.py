@@ -1,7 +1,7 @@
 """The general model: named states, rules and an initial state."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -64,8 +64,11 @@ class Model:
         require_at_most("states", len(names), MAX_STATES)
         size = _size(initial, n, counts)
         heads = None if counts is None else checks.wholes("counts", counts, size, least=1)
-        if labels is not None and len(labels) != size:
-            raise InputError(f"labels has {len(labels)} entries: give one for each of the {size} objects.")
+        if labels is not None and not (isinstance(labels, Sized) and len(labels) == size):
+            raise InputError(f"labels = {checks.shown(labels)}: give one for each of the {size} objects.")
+        rules = tuple(rules) if isinstance(rules, Iterable) else rules
+        if not isinstance(rules, tuple) or not all(isinstance(rule, Rule) for rule in rules):
+            raise InputError(f"rules = {checks.shown(rules)}: give a list of Rule(...).")
         if not isinstance(observables, Mapping | None):
             raise InputError(f"observables = {checks.shown(observables)}: give a mapping from names to weights.")
         vars(self).update(
@@ -73,7 +76,7 @@ class Model:
             initial=_initial_states(initial, names, size, heads),
             counts=heads,
             labels=None if labels is None else tuple(map(str, labels)),
-            rules=rules if isinstance(rules, Rule) else tuple(rules),
+            rules=rules,
             own_observables=dict(observables or {}),
             rates_averaged=False,
             _systems={},
@@ -120,6 +123,11 @@ class Model:
         """Whether the states go on past those named, so that each solver must choose where to stop."""
         return False
 
+    @property
+    def cuts(self) -> range:
+        """The numbers of states that a solver may work with, starting low and growing as it needs."""
+        return range(len(self.states), len(self.states) + 1)
+
     def with_observables(self, **observables: Any) -> Self:
         """The same model with more observables, each an `Observable` or an (object, state) array."""
         model = self._changed(own_observables={**self.own_observables, **observables})
@@ -140,15 +148,15 @@ class Model:
     # What the solvers ask of a model.
 
     def system(self, states: int | None = None) -> System:
-        """The resolved rules and observables. An unbounded model is cut to `states` states."""
-        size = states if states and self.unbounded else len(self.states)
+        """The resolved rules and observables. Where `cuts` allows, on about `states` states."""
+        size = len(self.states) if states is None else min(max(states, self.cuts[0]), self.cuts[-1])
         systems = vars(self)["_systems"]
         if size not in systems:
             systems[size] = self._resolve(self.state_names(size))
         return systems[size]
 
     def state_names(self, size: int) -> tuple[str, ...]:
-        return tuple(map(str, range(size))) if self.unbounded else self.states
+        return tuple(map(str, range(size))) if self.unbounded else self.states[:size]
 
     def gather(self, x: Array, *, from_objects: bool = False) -> Array:
         """Average values (..., row of the system or object, state) into the rows of a result."""
@@ -193,7 +201,7 @@ class Model:
             system = system.averaged()
             table.rows = list(system.weights)
         gauges = {
-            name: gauge(name, observable, names, table, self.unbounded)
+            name: gauge(name, observable, names, table, self.unbounded or len(names) < len(self.states))
             for name, observable in {**observables, **self.own_observables}.items()
         }
         system = replace(system, weights=np.array(table.rows), gauges=gauges)

@@ -23,6 +23,8 @@ def mixture(n: int, parts: Sequence[tuple[float, ArrayLike]], *, seed: int | Non
     >>> mixture(5, [(0.2, 2.0), (0.2, 0.5), (0.6, (1.0, 1.4))], seed=1).round(2)
     array([2.  , 0.5 , 1.2 , 1.38, 1.06])
     """
+    if not all(isinstance(part, list | tuple) and len(part) == 2 for part in parts):
+        raise InputError(f"parts = {checks.shown(parts)}: give pairs (share, rate) or (share, (low, high)).")
     shares = checks.vector("shares", [share for share, _ in parts])
     if abs(shares.sum() - 1) > 1e-6:
         raise InputError(f"shares = {checks.shown(shares)} sum to {shares.sum():g}: make them sum to 1.")

@@ -79,8 +79,6 @@ def state_index(state: Any, states: Sequence[str]) -> int:
 
 def resolve(rules: Sequence[Rule], states: Sequence[str], table: WeightTable, classes: bool) -> list[Jump]:
     """Check the rules and turn them into jumps. An error names the rule at fault."""
-    if isinstance(rules, Rule) or not all(isinstance(rule, Rule) for rule in rules):
-        raise InputError(f"rules = {checks.shown(rules)}: give a list of Rule(...).")
     jumps = []
     for index, rule in enumerate(rules):
         with located(f"Rule {rule.name!r}" if rule.name else f"rules[{index}]"):

@@ -16,6 +16,7 @@ from hetsim.model.resources import MAX_STATES, require_at_most
 from hetsim.model.rules import Move, Rule, Watch
 
 MAX_CHOICES = 100
+SHORT_BUFFER = 24
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -83,6 +84,15 @@ class Supermarket(Model):
     @property
     def unbounded(self) -> bool:
         return self.buffer is None
+
+    @property
+    def cuts(self) -> range:
+        """A long buffer is seldom reached, so it is treated like none at all until it is."""
+        if self.unbounded:
+            return range(len(self.states), MAX_STATES + 1)
+        if len(self.states) <= SHORT_BUFFER:
+            return super().cuts
+        return range(min(int(self.system().initial.max()) + 2, len(self.states)), len(self.states) + 1)
 
     @property
     def load(self) -> float:

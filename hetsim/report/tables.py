@@ -37,7 +37,9 @@ def comparison_table(point: Comparison) -> Table:
         for name, observable, at in _quantities(point)
     ]
     if point.reference is not None and len(point) > 1:
-        rows.append([f"error against {point.reference}", *(_error(point, method) for method in point)])
+        rows.append([f"error vs {point.reference}", *(_error(point, method) for method in point)])
+        if "simulation" in point:
+            rows.append(["noise", *(_noise(point, method) for method in point)])
     if point:
         rows.append(["time", *(duration(result.seconds) for result in point.values())])
     transient = any(result.times is not None for result in point.values())
@@ -52,16 +54,21 @@ def overview_table(campaign: Campaign) -> Table:
         for method, result in point.items():
             if not name:
                 name, observable, at = [q for q in _quantities(point) if q[1] == next(iter(result.observables))][-1]
-            rows.append([*lead, method, _cell(result, observable, at), _error(point, method), duration(result.seconds)])
+            figures = _cell(result, observable, at), _error(point, method), _noise(point, method)
+            rows.append([*lead, method, *figures, duration(result.seconds)])
             lead = [""] * len(lead)
         for state, methods in (("failed", point.failed), ("pending", point.pending)):
             for method in methods:
-                rows.append([*lead, method, state, "", ""])
+                rows.append([*lead, method, state, "", "", ""])
                 lead = [""] * len(lead)
         reference = reference or (_error_note(point) if point.reference and len(point) > 1 else None)
     title = campaign.study.get("title") or f"{len(campaign):,} points"
     return Table(
-        title, ["point", *keys, "method", name, "error", "time"], rows, [reference] if reference else [], len(keys) + 2
+        title,
+        ["point", *keys, "method", name, "error", "noise", "time"],
+        rows,
+        [reference] if reference else [],
+        len(keys) + 2,
     )
 
 
@@ -146,7 +153,7 @@ def duration(seconds: float) -> str:
 
 
 def _factor(longer: float) -> str:
-    return f"{math.ceil(longer * 10) / 10:.3g}x" if longer < 1e6 else "over a million times"
+    return f"{math.ceil(longer * 10) / 10:,.{int(longer < 10)}f} times" if longer < 1e6 else "over a million times"
 
 
 def _quantities(point: Comparison) -> Iterator[tuple[str, str, tuple[int, ...]]]:
@@ -185,11 +192,11 @@ def _cell(result: Result, name: str, at: tuple[int, ...]) -> str:
     if estimate.observed is not None and not part(estimate.observed):
         return "not observed"
     if estimate.low is None:
-        return f"{value if abs(value) > 1e-14 else 0:.9g}"
+        return f"{value if abs(value) > 1e-14 else 0:.8g}"
     below, above = value - part(estimate.low), part(estimate.high) - value
     half = max(below, above)
-    if half <= 1e-11 * abs(value):
-        return f"{value:.9g}"
+    if half <= 1e-9 * abs(value):
+        return f"{value:.8g}"
     if not math.isfinite(half) or min(below, above) < 0.7 * half:
         return f"{value:.4g} [{value - below:.4g}, {value + above:.4g}]"
     digits = min(max(1 - math.floor(math.log10(half)), 0), 12)
@@ -200,7 +207,12 @@ def _error(point: Comparison, method: str) -> str:
     error = point.error(method)
     if error is None:
         return "" if point.reference in (method, None) else "not comparable"
-    return f"{error.value:.3g}" + ("" if error.noise is None else f" (noise {error.noise:.2g})")
+    return f"{error.value:.3g}"
+
+
+def _noise(point: Comparison, method: str) -> str:
+    """The simulation's own error, under it and under every error that is measured against it."""
+    return f"{point.noise:.2g}" if "simulation" in (method, point.reference) else ""
 
 
 def _error_note(point: Comparison) -> str:
@@ -212,6 +224,9 @@ def _error_note(point: Comparison) -> str:
 
 
 def _notes(point: Comparison) -> Iterator[str]:
+    for result in list(point.values())[:1]:
+        if "state_shares" in result.observables:
+            yield f"States: {', '.join(f'[{s}] {name}' for s, name in enumerate(result.states[:MAX_ENTRIES]))}."
     if point.reference is not None and len(point) > 1:
         yield _error_note(point)
     if "simulation" in point:

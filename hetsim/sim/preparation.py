@@ -42,11 +42,11 @@ class Scales:
     def of(cls, model: Model, settings: Settings, rough: bool = True) -> "Scales":
         uniformized = float(tuned.tick_rates(model).sum()) if settings.engine == "tuned" else None
         if settings.times is not None:
-            return cls(0.0, uniformized or _activity(model.system(), None)[0])
+            return cls(0.0, uniformized or _activity(model.system(10), None)[0])
         try:
             steady = steady_state(model, rough=rough)
         except (SolverError, TooLargeError) as error:
-            rate, slowest = _activity(model.system(), None)
+            rate, slowest = _activity(model.system(10), None)
             why = "is too large" if isinstance(error, TooLargeError) else "has no stable fixed point"
             return cls(10 / slowest, uniformized or rate, None, f"the mean field {why}")
         point = steady.point
@@ -111,7 +111,7 @@ class Preparation:
     def starting_states(self, stream: int, replica: int) -> Array:
         steady, system = self.scales.steady, self.model.system()
         if steady is None or not self.scales.starts_near(self.model, self.settings):
-            return self.system(system.states).initial.astype(STATE)
+            return np.repeat(system.initial, system.counts).astype(STATE)
         random = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(stream, replica)))
         x, places = steady.point.x, np.repeat(steady.places, system.counts)
         draws, states = random.random(len(places)) * x.sum(axis=1)[places], np.zeros(len(places), STATE)
@@ -149,5 +149,5 @@ def prepare(model: Model, settings: Settings) -> Preparation:
 
 
 def control_memory(model: Model) -> float:
-    system = model.system(max(len(model.states), 10))
+    system = model.system(10)
     return linear_memory(system) * system.objects / system.rows

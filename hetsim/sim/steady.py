@@ -53,7 +53,9 @@ class SteadyRunner(Runner):
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
         super().__init__(preparation, stage, job)
         self.grid, self.control = Grid.of(preparation, stage), preparation.control
-        self.least_states = max(room_for(self.model, self.model.initial), self.control.states if self.control else 0)
+        self.least_states = max(
+            room_for(self.model, self.model.system().initial), self.control.states if self.control else 0
+        )
         rows = snapshots.block_rows(self.model.n, self.least_states, 1)
         self.block = np.empty((rows, self.model.n), STATE)
 
@@ -126,7 +128,7 @@ class SteadyRunner(Runner):
         sample: Sample = {}
         if with_x:
             used = max(np.flatnonzero(mass[0])[-1] + 1, self.control.states if self.control else 0)
-            x = np.divide(occupancy[: used if self.model.unbounded else None].T, count, order="C")
+            x = np.divide(occupancy[: used if len(self.model.cuts) > 1 else None].T, count, order="C")
         for variant, shift in shifts.items():
             values, moved = {}, None if shift is None else system.weights @ shift
             for name, gauge in system.gauges.items():

@@ -105,7 +105,8 @@ class Summary:
         still = (self._fitted(tally.variance(plain_key), entries) <= rounding**2) & (highest - lowest > rounding)
         extras: dict[str, Array] = {}
         if self.settings.times is None:
-            still &= np.minimum(plain - lowest, highest - plain) <= 1e3 * rounding
+            if self._any_observed:  # then a constant inside its range is one that the jumps conserve
+                still &= np.minimum(plain - lowest, highest - plain) <= 1e3 * rounding
             share, extras = 1.0, {"observed": ~still, "plain": plain}
         else:
             still &= self.settings.times[:, None] > 0
@@ -134,10 +135,14 @@ class Summary:
         return powers.min(axis=0), powers.max(axis=0)
 
     @cached_property
+    def _any_observed(self) -> bool:
+        return bool(self.tally.squares["plain/x"].any())
+
+    @cached_property
     def _sketch(self) -> tuple[System, Array]:
         """Merged rows keep the sum of each weight vector, and so the range of a gauge that has one vector."""
         system = self.system
-        if all(len(gauge.weights) == 1 for gauge in system.gauges.values()) and system.rows > 1_000:
+        if all(len(gauge.weights) == 1 for gauge in system.gauges.values()) and system.rows * system.states**2 > 10_000:
             system = system.lumped(resolution=1e3)[0]
         reach = Reach.of(system)
         return system, reach.states[reach.kinds]

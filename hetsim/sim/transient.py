@@ -19,7 +19,7 @@ class TransientRunner(Runner):
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
         super().__init__(preparation, stage, job)
         assert self.settings.times is not None
-        system, self.times = self.model.system(), self.settings.times.copy()
+        system, self.times = self.model.system(0), self.settings.times.copy()
         self.block = np.empty(
             (snapshots.block_rows(self.model.n, system.states, len(system.weights)), self.model.n), STATE
         )

@@ -202,3 +202,11 @@ def test_a_large_network_has_a_mean_field_but_no_refinement():
 def test_work_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(InputError, match=r"needs about [\d.]+ TB"):
         approx.refined(cache(100_000), [1])
+
+
+def test_a_chain_that_keeps_wandering_has_no_refined_limit():
+    voters = Model(["no", "yes"], [Rule(Move(s, 1 - s), Watch(1 - s), rate=0.1) for s in (0, 1)], [1] * 3 + [0] * 7)
+    assert_allclose(approx.mean_field(voters).probabilities[:, 1], 0.3, atol=1e-7)
+    for model in (voters, Epidemic("SIS", transmission_rate=1, recovery_rate=1, n=20)):
+        with pytest.raises(SolverError, match="keeps wandering"):
+            approx.refined(model)

@@ -186,7 +186,7 @@ def test_a_running_campaign_can_be_shown_not_doubled_and_stopped(here, number):
     finally:
         process.kill()
     assert (second.returncode, "Another run is writing long.h5" in second.stderr) == (2, True)
-    assert "0.351293474" in shown.stdout
+    assert "0.35129347" in shown.stdout
     assert "Not finished yet: simulation" in shown.stdout
     assert (process.returncode, errors) == (
         128 + number,

@@ -21,6 +21,7 @@ from hetsim import (
     exact,
     sim,
 )
+from hetsim.model import supermarket
 from tests.helpers import assert_agrees, assert_near, cache, oracle, queues
 
 
@@ -46,7 +47,7 @@ def epidemic(dynamics="SIS", **options):
         (lambda: RandomCache([1, 2], list_fractions=[0.1]), "leave a list empty"),
         (lambda: RandomCache([1, 2, 3], [1], initial=[1, 1, 0]), r"initial puts \[2\] objects"),
         (lambda: RandomCache([1, 2, 3], [1], initial=[0, 5, 1]), "initial: Unknown state 5"),
-        (lambda: RandomCache([1, 2], [1], labels=["a"]), "labels has 1 entries"),
+        (lambda: RandomCache([1, 2], [1], labels=["a"]), r"labels = \['a'\]: give one for each"),
         (lambda: hetsim.zipf(10**12, 1), "past the limit"),
         (lambda: hetsim.mixture(5, [(1, (1, 2))]), "need a seed"),
         (lambda: hetsim.mixture(5, [(0.5, 1)]), "sum to 1"),
@@ -242,3 +243,24 @@ def test_own_observables_in_every_form():
 def test_mixture_keeps_its_shares():
     rates = hetsim.mixture(40, [(0.2, 2.0), (0.2, 0.5), (0.6, (1.0, 1.4))], seed=3)
     assert [(rates == 2).sum(), (rates == 0.5).sum(), ((rates > 1) & (rates < 1.4)).sum()] == [8, 8, 24]
+
+
+@pytest.mark.parametrize("times", [None, [3, 40]])
+@pytest.mark.parametrize("arrival_rate", [0.5, 1.8])
+def test_a_long_buffer_is_followed_only_as_far_as_it_is_used(arrival_rate, times, monkeypatch):
+    def solved():
+        model = Supermarket([1, 2], arrival_rate, buffer=30, observables={"long": Observable(np.arange(31) > 2)})
+        return model, approx.refined(model, times)
+
+    model, grown = solved()
+    truth = exact.solve(model, times)
+    for engine in ("tuned", "general"):
+        result = sim.simulate(model, times, seed=1, engine=engine, **({} if times else {"duration": 5e3}))
+        assert result.probabilities.shape == truth.probabilities.shape
+        for name in ("mean_queue_length", "long"):
+            assert_near(result.observable(name), truth.observable(name).value)
+    monkeypatch.setattr(supermarket, "SHORT_BUFFER", 100)
+    whole = solved()[1]
+    assert_allclose(grown.probabilities, whole.probabilities, atol=1e-6)
+    for name, estimate in whole.observables.items():
+        assert_allclose(grown.observable(name).value, estimate.value, atol=1e-6)

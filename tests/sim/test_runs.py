@@ -121,6 +121,11 @@ def test_what_was_never_seen_keeps_an_interval():
     assert not steady.observable("loss_probability").observed
 
 
+def test_a_run_in_which_nothing_moved_claims_nothing():
+    estimate = sim.simulate(cache(), duration=1e-3, warmup=0, seed=1).observable("miss_ratio")
+    assert (estimate.observed, estimate.low, estimate.high) == (False, 0, pytest.approx(1))
+
+
 def test_any_confidence_level():
     half = {}
     for level in (0.8, 0.99):

@@ -8,7 +8,6 @@ from hetsim.model.arrays import Array
 from hetsim.model.base import Model
 from hetsim.model.errors import SolverError
 from hetsim.model.jit import inline
-from hetsim.model.resources import MAX_STATES
 
 STATE = np.uint16
 LOG_CAPACITY = 1 << 17
@@ -62,15 +61,16 @@ def log_jump(log: Log, time: float, mover: Any, state: Any) -> None:
 
 
 def room_for(model: Model, states: Array) -> int:
-    """The number of states to allow for. An unbounded model gets at least one more than any object is in."""
-    size = len(model.states)
-    if model.unbounded:
-        needed, size = int(states.max()) + 2, max(size, 8)
-        if needed > MAX_STATES:
-            raise SolverError(
-                f"A queue grew past the limit of {MAX_STATES - 2:,} jobs. Set a buffer, lower the load, "
-                "or ask for earlier times."
-            )
-        while size < needed:
-            size = min(size + size // 2, MAX_STATES)
-    return size
+    """The number of states to allow for: one more than any object is in, or all that the model has."""
+    cuts = model.cuts
+    if len(cuts) == 1:
+        return cuts[0]
+    needed, size = int(states.max()) + 2, max(cuts[0], 8)
+    if model.unbounded and needed > cuts[-1]:
+        raise SolverError(
+            f"A queue grew past the limit of {cuts[-1] - 2:,} jobs. Set a buffer, lower the load, "
+            "or ask for earlier times."
+        )
+    while size < needed:
+        size += size // 2
+    return min(size, cuts[-1])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import int64, uint64
 
-from hetsim.model.arrays import Array
+from hetsim.model.arrays import Array, aligned_copy
 from hetsim.model.base import Model
 from hetsim.model.jit import inline, kernel
 from hetsim.sim.engines import random, trees
@@ -37,7 +37,7 @@ class _Chain(NamedTuple):
 
 
 class GeneralEngine:
-    """An unbounded model is cut to size, and laid out again whenever an object reaches the cut."""
+    """A model with long queues is cut to size, and laid out again whenever an object reaches the cut."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -50,7 +50,7 @@ class GeneralEngine:
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
         own = _Chain(*chain)
         size = int(own.size[0])
-        layout, edge = self._layout(size), size - 1 if self.model.unbounded else -1
+        layout, edge = self._layout(size), size - 1 if self.model.unbounded or size < len(self.model.states) else -1
         work = 30 + len(layout.factors) + len(layout.pools) + 4 * len(layout.neighbours) // len(own.states)
         scratch = np.empty(len(layout.constants)), np.empty((3, len(layout.moves) + 1), int64)
         reached = _advance(layout, own, stops, out, log, WORK_PER_CALL // work + 1, edge, *scratch)
@@ -70,7 +70,7 @@ class GeneralEngine:
         size = room_for(self.model, states)
         layout = self._layout(size)
         held = np.full(len(states), size, STATE)
-        forest = np.zeros(layout.pools["stop"].max(initial=0))
+        forest = aligned_copy(np.zeros(layout.pools["stop"].max(initial=0)))
         pressures = np.zeros((np.count_nonzero(layout.pools["kind"] == MATRIX), len(states), 3))
         _plant(layout, held, forest, pressures, states.astype(STATE))
         return held, forest, pressures, np.array([size])

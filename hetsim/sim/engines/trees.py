@@ -14,6 +14,7 @@ from numpy import uint64
 
 from hetsim.model.arrays import Array
 from hetsim.model.jit import inline
+from hetsim.sim.engines.intrinsics import prefetch
 
 ONE = uint64(1)
 
@@ -32,6 +33,7 @@ def set_leaf(tree: Array, leaf: Any, weight: float) -> None:
 def draw_leaf(tree: Array, uniform: float) -> int:
     node, leaves, target = ONE, uint64(len(tree) // 2), uniform * tree[1]
     while node < leaves:
+        prefetch(tree, node << uint64(3))  # the eight nodes three levels down share a cache line or two
         node += node
         left = tree[node]
         right = (target >= left) & (tree[node + ONE] > 0)  # rounding must not lead to an empty side
