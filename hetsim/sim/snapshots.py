@@ -11,14 +11,14 @@ from hetsim.model.arrays import Array
 from hetsim.model.jit import inline, kernel
 from hetsim.model.system import Gauge
 
-BLOCK_ENTRIES = 1 << 18
-MAX_ROWS = 4_096
+BLOCK_ENTRIES = 1 << 20
+MAX_ROWS = 16_384
 STRIP = 1_024
 TOGETHER = 8
 
 
 def block_rows(objects: int, states: int, vectors: int) -> int:
-    """How many snapshots to reduce at once, so that they stay in the processor's cache."""
+    """How many snapshots to reduce at once: a balance between Python's overhead and the processor's cache."""
     return max(1, min(BLOCK_ENTRIES // max(objects, states * vectors), MAX_ROWS))
 
 

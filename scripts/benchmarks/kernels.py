@@ -20,7 +20,7 @@ def ticks() -> None:
     for kind in ("cache", "queues"):
         for n, target in TARGETS.items():
             large = n > 100_000
-            ours, theirs, replicas = (5e8, 1e7, 2) if large else (3e8, 2e7, 8)
+            ours, theirs, replicas = (5e8, 1e7, 2) if large else (4e8, 2e7, 8)
             _simulate(kind, 50, 1e4, 2)
             seconds = in_turns(
                 partial(timed, partial(_simulate, kind, n, ours, replicas)),

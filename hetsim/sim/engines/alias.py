@@ -12,7 +12,8 @@ from numpy import uint64
 
 from hetsim.model.arrays import Array, aligned_copy, apportion
 from hetsim.model.jit import inline, kernel
-from hetsim.sim.engines.intrinsics import blend, prefetch, select
+from hetsim.sim.engines.base import UNROLL
+from hetsim.sim.engines.intrinsics import prefetch, select, select_below
 
 MAX_RELATIVE_ERROR = 1e-6
 COMPACT_ABOVE = 1 << 15
@@ -79,13 +80,15 @@ def draw(table: Alias, word: Any) -> Any:
 
 @kernel
 def fill(table: Alias, words: Array, out: Array) -> None:
-    """A draw for every word."""
+    """A draw for every word. Their number is a multiple of UNROLL."""
     if len(table.compact):
         _fill_from_compact(table, words, out)
         return
-    for i in range(len(out)):
-        column = words[i] >> table.shift
-        out[i] = blend(words[i] < table.thresholds[column], column, uint64(table.aliases[column]))
+    for first in range(len(out) // UNROLL):
+        for offset in range(UNROLL):
+            i = uint64(first * UNROLL + offset)
+            column = words[i] >> table.shift
+            out[i] = select_below(words[i], table.thresholds[column], column, table.aliases[column])
 
 
 @inline
@@ -99,7 +102,7 @@ def _fill_from_compact(table: Alias, words: Array, out: Array) -> None:
         if leading == entry & ~mask:
             out[i] = draw(table, words[i])
         else:
-            out[i] = blend(leading < entry, column, entry & mask)
+            out[i] = select_below(leading, entry, column, entry & mask)
 
 
 @inline

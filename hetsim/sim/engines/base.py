@@ -11,6 +11,7 @@ from hetsim.model.jit import inline
 
 STATE = np.uint16
 LOG_CAPACITY = 1 << 17
+UNROLL = 8
 PREFETCH_ABOVE = 60_000
 """Past this many objects, a tuned kernel's arrays outgrow the processor's second-level cache."""
 AHEAD = np.uint64(32)

@@ -17,10 +17,8 @@ from hetsim.model.cache import RandomCache
 from hetsim.model.jit import inline, kernel
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
-from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, Log, log_jump
+from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, UNROLL, Log, log_jump
 from hetsim.sim.engines.intrinsics import prefetch, select
-
-UNROLL = 8
 
 
 class CacheTables(NamedTuple):

@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hetsim.model.jit import inline
+
+# Now, and not when compiling: a cached kernel brings its assembly into any new kernel that calls it.
+binding.initialize_native_asmparser()
 
 
 @intrinsic
@@ -34,19 +37,20 @@ def _select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 @intrinsic
-def _mask(context: Any, condition: Any) -> Any:
+def _select_below(context: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = ir.IntType(64)
-        # The empty assembly statement hides from LLVM that the word is all ones or all zeros.
-        return builder.asm(ir.FunctionType(word, [word]), "", "=r,0", [builder.sext(arguments[0], word)], False)
+        if not builder.module.triple.startswith("x86_64"):
+            return builder.select(builder.icmp_unsigned("<", *arguments[:2]), *arguments[2:])
+        shape = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 4)
+        return builder.asm(shape, "cmpq $2, $1\ncmovbq $3, $0", "=r,r,r,r,0,~{flags}", arguments, side_effect=False)
 
-    return types.uint64(types.boolean), generate
+    return types.uint64(*[types.uint64] * 4), generate
 
 
 @inline
-def blend(condition: Any, yes: Any, no: Any) -> Any:
-    """`select` by bit masks, for the places where LLVM would turn even that into a branch."""
-    return no ^ ((yes ^ no) & _mask(condition))
+def select_below(left: Any, right: Any, yes: Any, no: Any) -> Any:
+    """`select(left < right, yes, no)` in assembly, for the places where LLVM would make a branch of even that."""
+    return _select_below(left, right, yes, no)
 
 
 @inline

@@ -16,8 +16,10 @@ from hetsim.model.jit import inline, kernel
 from hetsim.model.supermarket import Supermarket
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
-from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, Log, log_jump
-from hetsim.sim.engines.intrinsics import blend, prefetch, select
+from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, UNROLL, Log, log_jump
+from hetsim.sim.engines.intrinsics import prefetch, select_below
+
+ONE = uint32(1)
 
 
 class QueueTables(NamedTuple):
@@ -34,7 +36,7 @@ class QueueTables(NamedTuple):
     @property
     def draws(self) -> int:
         """Random words for each tick."""
-        return max(self.choices - bool(self.ticks.spare), 1)
+        return max(self.choices, 2) - bool(self.ticks.spare)
 
     @property
     def picks(self) -> int:
@@ -45,19 +47,22 @@ class QueueTables(NamedTuple):
 @inline
 def draw_block(tables: QueueTables, n: int, words: Array, picks: Array) -> None:
     """Row 0 gets each tick's change, 1 or -1, and the other rows get its servers."""
-    changes, servers = picks[0], picks[1]
+    changes, servers, rivals = picks[0], picks[1], picks[2]
+    (seconds, shift), rivalry = alias.second_words(tables.ticks, words), uint32(tables.choices > 1)
     alias.fill(tables.ticks, words[0], changes)
     for i in range(len(servers)):
-        servers[i] = changes[i] >> uint32(1)
-        changes[i] = (changes[i] & uint32(1)) * uint32(2) - uint32(1)
-    for choice in range(1, len(picks) - 1):
-        source, shift = alias.second_words(tables.ticks, words) if choice == 1 else (words[1 - choice], uint64(0))
-        rivals, rivalry = picks[1 + choice], uint32(tables.choices > 1)
-        if rivalry:
-            random.fill_between(source, shift, uint64(0), uint64(n), rivals)
+        server, arrival, rival = (
+            uint32(changes[i] >> ONE),
+            uint32(changes[i] & ONE),
+            random.below(seconds[i] << shift, n),
+        )
+        servers[i], changes[i] = server, arrival + arrival - ONE
+        rivals[i] = rival if uint32(arrival & rivalry) else server
+    for row in range(3, len(picks)):
+        rivals, own = picks[row], words[2 - row]
         for i in range(len(rivals)):
-            rival, server = rivals[i], servers[i]
-            rivals[i] = rival if (changes[i] == uint32(1)) & (rivalry > 0) else server
+            rival, server = random.below(own[i], n), servers[i]
+            rivals[i] = rival if changes[i] == ONE else server
 
 
 @inline
@@ -73,7 +78,7 @@ def serve(tables: QueueTables, lengths: Array, picks: Array, ticks: range, when:
                 prefetch(lengths, picks[row, i + AHEAD])
         rival = uint64(rivals[i])
         for row in range(3, len(picks)):
-            rival = blend(lengths[picks[row, i]] < lengths[rival], uint64(picks[row, i]), rival)
+            rival = select_below(lengths[picks[row, i]], lengths[rival], picks[row, i], rival)
         _tick(tables, lengths, changes[i], servers[i], rival, when, i, log)
 
 
@@ -81,9 +86,15 @@ def serve(tables: QueueTables, lengths: Array, picks: Array, ticks: range, when:
 def _serve_two_choices(
     tables: QueueTables, lengths: Array, picks: Array, first: Any, last: Any, when: Array, log: Log | None
 ) -> None:
-    """The usual case. As a function of its own, the loop keeps its values in registers."""
+    """The usual case. As a function of its own, the loop keeps its values in registers. It is unrolled by hand."""
+    changes, servers, rivals = picks[0], picks[1], picks[2]
+    while first + uint64(UNROLL) <= last:
+        for offset in range(UNROLL):
+            i = first + uint64(offset)
+            _tick(tables, lengths, changes[i], servers[i], rivals[i], when, i, log)
+        first += uint64(UNROLL)
     for i in range(first, last):
-        _tick(tables, lengths, picks[0, i], picks[1, i], picks[2, i], when, i, log)
+        _tick(tables, lengths, changes[i], servers[i], rivals[i], when, i, log)
 
 
 @inline
@@ -91,11 +102,11 @@ def _tick(
     tables: QueueTables, lengths: Array, change: Any, server: Any, rival: Any, when: Array, i: Any, log: Log | None
 ) -> None:
     """`rival` is the best of the other choices. A tie goes to the earlier, which is fair as they are exchangeable."""
-    own, other = uint32(lengths[server]), uint32(lengths[rival])
-    diverted = uint32(other < own)
-    after = uint32(own + change - diverted)
-    after = select(after > uint32(tables.buffer), own, after)  # unsigned, so this also catches -1
+    own, other = uint64(lengths[server]), uint64(lengths[rival])
+    diverted = uint64(other < own)
     lengths[rival] = other + diverted
+    after = uint64(uint32(own + change - diverted))
+    after = select_below(tables.buffer, after, own, after)  # unsigned, so this also catches -1
     lengths[server] = after  # written last, in case the rival is the same server
     if log is not None:
         if diverted:

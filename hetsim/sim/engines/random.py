@@ -57,17 +57,21 @@ def _rotate(word: Any, bits: int) -> Any:
     return (word << uint64(bits)) | (word >> uint64(64 - bits))
 
 
-@kernel
-def fill_between(words: Array, shift: Any, start: Any, count: Any, out: Array) -> None:
-    """Uniform whole numbers among the `count` from `start`, with a relative bias of count / 2^(64 - shift).
+@inline
+def below(word: Any, count: Any) -> Any:
+    """A uniform whole number below `count`: the high half of word * count, from 32-bit products, which vectorise.
 
-    This is the high half of (word << shift) * count, from 32-bit products, which vectorise.
+    Its relative bias is `count` over the number of values that the word can take.
     """
     half, narrow = uint64(32), uint64(uint32(count))
+    return uint32(((word >> half) * narrow + ((uint64(uint32(word)) * narrow) >> half)) >> half)
+
+
+@kernel
+def fill_between(words: Array, shift: Any, start: Any, count: Any, out: Array) -> None:
+    """Uniform whole numbers among the `count` from `start`, from the words' bits below the top `shift`."""
     for i in range(len(out)):
-        word = words[i] << shift
-        carry = (uint64(uint32(word)) * narrow) >> half
-        out[i] = start + (((word >> half) * narrow + carry) >> half)
+        out[i] = start + below(words[i] << shift, count)
 
 
 @inline
