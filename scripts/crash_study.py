@@ -28,8 +28,8 @@ trajectories = 2
 """
 # Short slices and constant checkpoints make a kill likely to land inside a write or a replica.
 PROGRAM = """
-import hetsim.campaign.storage.journal as journal, hetsim.sim.driver as driver, hetsim.cli, sys
-journal.CHECKPOINT_SECONDS, journal.BUFFER_BYTES, driver.SLICE_SECONDS = 0, 1000, 0.01
+import hetsim.campaign.storage.journal as journal, hetsim.sim.dispatch as dispatch, hetsim.cli, sys
+journal.CHECKPOINT_SECONDS, journal.BUFFER_BYTES, dispatch.SLICE_SECONDS = 0, 1000, 0.01
 hetsim.sim.simulate(hetsim.Supermarket([1, 2], 1), duration=100, replicas=2, workers=1)
 print("ready", flush=True)
 hetsim.cli.main()

@@ -1,4 +1,4 @@
-"""The two approximations: choosing a path, refusing what cannot fit, and assembling the result."""
+"""The two approximations: from a model to a result."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,20 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.approx import dense, structured
+from hetsim.approx.costs import choose_path, mean_field_cost, output_memory, path_cost, refined_cost
 from hetsim.approx.drift import Drift
 from hetsim.approx.fixed_point import mean_field_ode
 from hetsim.approx.moments import Moments, estimates
-from hetsim.approx.steady import SteadyState, linear_memory, steady_state, truncation_report, truncations
+from hetsim.approx.steady import SteadyState, steady_state, truncation_report, truncations
 from hetsim.approx.terms import Terms
 from hetsim.model import checks
 from hetsim.model.arrays import Array, widened
 from hetsim.model.base import Model, as_model
-from hetsim.model.errors import NotApplicableError, SolverError, TooLargeError, unknown
+from hetsim.model.errors import SolverError
 from hetsim.model.resources import one_blas_thread, require_memory
-from hetsim.model.result import Cost, Estimate, Result
+from hetsim.model.result import Estimate, Result
 from hetsim.model.system import System
 
-SOLVERS = ("auto", "structured", "dense")
 MAX_RESIDUAL = 1e-6
 TRANSIENT_EDGE_MASS = 1e-10
 
@@ -47,20 +47,6 @@ def refined(model: Model, times: ArrayLike | None = None, *, solver: str = "auto
             and costs O(n^3). "auto" takes the first where it can.
     """
     return solve_refined(as_model(model), checks.times(times), solver).announced()
-
-
-def mean_field_cost(model: Model, times: Array | None) -> Cost:
-    """A rough cost. Raises if the work would not fit in memory."""
-    system = _typical_system(model, times)
-    memory = linear_memory(system) + _output_memory(model, system, times)
-    require_memory("The mean field", memory, "Use classes (counts), fewer states or fewer times.")
-    return Cost(0.02 + memory * (4e-9 if times is None else 4e-8), memory)
-
-
-def refined_cost(model: Model, times: Array | None, solver: str = "auto") -> Cost:
-    """A rough cost. Raises if the work is past a limit or would not fit in memory."""
-    system = _typical_system(model, times)
-    return _refined_cost(model, system, times, _path(system, solver))
 
 
 def solve_mean_field(model: Model, times: Array | None) -> Result:
@@ -91,9 +77,9 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
             system, places, _ = _follow_mean_field(model, times)
         else:
             system, places = model.system().lumped()
-        info["solver"] = path = _path(system, solver)
+        info["solver"] = path = choose_path(system, solver)
         follow = steady is None or not steady.point.isolated
-        _refined_cost(model, system, np.zeros(2) if times is None and follow else times, path)
+        path_cost(model, system, np.zeros(2) if times is None and follow else times, path)
         owners = np.arange(system.rows)
         if path == "dense":
             owners = np.repeat(owners, system.counts)
@@ -126,7 +112,7 @@ def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array
     """The merged system, each row's place in it, and x at each time. An unbounded model grows until it fits."""
     for states in truncations(model):
         system, places = model.system(states).lumped()
-        require_memory("The mean field", _output_memory(model, system, times), "Ask for fewer times.")
+        require_memory("The mean field", output_memory(model, system, times), "Ask for fewer times.")
         # A queue may peak between the output times, so its edge is watched on a grid of its own too.
         grid = np.union1d(times, np.linspace(0, times[-1], 50)) if len(model.cuts) > 1 else times
         x, edge = np.empty((len(times), system.rows, states)), 0.0
@@ -157,40 +143,6 @@ def _refined_limit(system: System, x: Array, settled: float, path: str) -> Momen
         "The mean field has no stable fixed point, only one near which the chain keeps wandering, "
         "so the refinement has no limit. Ask for times, or use the simulation."
     )
-
-
-def _path(system: System, solver: str) -> str:
-    if solver not in SOLVERS:
-        raise unknown("solver", solver, SOLVERS)
-    if solver == "structured" and system.has_matrix:
-        raise NotApplicableError("solver = 'structured' needs product rules, and this model has a matrix: use 'auto'.")
-    return "dense" if solver == "dense" or system.has_matrix else "structured"
-
-
-def _refined_cost(model: Model, system: System, times: Array | None, path: str) -> Cost:
-    size = system.objects * system.states
-    if path == "dense" and size > dense.MAX_SIZE:
-        raise TooLargeError(
-            f"The dense refinement, which matrix rules need, stops at {dense.MAX_SIZE:,} objects times states, "
-            f"and this model has {size:,}. Use the mean field or the simulation."
-        )
-    memory = (dense if path == "dense" else structured).memory(system, times is not None)
-    memory += 2 * _output_memory(model, system, times)
-    remedy = "Use classes (counts), the mean field or the simulation."
-    require_memory("The refined mean field", memory, remedy)
-    return Cost(0.03 + memory * 2e-8 + (path == "dense") * 1.5e-9 * size**3, memory)
-
-
-def _typical_system(model: Model, times: Array | None) -> System:
-    """The system to judge costs by. Merging rows takes a sort, so it is skipped where it cannot matter."""
-    if times is None:
-        model.require_steady_state()
-    system = model.system(next(truncations(model)))
-    return system.lumped()[0] if system.rows > 200 else system
-
-
-def _output_memory(model: Model, system: System, times: Array | None) -> float:
-    return 8.0 * 3 * (1 if times is None else len(times)) * model.rows * system.states
 
 
 def _steady_report(model: Model, steady: SteadyState) -> tuple[dict[str, Any], list[str]]:

@@ -34,7 +34,8 @@ class Execution:
         self._fatal: BaseException | None = None
         self._lock = threading.Lock()
 
-    def run(self, report: Callable[[float], None]) -> None:
+    def run(self, report: Callable[[float], None]) -> dict[int, dict[str, str]]:
+        """Returns the reason for each method that failed, by point."""
         queue = iter(range(len(self.planned)))
         at_once = min(self.workers.count, len(self.planned))
         if self.workers.in_process:
@@ -56,6 +57,7 @@ class Execution:
                 end.wait(max(deadline - monotonic(), 0))
         if self._fatal is not None:
             raise self._fatal
+        return dict(sorted(self.failed.items()))
 
     def _work(self, queue: Iterator[int], end: threading.Event) -> None:
         try:
@@ -111,7 +113,7 @@ class Execution:
             self._done[index] = share
 
         journal = PartsJournal(self.parts, point.key)
-        run = Run(self.workers.call(prepare, problem.model, problem.settings), self.workers, journal, report)
-        result = run.finish()
+        run = Run(self.workers.call(prepare, problem.model, problem.settings), self.workers, journal)
+        result = run.finish(report)
         kept = Kept(run.kept, problem.model.n, run.snapshot_times(), problem.settings.events)
         return {"result": result_tree(result), "kept": vars(kept), **journal.tree(run.state())}

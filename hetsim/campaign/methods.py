@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from hetsim.approx import costs
 from hetsim.approx import methods as approx
 from hetsim.exact import methods as exact
 from hetsim.model.arrays import Array
@@ -21,11 +22,11 @@ class _Method(NamedTuple):
 
 
 _METHODS = {
-    "mean_field": _Method(approx.mean_field_cost, approx.solve_mean_field),
-    "refined": _Method(approx.refined_cost, approx.solve_refined),
+    "mean_field": _Method(costs.mean_field_cost, approx.solve_mean_field),
+    "refined": _Method(costs.refined_cost, approx.solve_refined),
     "exact": _Method(exact.cost, exact.solve),
-    "homogeneous_mean_field": _Method(approx.mean_field_cost, approx.solve_mean_field, homogeneous=True),
-    "homogeneous_refined": _Method(approx.refined_cost, approx.solve_refined, homogeneous=True),
+    "homogeneous_mean_field": _Method(costs.mean_field_cost, approx.solve_mean_field, homogeneous=True),
+    "homogeneous_refined": _Method(costs.refined_cost, approx.solve_refined, homogeneous=True),
 }
 METHODS = (SIMULATION, *_METHODS)
 

@@ -5,6 +5,7 @@ import shutil
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -68,12 +69,8 @@ def run(
         planned = planning.plan(source, crew.count)
         manifest = Manifest.of(source, [entry.point for entry in planned], replaces)
 
-        for old in earlier:
-            if (conflicts := old.conflicts(manifest)) and not overwrite:
-                raise InputError(
-                    f"{path} holds {'a result' if old is not unfinished else 'an unfinished run'} of another "
-                    f"study: {'; '.join(conflicts)}. Choose another output, or replace it with --overwrite."
-                )
+        for old in [] if overwrite else earlier:
+            _require_compatible(path, old, manifest, "an unfinished run" if old is unfinished else "a result")
         for message in dict.fromkeys(f"Skipping {m}: {why}" for p in manifest.points for m, why in p.skipped.items()):
             notify(message)
         if finished and not unfinished and not finished.failed and finished.manifest.points == manifest.points:
@@ -89,18 +86,7 @@ def run(
             finished.unpack(parts)
         parts.write(MANIFEST, manifest.tree(), durable=True)
         with progress_bar("Running", progress) as report:
-            for _ in range(3):  # a part may be damaged between being written and being used
-                execution = Execution(source, planned, parts, crew)
-                execution.run(report)
-                try:
-                    with hire(1, None) as scribe:
-                        failed = dict(sorted(execution.failed.items()))
-                        scribe.call(store.assemble, path, parts, manifest, failed, scribe.stop)
-                    break
-                except DamagedError:
-                    notify("A part was damaged, and is being computed again.")
-            else:
-                raise WriteError(f"Parts in {parts.folder} keep coming back damaged. Use another disk.")
+            _complete(path, parts, manifest, lambda: Execution(source, planned, parts, crew).run(report))
         parts.clear()
     campaign = ResultFile(path, checked=False).campaign()
     if campaign.failures:
@@ -126,6 +112,23 @@ def output_path(study: StudyLike, output: str | os.PathLike[str] | None) -> Path
     if not isinstance(study, Mapping) and path.exists() and path.samefile(study):
         raise InputError(f"output = {str(path)!r} is the study itself: choose another output.")
     return path
+
+
+def _complete(path: Path, parts: Parts, manifest: Manifest, compute: Callable[[], dict[int, dict[str, str]]]) -> None:
+    """Compute the missing parts and write the file. A part may be damaged in between, and is then computed again."""
+    for _ in range(3):
+        failed = compute()
+        with suppress(DamagedError), hire(1, None) as scribe:
+            return scribe.call(store.assemble, path, parts, manifest, failed, scribe.stop)
+    raise WriteError(f"Parts in {parts.folder} keep coming back damaged. Use another disk.")
+
+
+def _require_compatible(path: Path, old: Manifest, new: Manifest, what: str) -> None:
+    if conflicts := old.conflicts(new):
+        raise InputError(
+            f"{path} holds {what} of another study: {'; '.join(conflicts)}. "
+            "Choose another output, or replace it with --overwrite."
+        )
 
 
 def _existing(path: Path) -> ResultFile:

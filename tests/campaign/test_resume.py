@@ -11,7 +11,7 @@ import hetsim
 from hetsim import InputError, SolverError
 from hetsim.campaign import execution, methods, store
 from hetsim.campaign.storage import journal, parts
-from hetsim.sim import driver, jobs
+from hetsim.sim import dispatch, jobs
 from scripts import crash_study
 from tests.helpers import COMMAND, assert_same_campaign, cli, study
 
@@ -32,7 +32,7 @@ def work(monkeypatch):
 def constant_checkpoints(monkeypatch):
     monkeypatch.setattr(journal, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(journal, "BUFFER_BYTES", 1_000)
-    monkeypatch.setattr(driver, "SLICE_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "SLICE_SECONDS", 0)
 
 
 def full_disk(*_):
@@ -193,7 +193,7 @@ def test_a_running_campaign_can_be_shown_not_doubled_and_stopped(here, number):
         "Stopped. Finished work is kept: run the same command again to carry on.\n",
     )
     (checkpoint,) = here.glob("long.h5.parts/*.checkpoint.*.part")
-    assert parts.Parts(here / "long.h5").read(checkpoint.stem)["state"]["jobs"][0]["snapshot"] > 0
+    assert parts.Parts(here / "long.h5").read(checkpoint.stem)["state"]["progress"]["jobs"][0]["snapshot"] > 0
 
 
 def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(here):

@@ -9,7 +9,7 @@ import pytest
 
 import hetsim
 from hetsim import HetsimWarning, InputError, Supermarket, exact, sim
-from hetsim.sim import driver, intervals
+from hetsim.sim import dispatch, intervals
 from scripts import coverage_study
 from tests.helpers import assert_identical, assert_near, cache, queues, sis
 
@@ -26,7 +26,7 @@ from tests.helpers import assert_identical, assert_near, cache, queues, sis
 @pytest.mark.parametrize("model", [cache(), queues(buffer=None), sis()], ids=repr)
 def test_results_depend_on_neither_workers_nor_slices(model, options, monkeypatch):
     first = sim.simulate(model, seed=1, workers=1, **options)
-    monkeypatch.setattr(driver, "SLICE_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "SLICE_SECONDS", 0)
     assert_identical(first, sim.simulate(model, seed=1, workers=3, **options))
 
 

@@ -147,6 +147,8 @@ def read_trace(path: Path, layout: Layout, column: Column | None) -> tuple[Array
                 'of the ids, or delimiter = "none" if each whole line is an id.'
             )
         index = table.columns[0] if column is None else table.column("column", column)
+        body = table.head[len(table.head) // 2 :]  # ids that are only mostly numbers are text
+        table.numeric = [c for c in table.numeric if all(is_number(cell_at(cells, c)) for _, cells in body)]
         table.find_start([index] if index in table.numeric else table.numeric)
         _settle_text_header(table, [index])
         ids = (_required(table, row, index) for row in table.rows())
