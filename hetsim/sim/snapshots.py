@@ -25,7 +25,7 @@ def block_rows(objects: int, states: int, vectors: int) -> int:
 def count(block: Array, occupancy: Array) -> None:
     """Add to occupancy[s, k] the number of snapshots in which object k is in state s."""
     side_by_side = max(1, STRIP // block.shape[1])
-    whole = len(block) - len(block) % side_by_side
+    whole = len(block) - len(block) % (TOGETHER * side_by_side)
     if whole >= 16 * side_by_side and len(occupancy) <= 32:
         strips = block[:whole].reshape(-1, side_by_side * block.shape[1])
         _count_by_comparing(strips, occupancy, np.zeros((len(occupancy), strips.shape[1]), np.uint16))
@@ -37,15 +37,19 @@ def count(block: Array, occupancy: Array) -> None:
 def _count_by_comparing(strips: Array, occupancy: Array, counters: Array) -> None:
     """Comparing a long strip with one state vectorises, and beats a scattered increment for each entry."""
     objects, top = occupancy.shape[1], 0
-    for row in range(len(strips)):
-        strip, highest = strips[row], np.uint16(0)
-        for i in range(len(strip)):
-            highest = max(highest, strip[i])
+    for first in range(0, len(strips), TOGETHER):
+        group, highest = strips[first : first + TOGETHER], np.uint16(0)
+        for i in range(strips.shape[1]):
+            for row in range(TOGETHER):
+                highest = max(highest, group[row, i])
         top = max(top, int(highest))
         for state in range(1, highest + 1):
             counter, wanted = counters[state], np.uint16(state)
-            for i in range(len(strip)):
-                counter[i] += np.uint16(strip[i] == wanted)
+            for i in range(strips.shape[1]):
+                found = counter[i]
+                for row in range(TOGETHER):
+                    found = np.uint16(found + np.uint16(group[row, i] == wanted))
+                counter[i] = found
     rest = counters[0]
     for i in range(len(rest)):
         rest[i] = len(strips)

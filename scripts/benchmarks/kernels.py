@@ -1,6 +1,7 @@
 """Raw speed: ticks a second against textbook C++, workers, recording, and growth with n."""
 
 from functools import partial
+from time import process_time
 from typing import Any
 
 import networkx
@@ -25,7 +26,7 @@ def ticks() -> None:
             seconds = in_turns(
                 partial(timed, partial(_simulate, kind, n, ours, replicas)),
                 lambda kind=kind, n=n, theirs=theirs: textbook(kind, n, 3 * n, theirs, 1)[0],  # type: ignore[misc]
-                rounds=3 if large else 7,
+                rounds=3 if large else 11,
             )
             speed, baseline = ours / seconds[0], theirs / seconds[1]
             detail = f"{speed / 1e6:.0f} M against {baseline / 1e6:.1f} M ticks/s; "
@@ -64,12 +65,17 @@ def _ceiling(kind: str, n: int) -> float:
 
 
 def workers() -> None:
+    """Workers that are busy throughout and still gain little are on cores that slow each other down."""
     for kind in ("cache", "queues"):
         _simulate(kind, 50, 1e4, 2)
         with on_cores(2):
             runs = [partial(timed, partial(_simulate, kind, 1_000, 8e8, 32, workers=count)) for count in (1, 2)]
-            one, two = in_turns(*runs, rounds=7)
-        show(f"{kind}, n = 1,000: two workers over one", one / two, f"{one:.2f} s and {two:.2f} s", at_least=1.8)
+            one, two = in_turns(*runs, rounds=15)
+            began, seconds = process_time(), runs[1]()
+        detail = (
+            f"{one:.2f} s and {two:.2f} s; the two are busy {(process_time() - began) / seconds / 2:.0%} of the time"
+        )
+        show(f"{kind}, n = 1,000: two workers over one", one / two, detail, at_least=1.8)
 
 
 def trajectories() -> None:

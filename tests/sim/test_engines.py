@@ -139,16 +139,15 @@ def test_alias_probabilities_are_right_to_one_in_a_million(weights, others):
         assert abs(Fraction(count, 2**64) - share) <= share / 10**6
 
 
-def test_a_compact_alias_table_gives_the_same_draws():
+@pytest.mark.parametrize("outcomes", [3, 2_000, 2**15, 100_000])
+def test_a_compact_alias_table_gives_the_same_draws(outcomes):
     chance = np.random.default_rng(1)
-    table = Alias.of(chance.random(100_000) ** 4)
-    words = np.concatenate(
-        [chance.integers(0, 2**64, 10**5, np.uint64), table.thresholds, table.thresholds - np.uint64(1)]
-    )
-    alias.fill(table, words, found := np.empty(len(words), np.uint32))
-    columns = words >> table.shift
-    assert len(table.compact)
-    assert_array_equal(found, np.where(words < table.thresholds[columns], columns, table.aliases[columns]))
+    table = Alias.of(chance.random(outcomes) ** 4)
+    ties = np.concatenate([table.thresholds, table.thresholds - np.uint64(1)])
+    for words in (*chance.integers(0, 2**64, (100, 1024), np.uint64), ties):
+        alias.fill(table, words, found := np.empty(len(words), np.uint32))
+        columns = words >> table.shift
+        assert_array_equal(found, np.where(words < table.thresholds[columns], columns, table.aliases[columns]))
 
 
 def test_each_lane_is_xoshiro256_plus_plus():

@@ -8,7 +8,7 @@ its alias, so each outcome owns a whole number of the 2^64 words. Its probabilit
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint64
+from numpy import uint32, uint64
 
 from hetsim.model.arrays import Array, aligned_copy, apportion
 from hetsim.model.jit import inline, kernel
@@ -16,14 +16,15 @@ from hetsim.sim.engines.base import UNROLL
 from hetsim.sim.engines.intrinsics import prefetch, select, select_below
 
 MAX_RELATIVE_ERROR = 1e-6
-COMPACT_ABOVE = 1 << 15
+LARGE_ABOVE = 1 << 15
 
 
 class Alias(NamedTuple):
     """A word's column is word >> `shift`. It yields the column if below its threshold, and else the alias.
 
     A draw ignores the low `spare` bits of its word, so they are free for another, independent draw.
-    A large table also comes `compact`: 32 bits a column, with the alias below the threshold's leading bits.
+    `compact` is the table in a third of the memory: each alias below the leading bits of its threshold.
+    Only a word that ties with those bits needs the whole threshold.
     """
 
     thresholds: Array
@@ -41,7 +42,7 @@ class Alias(NamedTuple):
         if 2.0 ** (spare - 64) > MAX_RELATIVE_ERROR * probabilities[weights > 0].min():
             spare = 0
         thresholds, shares = np.zeros(1 << bits, uint64), np.zeros(1 << bits, uint64)
-        aliases = np.arange(1 << bits, dtype=np.uint32)
+        aliases = np.arange(1 << bits, dtype=uint32)
         if spare:
             shares[: len(weights)] = apportion(probabilities, 1 << (64 - spare)).astype(uint64) << uint64(spare)
         else:
@@ -52,9 +53,9 @@ class Alias(NamedTuple):
             aliases[:] = weights.argmax()
         else:
             _pair_columns(shares, thresholds, aliases, uint64(1 << (64 - bits)))
-        compact = np.empty(0, np.uint32)
-        if len(aliases) > COMPACT_ABOVE:
-            compact = aligned_copy((thresholds >> uint64(32)).astype(np.uint32) << np.uint32(bits) | aliases)
+        compact = (thresholds >> uint64(32)).astype(uint32) << uint32(bits) | aliases
+        if len(compact) > LARGE_ABOVE:
+            compact = aligned_copy(compact)
         return cls(thresholds, aliases, compact, uint64(64 - bits), uint64(spare))
 
 
@@ -81,24 +82,38 @@ def draw(table: Alias, word: Any) -> Any:
 @kernel
 def fill(table: Alias, words: Array, out: Array) -> None:
     """A draw for every word. Their number is a multiple of UNROLL."""
-    if len(table.compact):
-        _fill_from_compact(table, words, out)
-        return
-    for first in range(len(out) // UNROLL):
-        for offset in range(UNROLL):
-            i = uint64(first * UNROLL + offset)
-            column = words[i] >> table.shift
-            out[i] = select_below(words[i], table.thresholds[column], column, table.aliases[column])
+    if len(table.compact) > LARGE_ABOVE:
+        _fill_prefetching(table, words, out)
+    elif not _fill_unless_tied(table, words, out):
+        for i in range(len(out)):
+            out[i] = draw(table, words[i])
 
 
 @inline
-def _fill_from_compact(table: Alias, words: Array, out: Array) -> None:
-    """The same draws from a third of the memory. Only a tie in the leading bits needs the whole threshold."""
+def _fill_unless_tied(table: Alias, words: Array, out: Array) -> bool:
+    """Fetch all the entries first, so that deciding them vectorises."""
+    for first in range(len(out) // UNROLL):
+        for offset in range(UNROLL):
+            i = uint64(first * UNROLL + offset)
+            out[i] = table.compact[words[i] >> table.shift]
+    mask, closest = uint32(len(table.compact) - 1), uint32(0xFFFFFFFF)
+    up, down = (uint64(64) - table.shift) & uint64(31), table.shift & uint64(31)  # the masks keep the lanes narrow
+    for i in range(len(out)):
+        top, entry = uint32(words[i] >> uint64(32)), out[i]
+        leading = uint32(top << up)
+        closest = min(closest, uint32(leading ^ entry))
+        out[i] = uint32(top >> down) if leading < entry else uint32(entry & mask)
+    return closest > mask
+
+
+@inline
+def _fill_prefetching(table: Alias, words: Array, out: Array) -> None:
+    """A large table has fewer leading bits, so that most blocks hold a tie."""
     mask, bits = uint64(len(table.compact) - 1), uint64(64) - table.shift
     for i in range(len(out)):
         prefetch(table.compact, words[min(i + 64, len(out) - 1)] >> table.shift)
         column = words[i] >> table.shift
-        entry, leading = uint64(table.compact[column]), uint64(np.uint32((words[i] >> uint64(32)) << bits))
+        entry, leading = uint64(table.compact[column]), uint64(uint32((words[i] >> uint64(32)) << bits))
         if leading == entry & ~mask:
             out[i] = draw(table, words[i])
         else:
