@@ -94,8 +94,8 @@ def _fill_unless_tied(table: Alias, words: Array, out: Array) -> bool:
     """Fetch all the entries first, so that deciding them vectorises."""
     for first in range(len(out) // UNROLL):
         for offset in range(UNROLL):
-            i = uint64(first * UNROLL + offset)
-            out[i] = table.compact[words[i] >> table.shift]
+            at = uint64(first * UNROLL + offset)
+            out[at] = table.compact[words[at] >> table.shift]
     mask, closest = uint32(len(table.compact) - 1), uint32(0xFFFFFFFF)
     up, down = (uint64(64) - table.shift) & uint64(31), table.shift & uint64(31)  # the masks keep the lanes narrow
     for i in range(len(out)):
@@ -103,7 +103,7 @@ def _fill_unless_tied(table: Alias, words: Array, out: Array) -> bool:
         leading = uint32(top << up)
         closest = min(closest, uint32(leading ^ entry))
         out[i] = uint32(top >> down) if leading < entry else uint32(entry & mask)
-    return closest > mask
+    return bool(closest > mask)
 
 
 @inline
