@@ -57,7 +57,7 @@ def created(path: Path, draft_path: Path) -> Iterator["Writer"]:
             try:
                 with h5py.File(draft, "w", libver=("v108", "v110")) as file:
                     file.attrs.update(format="hetsim", format_version=FORMAT_VERSION)
-                    yield (root := Writer(file["/"].id))
+                    yield (root := Writer(file["/"].id, _Shared()))
                     root.settle()
             finally:
                 if draft.failure is not None:
@@ -86,27 +86,36 @@ class _Scale:
     users: list[tuple[Any, int]] = field(default_factory=list)
 
 
+@dataclass
+class _Shared:
+    """The axes and small arrays that a later group may link to, by their name and content."""
+
+    scales: dict[tuple[str, Any], _Scale] = field(default_factory=dict)
+    arrays: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+
+
 class Writer:
     """Writes arrays into one group with a dimension scale on every axis, as xarray needs.
 
-    A large campaign is mostly small arrays, on which h5py's low-level calls are three times as fast. Most of
-    them are axes that repeat, so groups link to one copy until the next `settle`.
+    A large campaign is mostly small arrays, on which h5py's low-level calls are three times as fast. Many of
+    them repeat, so groups link to one copy until the next `settle`.
     """
 
-    def __init__(self, group: Any, open_scales: dict[tuple[str, Any], _Scale] | None = None) -> None:
-        self._group, self._open = group, {} if open_scales is None else open_scales
+    def __init__(self, group: Any, shared: _Shared) -> None:
+        self._group, self._shared = group, shared
         self._scales: dict[str, _Scale] = {}
 
     def child(self, name: str, **attributes: Any) -> "Writer":
-        child = Writer(h5py.h5g.create(self._group, name.encode()), self._open)
+        child = Writer(h5py.h5g.create(self._group, name.encode()), self._shared)
         child.annotate(**attributes)
         return child
 
     def settle(self) -> None:
         """Give each scale so far the list of its users, which HDF5's own call would rewrite for every one."""
-        for scale in self._open.values():
+        for scale in self._shared.scales.values():
             _set_attribute(scale.dataset, "REFERENCE_LIST", np.array(scale.users, USERS))
-        self._open.clear()
+        self._shared.scales.clear()
+        self._shared.arrays.clear()
 
     def annotate(self, **attributes: Any) -> None:
         """As JSON in strings of variable length, to which the limit of 64 KiB on attributes does not apply."""
@@ -117,29 +126,38 @@ class Writer:
         """An axis with these coordinates. A number stands for that many, with no coordinates and no room taken."""
         length = values if isinstance(values, int) else len(values)
         key = (name, values if isinstance(values, int) else tuple(values) if length <= SHARE_UP_TO else object())
-        if key in self._open:
-            h5py.h5o.link(self._open[key].dataset, self._group, name.encode())
+        if key in self._shared.scales:
+            h5py.h5o.link(self._shared.scales[key].dataset, self._group, name.encode())
         else:
             dataset = self._new_scale(name, values)
-            self._open[key] = _Scale(dataset, length, _reference(dataset))
-        self._scales[name] = self._open[key]
+            self._shared.scales[key] = _Scale(dataset, length, _reference(dataset))
+        self._scales[name] = self._shared.scales[key]
 
     def array(self, name: str, values: Array, axes: Sequence[str]) -> None:
         """Axes that have not been given are made without coordinates."""
         for axis, length in zip(axes, values.shape):
             if axis not in self._scales:
                 self.axis(axis, length)
-        self._attach(self._filled(name, values.view(np.uint8) if values.dtype == bool else values), axes)
+        values, key = values.view(np.uint8) if values.dtype == bool else values, None
+        if values.dtype.kind in "iu" and values.size <= SHARE_UP_TO:  # whole numbers are the ones that repeat
+            key = (name, values.dtype, values.tobytes(), *(self._scales[axis] for axis in axes))
+        if key in self._shared.arrays:
+            h5py.h5o.link(self._shared.arrays[key], self._group, name.encode())
+            return
+        self._attach(dataset := self._filled(name, values), axes)
+        if key is not None:
+            self._shared.arrays[key] = dataset
 
     def empty(self, name: str, dtype: Any, axes: Sequence[str]) -> Any:
         """A compressed array, to be filled with `write_block`."""
         shape = tuple(self._scales[axis].length for axis in axes)
-        self._attach(dataset := self._dataset(name, np.dtype(dtype), shape, compressed=all(shape)), axes)
+        storage = _compression(shape, np.dtype(dtype).itemsize) if all(shape) else None
+        self._attach(dataset := self._dataset(name, np.dtype(dtype), shape, storage), axes)
         return dataset
 
     def _new_scale(self, name: str, values: Any) -> Any:
         if isinstance(values, int):
-            dataset = self._dataset(name, np.dtype("f4"), (values,), compressed=False)
+            dataset = self._dataset(name, np.dtype("f4"), (values,))
             name = f"This is a netCDF dimension but not a netCDF variable.{values:10}"
         elif isinstance(values[0], str):
             dataset = self._filled(name, np.array([text.replace("\0", "") for text in values], TEXT))
@@ -149,15 +167,16 @@ class Writer:
         return dataset
 
     def _filled(self, name: str, values: Array) -> Any:
-        dataset = self._dataset(
-            name, values.dtype, values.shape, values.nbytes > COMPRESS_ABOVE and values.dtype != TEXT
-        )
-        dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(values))
+        if values.dtype == TEXT or not values.size:
+            storage = None
+        else:
+            storage = _compression(values.shape, values.itemsize) if values.nbytes > COMPRESS_ABOVE else _in_header()
+        dataset = self._dataset(name, values.dtype, values.shape, storage)
+        dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(values), _types(values.dtype)[1])
         return dataset
 
-    def _dataset(self, name: str, dtype: np.dtype, shape: tuple[int, ...], compressed: bool) -> Any:
-        storage = _compression(_chunks(shape, dtype.itemsize)) if compressed else None
-        return h5py.h5d.create(self._group, name.encode(), _stored_type(dtype), _space(shape), dcpl=storage)
+    def _dataset(self, name: str, dtype: np.dtype, shape: tuple[int, ...], storage: Any = None) -> Any:
+        return h5py.h5d.create(self._group, name.encode(), _types(dtype)[0], _space(shape), dcpl=storage)
 
     def _attach(self, dataset: Any, axes: Sequence[str]) -> None:
         reference, scales = _reference(dataset), np.empty(len(axes), SCALES)
@@ -172,21 +191,21 @@ def _reference(dataset: Any) -> Any:
 
 
 def _set_attribute(item: Any, name: str, value: Array) -> None:
-    kind = _stored_type(value.dtype, str(value.dtype.metadata))
-    h5py.h5a.create(item, name.encode(), kind, _space(value.shape)).write(value)
+    stored, in_memory = _types(value.dtype, str(value.dtype.metadata))
+    h5py.h5a.create(item, name.encode(), stored, _space(value.shape)).write(value, in_memory)
 
 
 def write_block(dataset: Any, corner: tuple[int, ...], values: Array) -> None:
     """dataset[corner : corner + values.shape] = values."""
     space = dataset.get_space()
     space.select_hyperslab(corner, values.shape)
-    dataset.write(_space(values.shape), space, np.ascontiguousarray(values))
+    dataset.write(_space(values.shape), space, np.ascontiguousarray(values), _types(values.dtype)[1])
 
 
 @lru_cache
-def _stored_type(dtype: np.dtype, metadata: str = "") -> Any:
-    """`metadata` tells apart h5py's kinds of Python object, whose dtypes compare equal."""
-    return h5py.h5t.py_create(dtype, logical=True)
+def _types(dtype: np.dtype, metadata: str = "") -> tuple[Any, Any]:
+    """HDF5's types in the file and in memory. `metadata` tells apart dtypes of Python objects, which compare equal."""
+    return h5py.h5t.py_create(dtype, logical=True), h5py.h5t.py_create(dtype)
 
 
 @lru_cache
@@ -195,10 +214,19 @@ def _space(shape: tuple[int, ...]) -> Any:
 
 
 @lru_cache
-def _compression(chunks: tuple[int, ...]) -> Any:
+def _in_header() -> Any:
+    """A small array goes in its own header, which saves a write and puts it under the header's checksum."""
+    storage = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    storage.set_layout(h5py.h5d.COMPACT)
+    storage.set_obj_track_times(False)
+    return storage
+
+
+@lru_cache
+def _compression(shape: tuple[int, ...], itemsize: int) -> Any:
     """Shuffle, gzip and a checksum, which every HDF5 library can read."""
     storage = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    storage.set_chunk(chunks)
+    storage.set_chunk(_chunks(shape, itemsize))
     storage.set_shuffle()
     storage.set_deflate(1)
     storage.set_fletcher32()
