@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from hetsim.approx.terms import Terms
 from hetsim.model import checks
 from hetsim.model.arrays import Array, widened
 from hetsim.model.base import Model, as_model
+from hetsim.model.clock import work_clock
 from hetsim.model.errors import SolverError
 from hetsim.model.resources import one_blas_thread, require_memory
 from hetsim.model.result import Estimate, Result
@@ -50,7 +50,7 @@ def refined(model: Model, times: ArrayLike | None = None, *, solver: str = "auto
 
 
 def solve_mean_field(model: Model, times: Array | None) -> Result:
-    began = perf_counter()
+    began = work_clock()
     mean_field_cost(model, times)
     with one_blas_thread():
         if times is None:
@@ -64,7 +64,7 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
 
 
 def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Result:
-    began = perf_counter()
+    began = work_clock()
     refined_cost(model, times, solver)
     info: dict[str, Any] = {}
     warnings: list[str] = []
@@ -179,5 +179,5 @@ def _result(
         times=times,
         info=info | cut,
         warnings=(*warnings, *about_the_cut),
-        seconds=perf_counter() - began,
+        seconds=work_clock() - began,
     )

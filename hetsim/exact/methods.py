@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from hetsim.model import checks
 from hetsim.model.arrays import Array
 from hetsim.model.base import Model, as_model
 from hetsim.model.cache import RandomCache
+from hetsim.model.clock import work_clock
 from hetsim.model.errors import NotApplicableError, TooLargeError, unknown
 from hetsim.model.observables import linear_part
 from hetsim.model.resources import one_blas_thread, require_memory
@@ -36,7 +36,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
             any model with up to 1.2 million reachable states, and also gives each observable's `variance`.
             "auto" takes the cheapest that applies, and `result.info["solver"]` says which.
     """
-    model, times, began = as_model(model), checks.times(times), perf_counter()
+    model, times, began = as_model(model), checks.times(times), work_clock()
     with one_blas_thread():
         choice = _choose(model, times, solver)
         info: dict[str, Any] = {"solver": choice.solver}
@@ -60,7 +60,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
                 laws = transient.distributions(chain.rates, times)
             x, observables = _summarise(system.expanded(), chain, laws, steady=times is None)
             probabilities = model.gather(x, from_objects=True)
-    return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=perf_counter() - began)
+    return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=work_clock() - began)
 
 
 def cost(model: Model, times: Array | None) -> Cost:

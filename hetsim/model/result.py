@@ -96,7 +96,7 @@ class Result:
         standard_error: That of each probability.
         observed: False where a steady-state run saw the state never or always; the interval is then [0, 1].
         plain: The probabilities without the control variate, when it was used.
-        seconds: Computing time, summed over workers.
+        seconds: Computing time, summed over workers, without compiling.
         info: How the answer was reached: the solver, its residual, the seed, the warm-up and so on.
         warnings: Reservations about the answer.
     """

@@ -1,9 +1,9 @@
 """Hands one stage's jobs to workers, and folds their samples in the order of the replicas."""
 
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from time import perf_counter
 from typing import Any
 
+from hetsim.model.clock import work_clock
 from hetsim.sim.jobs import SLICE_BYTES, Job, Link, Slice
 from hetsim.sim.journal import Journal
 from hetsim.sim.preparation import Preparation
@@ -89,9 +89,9 @@ class Dispatcher:
                 self._resize_jobs(job, seconds / (job.done - self.jobs[first].done or 1))
             self.jobs[first] = job
             self.seconds += seconds
-        began = perf_counter()
+        began = work_clock()
         self._fold()
-        self.seconds += perf_counter() - began
+        self.seconds += work_clock() - began
 
     def _fold(self) -> None:
         while self.folded in self.jobs and self.folded not in self._running.values():

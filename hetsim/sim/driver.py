@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from hetsim.model.arrays import Array
+from hetsim.model.clock import work_clock
 from hetsim.model.result import Result
 from hetsim.sim import diagnostics, stages
 from hetsim.sim.dispatch import Dispatcher, advance
@@ -57,10 +58,10 @@ class Run:
         """Run every stage, telling `report` the share of it that is done. The journal gets the recordings."""
         while True:
             self._run_stage(report)
-            stage, began = self.current.stage, perf_counter()
+            stage, began = self.current.stage, work_clock()
             summary = Summary(self.preparation, self.current.tally)
             result = summary.result()
-            self.seconds += perf_counter() - began
+            self.seconds += work_clock() - began
             following = stages.next_stage(self.settings, stage, result) if self.settings.has_targets else None
             if following is None:
                 return self._annotated(result, summary, at_cap=False)

@@ -7,12 +7,12 @@ worker, be run again after a crash, or be saved and continued, and the outcome i
 import copy
 import threading
 from dataclasses import dataclass, field
-from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hetsim.model.arrays import Array, aligned_copy
+from hetsim.model.clock import work_clock
 from hetsim.model.resources import one_blas_thread
 from hetsim.sim.engines.base import Chain, Log
 from hetsim.sim.preparation import Preparation
@@ -80,7 +80,7 @@ class Runner:
     """Runs one slice of a job. Subclasses say when to take snapshots and what to make of them."""
 
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
-        self.began, self.preparation, self.stage = perf_counter(), preparation, stage
+        self.began, self.preparation, self.stage = work_clock(), preparation, stage
         self.model, self.settings, self.engine = preparation.model, preparation.settings, preparation.engine
         self.job = copy.copy(job)
         self.job.sums, self.job.samples = copy.deepcopy(job.sums), list(job.samples)
@@ -104,10 +104,10 @@ class Runner:
                     job.done = job.replica - job.first + min(share, 1)
                 if link is not None:
                     link.done[job.first] = job.done
-                if perf_counter() - began > seconds or self.output_bytes > SLICE_BYTES or (link and link.cut):
+                if work_clock() - began > seconds or self.output_bytes > SLICE_BYTES or (link and link.cut):
                     break
             self.close()
-        return Slice(job, self.pieces, perf_counter() - began)
+        return Slice(job, self.pieces, work_clock() - began)
 
     def step(self) -> None:
         """Advance the running replica a little, and set the job's chain to None when it ends."""

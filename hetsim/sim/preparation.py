@@ -1,7 +1,6 @@
 """What is worked out once, before any replica runs: the engine, the time scales, the start and the control."""
 
 from dataclasses import dataclass, field
-from time import perf_counter
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from hetsim.approx.terms import Terms
 from hetsim.model.arrays import Array
 from hetsim.model.base import Model
 from hetsim.model.cache import RandomCache
+from hetsim.model.clock import work_clock
 from hetsim.model.errors import SolverError, TooLargeError
 from hetsim.model.reach import Reach
 from hetsim.model.resources import memory_limit, one_blas_thread
@@ -134,7 +134,7 @@ def _fill_lists(states: Array, x: Array, places: Array, lists: tuple[int, ...], 
 
 
 def prepare(model: Model, settings: Settings) -> Preparation:
-    began, steady = perf_counter(), settings.times is None
+    began, steady = work_clock(), settings.times is None
     engine: Engine = GeneralEngine(model)
     if settings.engine == "tuned":
         engine = tuned.TunedEngine(model, timed=not steady or settings.events)
@@ -145,7 +145,7 @@ def prepare(model: Model, settings: Settings) -> Preparation:
         control, reason = None, (scales.obstacle or "it would not fit in memory") if wanted else None
         if fits and scales.steady is not None and scales.obstacle is None:
             control, reason = Control.at(scales.steady, model.system(scales.steady.point.system.states)), None
-    return Preparation(model, settings, engine, scales, control, reason, perf_counter() - began)
+    return Preparation(model, settings, engine, scales, control, reason, work_clock() - began)
 
 
 def control_memory(model: Model) -> float:
