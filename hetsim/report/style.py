@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 METHODS: dict[str, dict[str, Any]] = {
@@ -42,10 +43,12 @@ def finish(ax: Axes, x_label: str, y_label: str) -> Axes:
     """Label the axes, and list each method once."""
     ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     ax.grid(alpha=0.2)
+    if isinstance(ticks := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        ticks.set_useOffset(False)  # methods often share many digits, and an offset would hide them
     handles, names = ax.get_legend_handles_labels()
     if names:
         once = dict(zip(names, handles))
-        ax.legend(once.values(), once.keys(), frameon=False, fontsize="small")
+        ax.legend(once.values(), once.keys(), edgecolor="none", framealpha=0.85, fontsize="small")
     return ax
 
 
