@@ -12,7 +12,8 @@ from hetsim.approx.terms import Polynomials, Terms
 from hetsim.model.arrays import Array
 from hetsim.model.jit import allocating_kernel, inline
 
-TILE = 32
+STRIP_ENTRIES = 1 << 16
+"""C is gone through once, in strips that fit the processor's second-level cache."""
 
 
 class Tables(NamedTuple):
@@ -87,9 +88,8 @@ def fill(t: Tables, x: Array, v: Array, own: Array, shared: Array, slopes: tuple
     for at in range(rows * states):
         for a in range(count):
             right[at, a] = with_fields[at, a]
-    np.dot(left, right.T, d_shared)
-    _add_block_products(blocks, own, shared, d_own, d_shared)
-    _add_transpose(d_shared)
+    _add_own_products(blocks, own, d_own)
+    _shared_slope(blocks, np.hstack((left, right)), np.hstack((right, left)).T.copy(), shared, d_shared)
 
 
 @allocating_kernel
@@ -152,27 +152,45 @@ def _with_derivatives(weight: float, base: float, power: int) -> tuple[Any, Any,
 
 
 @inline
-def _add_block_products(blocks: Array, own: Array, shared: Array, d_own: Array, d_shared: Array) -> None:
-    """Add D B + B D^T, and D C."""
+def _add_own_products(blocks: Array, own: Array, d_own: Array) -> None:
+    """Add D B + B D^T."""
     rows, states = blocks.shape[:2]
     for k in range(rows):
         for s in range(states):
             for r in range(states):
-                entry, into, row = blocks[k, s, r], d_shared[k * states + s], shared[k * states + r]
-                if entry != 0:
-                    for q in range(states):
-                        d_own[k, s, q] += entry * own[k, r, q]
-                        d_own[k, q, s] += entry * own[k, r, q]
-                    for j in range(len(row)):
-                        into[j] += entry * row[j]
+                for q in range(states if blocks[k, s, r] != 0 else 0):
+                    d_own[k, s, q] += blocks[k, s, r] * own[k, r, q]
+                    d_own[k, q, s] += blocks[k, s, r] * own[k, r, q]
+
+
+@allocating_kernel
+def _shared_slope(blocks: Array, tall: Array, wide: Array, shared: Array, d_shared: Array) -> None:
+    """Write tall wide + D C + C D^T. Taken by the diagonals of D, both products run along the rows of C."""
+    states, size = blocks.shape[1], len(shared)
+    diagonals, used = np.zeros((2 * states - 1, size)), np.zeros(2 * states - 1, np.bool_)
+    for at in range(size):
+        for r in range(states):
+            which = r - at % states + states - 1
+            diagonals[which, at] = blocks[at // states, at % states, r]
+            used[which] |= diagonals[which, at] != 0
+    height = max(STRIP_ENTRIES // size, 8)
+    for top in range(0, size, height):
+        np.dot(tall[top : top + height], wide, d_shared[top : top + height])
+        for i in range(top, min(top + height, size)):
+            for which in range(len(used)):
+                if used[which]:
+                    _add_diagonal_products(diagonals[which], which - states + 1, shared, i, d_shared[i])
 
 
 @inline
-def _add_transpose(matrix: Array) -> None:
-    """Tile by tile, so that the columns stay in the processor's cache."""
-    size = len(matrix)
-    for top in range(0, size, TILE):
-        for side in range(top, size, TILE):
-            for i in range(top, min(top + TILE, size)):
-                for j in range(max(side, i), min(side + TILE, size)):
-                    matrix[i, j] = matrix[j, i] = matrix[i, j] + matrix[j, i]
+def _add_diagonal_products(diagonal: Array, offset: int, shared: Array, i: int, into: Array) -> None:
+    """Add row i of E C + C E^T, where E holds only E[j, j + offset] = diagonal[j]."""
+    entry = diagonal[i]
+    if entry != 0:
+        other = shared[i + offset]
+        for j in range(len(other)):
+            into[j] += entry * other[j]
+    first, stop = max(-offset, 0), len(into) - max(offset, 0)
+    part, entries, row = into[first:stop], diagonal[first:stop], shared[i, first + offset : stop + offset]
+    for j in range(len(part)):
+        part[j] += entries[j] * row[j]

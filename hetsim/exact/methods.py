@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.exact import counting, stationary, transient
+from hetsim.exact import counting, recurrence, stationary, transient
 from hetsim.exact.generator import Chain, explore
 from hetsim.exact.product_form import ProductForm
 from hetsim.model import checks
@@ -65,6 +65,10 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
 
 def cost(model: Model, times: Array | None) -> Cost:
     """A rough cost. Raises if no exact solver applies or fits."""
+    if _has_product_form(model, times) and model.rates.all():
+        at_most = recurrence.cost(model.n, model.lists)
+        if at_most.seconds < 0.01:  # not worth the fixed point that a closer estimate needs
+            return at_most
     return _choose(model, times, "auto").cost
 
 
@@ -81,10 +85,7 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
         raise unknown("solver", solver, SOLVERS)
     if model.unbounded:
         raise NotApplicableError("Unbounded queues have infinitely many states. Set a buffer for an exact answer.")
-    linear = all(gauge.power == 1 for gauge in model.system().gauges.values())
-    form = None
-    if isinstance(model, RandomCache) and times is None and linear and solver != "generator":
-        form = ProductForm.of(model)
+    form = ProductForm.of(model) if _has_product_form(model, times) and solver != "generator" else None
     if form is None:
         if solver not in ("auto", "generator"):
             raise NotApplicableError(
@@ -99,6 +100,11 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
     if costs[name].seconds > MAX_SECONDS:
         raise TooLargeError(f"The exact {name} would take about {costs[name].seconds / 3600:.2g} hours. {remedy}")
     return _Choice(name, costs[name], form)
+
+
+def _has_product_form(model: Model, times: Array | None) -> TypeGuard[RandomCache]:
+    linear = all(gauge.power == 1 for gauge in model.system().gauges.values())
+    return isinstance(model, RandomCache) and times is None and linear
 
 
 def _generator_choice(system: System) -> _Choice:
