@@ -5,7 +5,6 @@ import shutil
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -86,7 +85,7 @@ def run(
             finished.unpack(parts)
         parts.write(MANIFEST, manifest.tree(), durable=True)
         with progress_bar("Running", progress) as report:
-            _complete(path, parts, manifest, lambda: Execution(source, planned, parts, crew).run(report))
+            _complete(path, parts, manifest, lambda: Execution(source, planned, parts, crew).run(report), notify)
         parts.clear()
     campaign = ResultFile(path, checked=False).campaign()
     if campaign.failures:
@@ -114,12 +113,21 @@ def output_path(study: StudyLike, output: str | os.PathLike[str] | None) -> Path
     return path
 
 
-def _complete(path: Path, parts: Parts, manifest: Manifest, compute: Callable[[], dict[int, dict[str, str]]]) -> None:
+def _complete(
+    path: Path,
+    parts: Parts,
+    manifest: Manifest,
+    compute: Callable[[], dict[int, dict[str, str]]],
+    notify: Callable[[str], None],
+) -> None:
     """Compute the missing parts and write the file. A part may be damaged in between, and is then computed again."""
     for _ in range(3):
         failed = compute()
-        with suppress(DamagedError), hire(1, None) as scribe:
-            return scribe.call(store.assemble, path, parts, manifest, failed, scribe.stop)
+        try:
+            with hire(1, None) as scribe:
+                return scribe.call(store.assemble, path, parts, manifest, failed, scribe.stop)
+        except DamagedError:
+            notify("A part was damaged, and is being computed again.")
     raise WriteError(f"Parts in {parts.folder} keep coming back damaged. Use another disk.")
 
 
