@@ -211,6 +211,11 @@ def test_traces(tmp_path, content, which):
     assert (shares.tolist(), labels) == ([0.5, 0.25, 0.25], ["3", "7", "9"])
 
 
+def test_a_trace_whose_ids_are_only_mostly_numbers_keeps_its_first_line(tmp_path):
+    shares, labels = readers.read_trace(saved(tmp_path, "a7\n31\n31\n95\n31\na7\n31\n95"), Layout(), None)
+    assert (shares.tolist(), labels) == ([0.5, 0.25, 0.25], ["31", "a7", "95"])
+
+
 @pytest.mark.parametrize(
     ("content", "message"), [("1,7\n2,3\n3,3", "Set column"), ("resource\n/a\n/b\n/c\n/a\n/d", "Set header")]
 )
