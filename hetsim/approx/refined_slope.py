@@ -158,9 +158,11 @@ def _add_own_products(blocks: Array, own: Array, d_own: Array) -> None:
     for k in range(rows):
         for s in range(states):
             for r in range(states):
-                for q in range(states if blocks[k, s, r] != 0 else 0):
-                    d_own[k, s, q] += blocks[k, s, r] * own[k, r, q]
-                    d_own[k, q, s] += blocks[k, s, r] * own[k, r, q]
+                entry = blocks[k, s, r]
+                if entry != 0:
+                    for q in range(states):
+                        d_own[k, s, q] += entry * own[k, r, q]
+                        d_own[k, q, s] += entry * own[k, r, q]
 
 
 @allocating_kernel

@@ -4,7 +4,6 @@ import atexit
 import multiprocessing
 import os
 import shutil
-import statistics
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
@@ -54,10 +53,10 @@ def timed(work: Callable[[], Any]) -> float:
     return perf_counter() - began
 
 
-def in_turns(*contenders: Callable[[], float], rounds: int = 5) -> list[float]:
-    """Each contender's median figure. They take turns, so that a slow spell of the machine hits them all."""
+def in_turns(*contenders: Callable[[], Any], rounds: int = 5) -> list[Any]:
+    """Each contender's median figures. They take turns, so that a slow spell of the machine hits them all."""
     figures = [[contender() for contender in contenders] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*figures)]
+    return np.median(figures, axis=0).tolist()
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float, float]:

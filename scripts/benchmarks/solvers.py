@@ -34,12 +34,6 @@ def _measure(
     return in_new_process(_solving, solve, make, times, rounds)
 
 
-def _measure_in_turns(sizes: tuple[int, ...], times: Any, turns: int, rounds: int) -> Any:
-    """The medians of `_measure` for the refined cache of each size. The sizes take turns, as in `in_turns`."""
-    figures = [[_measure(approx.refined, partial(_cache, n), times, rounds) for n in sizes] for _ in range(turns)]
-    return np.median(figures, axis=0)
-
-
 def refined() -> None:
     cache = standard_model("cache", 1_000)[0]
     results: dict[str, hetsim.Result] = {}
@@ -52,7 +46,7 @@ def refined() -> None:
     detail = f"{fast:.3g} s against {dense:.3g} s; they differ by {gap:.0e}"
     show("steady state, cache n = 1,000: times the dense path", dense / fast, detail, at_least=200)
 
-    small, large = _measure_in_turns((10_000, 100_000), None, turns=5, rounds=2)
+    small, large = in_turns(*(partial(_measure, approx.refined, partial(_cache, n), rounds=2) for n in (10**4, 10**5)))
     show(
         "steady state, n = 10,000 to 100,000: growth in time",
         large[0] / small[0],
@@ -70,7 +64,7 @@ def refined() -> None:
         show(f"steady state, {name}: GB", peak / GB, f"{seconds:.3g} s", at_most=8)
 
     times, sizes = np.linspace(0, 1_000, 101), (250, 500, 1_000)
-    runs = _measure_in_turns(sizes, times, turns=3, rounds=1)
+    runs = in_turns(*(partial(_measure, approx.refined, partial(_cache, n), times) for n in sizes), rounds=3)
     show("transient to time 1,000, n = 1,000: GB", runs[-1][1] / GB, at_most=2)
     power = np.polyfit(np.log(sizes), np.log([run[0] for run in runs]), 1)[0]
     show(

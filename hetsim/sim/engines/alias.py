@@ -53,9 +53,7 @@ class Alias(NamedTuple):
             aliases[:] = weights.argmax()
         else:
             _pair_columns(shares, thresholds, aliases, uint64(1 << (64 - bits)))
-        compact = (thresholds >> uint64(32)).astype(uint32) << uint32(bits) | aliases
-        if len(compact) > LARGE_ABOVE:
-            compact = aligned_copy(compact)
+        compact = aligned_copy((thresholds >> uint64(32)).astype(uint32) << uint32(bits) | aliases)
         return cls(thresholds, aliases, compact, uint64(64 - bits), uint64(spare))
 
 
