@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hetsim import approx, exact, sim
-    from hetsim.campaign.results import Campaign, Comparison
+    from hetsim.campaign.results import Campaign
     from hetsim.campaign.runner import run
-    from hetsim.campaign.store import load
+    from hetsim.campaign.store.result_file import load
     from hetsim.campaign.validation import validate
-    from hetsim.model.base import Model
-    from hetsim.model.cache import RandomCache
-    from hetsim.model.epidemic import Epidemic
-    from hetsim.model.errors import HetsimWarning, InputError, SolverError
-    from hetsim.model.observables import Observable
-    from hetsim.model.rates import mixture, zipf
-    from hetsim.model.result import Estimate, Result
-    from hetsim.model.rules import Move, Rule, Watch
-    from hetsim.model.supermarket import Supermarket
+    from hetsim.compare.comparison import Comparison
+    from hetsim.core.model import Model
+    from hetsim.core.observables import Observable
+    from hetsim.core.rates import mixture, zipf
+    from hetsim.core.result import Estimate, Result
+    from hetsim.core.rules import Move, Rule, Watch
+    from hetsim.models.cache.model import RandomCache
+    from hetsim.models.epidemic.model import Epidemic
+    from hetsim.models.queues.model import Supermarket
+    from hetsim.support.errors import HetsimWarning, InputError, SolverError
 
 __version__ = "0.1.0"
 
@@ -31,19 +32,20 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "campaign.results": ("Campaign", "Comparison"),
+    "campaign.results": ("Campaign",),
     "campaign.runner": ("run",),
-    "campaign.store": ("load",),
+    "campaign.store.result_file": ("load",),
     "campaign.validation": ("validate",),
-    "model.base": ("Model",),
-    "model.cache": ("RandomCache",),
-    "model.epidemic": ("Epidemic",),
-    "model.errors": ("HetsimWarning", "InputError", "SolverError"),
-    "model.observables": ("Observable",),
-    "model.rates": ("mixture", "zipf"),
-    "model.result": ("Estimate", "Result"),
-    "model.rules": ("Move", "Rule", "Watch"),
-    "model.supermarket": ("Supermarket",),
+    "compare.comparison": ("Comparison",),
+    "core.model": ("Model",),
+    "core.observables": ("Observable",),
+    "core.rates": ("mixture", "zipf"),
+    "core.result": ("Estimate", "Result"),
+    "core.rules": ("Move", "Rule", "Watch"),
+    "models.cache.model": ("RandomCache",),
+    "models.epidemic.model": ("Epidemic",),
+    "models.queues.model": ("Supermarket",),
+    "support.errors": ("HetsimWarning", "InputError", "SolverError"),
 }
 
 

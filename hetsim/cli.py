@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 import hetsim
-from hetsim.model.errors import InputError, SolverError, unknown
+from hetsim.support.errors import InputError, SolverError, unknown
 
 FAILED, BAD_INPUT = 1, 2
 EXAMPLES = Path(__file__).parent / "examples"

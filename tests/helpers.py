@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import hetsim
-from hetsim import Model, Move, Rule, Watch
+from hetsim import Epidemic, Model, Move, Rule, Watch
 
 COMMAND = [sys.executable, "-m", "hetsim"]
 
@@ -144,3 +144,7 @@ def assert_same_campaign(first, second):
         assert list(one) == list(other)
         for method in one:
             assert_identical(one[method], other[method])
+
+
+def epidemic(dynamics="SIS", **options):
+    return Epidemic(dynamics, **{"transmission_rate": 1, "recovery_rate": 1, **options})

@@ -8,7 +8,8 @@ import pytest
 from matplotlib import pyplot
 
 import hetsim
-from hetsim.model import observables, rates, rules
+from hetsim.core import observables, rules
+from hetsim.support.checks import rates
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import hetsim
 from hetsim import Comparison, approx, exact, sim
-from hetsim.campaign.files.readers import read_trace
-from hetsim.campaign.files.table import Layout
+from hetsim.inputs.readers import read_trace
+from hetsim.inputs.table import Layout
 from tests.helpers import assert_agrees, assert_near, cache, cli, queues
 
 SOLVERS = (exact.solve, approx.mean_field, approx.refined)

@@ -2,12 +2,12 @@
 
 from hetsim.approx import dense, structured
 from hetsim.approx.steady import linear_memory, truncations
-from hetsim.model.arrays import Array
-from hetsim.model.base import Model
-from hetsim.model.errors import NotApplicableError, TooLargeError, unknown
-from hetsim.model.resources import require_memory
-from hetsim.model.result import Cost
-from hetsim.model.system import System
+from hetsim.core.model import Model
+from hetsim.core.result import Cost
+from hetsim.core.system import System
+from hetsim.support.arrays import Array
+from hetsim.support.errors import NotApplicableError, TooLargeError, unknown
+from hetsim.support.limits import require_memory
 
 SOLVERS = ("auto", "structured", "dense")
 

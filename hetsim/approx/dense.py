@@ -14,9 +14,9 @@ from hetsim.approx.jacobian import flat
 from hetsim.approx.moments import Moments, probes
 from hetsim.approx.ode import Ode
 from hetsim.approx.terms import Terms
-from hetsim.model.arrays import Array
-from hetsim.model.errors import SolverError
-from hetsim.model.system import System
+from hetsim.core.system import System
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
 
 MAX_SIZE = 4_000
 """The most objects times states."""

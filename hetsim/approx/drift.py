@@ -7,9 +7,9 @@ from scipy import sparse
 
 from hetsim.approx.jacobian import Jacobian
 from hetsim.approx.terms import Terms
-from hetsim.model.arrays import Array
-from hetsim.model.reach import step
-from hetsim.model.system import ONES, Mover
+from hetsim.core.reach import step
+from hetsim.core.system import ONES, Mover
+from hetsim.support.arrays import Array
 
 
 class Drift:

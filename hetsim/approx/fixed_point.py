@@ -10,10 +10,10 @@ from hetsim.approx.drift import Drift
 from hetsim.approx.jacobian import Jacobian
 from hetsim.approx.ode import Ode
 from hetsim.approx.terms import Terms
-from hetsim.model.arrays import Array
-from hetsim.model.errors import SolverError
-from hetsim.model.reach import Reach
-from hetsim.model.system import System
+from hetsim.core.reach import Reach
+from hetsim.core.system import System
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
 
 MAX_STEPS = 3_000
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.integrate import RK45
 
-from hetsim.model.arrays import Array
+from hetsim.support.arrays import Array
 
 CHUNK = 1 << 14
 

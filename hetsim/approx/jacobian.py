@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from hetsim.model.arrays import Array
-from hetsim.model.reach import Reach
+from hetsim.core.reach import Reach
+from hetsim.support.arrays import Array
 
 DENSE_EIGENVALUES = 150
 ARNOLDI_STEPS = 30

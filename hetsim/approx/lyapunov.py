@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ellipj, ellipkm1
 
 from hetsim.approx.jacobian import Jacobian
-from hetsim.model.arrays import Array
-from hetsim.model.errors import SolverError
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
 
 TOLERANCE = 1e-14
 MAX_CYCLES = 60

@@ -14,14 +14,15 @@ from hetsim.approx.fixed_point import mean_field_ode
 from hetsim.approx.moments import Moments, estimates
 from hetsim.approx.steady import SteadyState, steady_state, truncation_report, truncations
 from hetsim.approx.terms import Terms
-from hetsim.model import checks
-from hetsim.model.arrays import Array, widened
-from hetsim.model.base import Model, as_model
-from hetsim.model.clock import work_clock
-from hetsim.model.errors import SolverError
-from hetsim.model.resources import one_blas_thread, require_memory
-from hetsim.model.result import Estimate, Result
-from hetsim.model.system import System
+from hetsim.core.model import Model, as_model
+from hetsim.core.result import Estimate, Result
+from hetsim.core.system import System
+from hetsim.support import checks
+from hetsim.support.arrays import Array, widened
+from hetsim.support.blas import one_blas_thread
+from hetsim.support.clock import work_clock
+from hetsim.support.errors import SolverError
+from hetsim.support.limits import require_memory
 
 MAX_RESIDUAL = 1e-6
 TRANSIENT_EDGE_MASS = 1e-10

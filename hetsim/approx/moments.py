@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.model.arrays import Array
-from hetsim.model.observables import linear_part
-from hetsim.model.result import Estimate
-from hetsim.model.system import System
+from hetsim.core.observables import linear_part
+from hetsim.core.result import Estimate
+from hetsim.core.system import System
+from hetsim.support.arrays import Array
 
 
 class Moments(NamedTuple):

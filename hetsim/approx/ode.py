@@ -12,8 +12,8 @@ from scipy.integrate import BDF, DOP853, OdeSolver
 
 from hetsim.approx.in_place import InPlaceRK45
 from hetsim.approx.jacobian import Jacobian
-from hetsim.model.arrays import Array
-from hetsim.model.errors import SolverError
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
 
 IN_PLACE_ABOVE = 100_000
 """Past this many unknowns, use the explicit method that keeps the fewest copies of them."""

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetsim.approx.terms import Polynomials, Terms
-from hetsim.model.arrays import Array
-from hetsim.model.jit import allocating_kernel, inline
+from hetsim.support.arrays import Array
+from hetsim.support.jit import allocating_kernel, inline
 
 STRIP_ENTRIES = 1 << 16
 """C is gone through once, in strips that fit the processor's second-level cache."""

@@ -6,10 +6,10 @@ from typing import Any
 
 from hetsim.approx import fixed_point
 from hetsim.approx.fixed_point import FixedPoint
-from hetsim.model.arrays import Array, group, widened
-from hetsim.model.base import Model
-from hetsim.model.resources import require_memory
-from hetsim.model.system import System
+from hetsim.core.model import Model
+from hetsim.core.system import System
+from hetsim.support.arrays import Array, group, widened
+from hetsim.support.limits import require_memory
 
 EDGE_MASS = 1e-12
 """An unbounded model is cut where no object is more likely than this to be in the last state."""

@@ -19,8 +19,8 @@ from hetsim.approx.moments import Moments, probes
 from hetsim.approx.ode import Ode
 from hetsim.approx.steady import linear_memory
 from hetsim.approx.terms import Terms
-from hetsim.model.arrays import Array
-from hetsim.model.system import System
+from hetsim.core.system import System
+from hetsim.support.arrays import Array
 
 
 def memory(system: System, transient: bool) -> float:

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.model.arrays import Array
-from hetsim.model.reach import step
-from hetsim.model.system import Jump, Mover, System
+from hetsim.core.reach import step
+from hetsim.core.system import Jump, Mover, System
+from hetsim.support.arrays import Array
 
 
 class Monomial(NamedTuple):

@@ -5,8 +5,8 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 
 from hetsim import __version__
-from hetsim.model.errors import InputError
-from hetsim.model.extras import optional_module
+from hetsim.support.errors import InputError
+from hetsim.support.extras import optional_module
 
 CONNECT_SECONDS = 10
 

@@ -6,19 +6,20 @@ from concurrent.futures import BrokenExecutor, CancelledError
 from time import monotonic
 from typing import Any
 
-from hetsim.campaign import methods, store
-from hetsim.campaign.methods import SIMULATION
+from hetsim.campaign import methods
 from hetsim.campaign.planning import Planned, Point, Problem
-from hetsim.campaign.storage.journal import PartsJournal
-from hetsim.campaign.storage.layout import Kept
-from hetsim.campaign.storage.parts import Parts, WriteError
-from hetsim.campaign.storage.trees import model_tree, result_tree
+from hetsim.campaign.store import result_file
+from hetsim.campaign.store.journal import PartsJournal
+from hetsim.campaign.store.layout import Kept
+from hetsim.campaign.store.parts import Parts, WriteError
+from hetsim.campaign.store.trees import model_tree, result_tree
 from hetsim.campaign.study.reading import Study
-from hetsim.model.errors import InputError, SolverError
-from hetsim.model.resources import memory_limit
+from hetsim.core.result import SIMULATION
 from hetsim.sim.driver import Run
-from hetsim.sim.preparation import prepare
-from hetsim.sim.workers import StoppedError, Workers
+from hetsim.sim.planning.preparation import prepare
+from hetsim.sim.replicas.workers import StoppedError, Workers
+from hetsim.support.errors import InputError, SolverError
+from hetsim.support.machine import memory_limit
 
 GRACE_SECONDS = 0.6
 """How long a stopped campaign waits for its simulations to save themselves."""
@@ -77,7 +78,9 @@ class Execution:
 
     def _point(self, index: int, point: Point) -> None:
         # The simulation is the longest as a rule, so it goes last, and the others can be looked at meanwhile.
-        missing = sorted((m for m in point.methods if not store.finished(self.parts, point, m)), key=SIMULATION.__eq__)
+        missing = sorted(
+            (m for m in point.methods if not result_file.finished(self.parts, point, m)), key=SIMULATION.__eq__
+        )
         if missing or self.parts.read(f"{point.key}.model") is None:
             with self._lock:
                 problem = self.planned[index].problem or Problem.of(self.study, point.values)

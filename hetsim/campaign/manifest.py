@@ -11,7 +11,7 @@ from hetsim import __version__
 from hetsim.campaign.planning import Point, label
 from hetsim.campaign.study.reading import Study
 from hetsim.campaign.study.sweep import canonical, flattened
-from hetsim.model.checks import shown
+from hetsim.support.checks import shown
 
 
 @dataclass

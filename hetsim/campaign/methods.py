@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 from hetsim.approx import costs
 from hetsim.approx import methods as approx
+from hetsim.core.model import Model
+from hetsim.core.result import SIMULATION, Cost, Result
 from hetsim.exact import methods as exact
-from hetsim.model.arrays import Array
-from hetsim.model.base import Model
-from hetsim.model.result import Cost, Result
+from hetsim.support.arrays import Array
 
-SIMULATION = "simulation"
 DEFAULT_METHODS = (SIMULATION, "mean_field", "refined", "exact")
 
 
@@ -28,7 +27,6 @@ _METHODS = {
     "homogeneous_mean_field": _Method(costs.mean_field_cost, approx.solve_mean_field, homogeneous=True),
     "homogeneous_refined": _Method(costs.refined_cost, approx.solve_refined, homogeneous=True),
 }
-METHODS = (SIMULATION, *_METHODS)
 
 
 def cost(name: str, model: Model, times: Array | None) -> Cost:

@@ -4,17 +4,18 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hetsim.campaign import methods
-from hetsim.campaign.methods import DEFAULT_METHODS, METHODS, SIMULATION
-from hetsim.campaign.storage.codec import digest
-from hetsim.campaign.storage.trees import model_tree
+from hetsim.campaign.methods import DEFAULT_METHODS
+from hetsim.campaign.store.codec import digest
+from hetsim.campaign.store.trees import model_tree
 from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.reading import Study, output_times
-from hetsim.model.arrays import Array
-from hetsim.model.base import Model
-from hetsim.model.errors import InputError, NotApplicableError, located, unknown
-from hetsim.model.result import Cost
-from hetsim.sim import forecast
-from hetsim.sim.settings import Settings
+from hetsim.core.model import Model
+from hetsim.core.result import METHODS, SIMULATION, Cost
+from hetsim.sim.planning import forecast
+from hetsim.sim.planning.settings import Settings
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError, NotApplicableError, located, unknown
+from hetsim.support.keys import parse
 
 MAX_OUTPUT_BYTES = 1e12
 KEPT_PROBLEM_BYTES = 2e8
@@ -30,7 +31,7 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, study: Study, values: dict[str, Any]) -> "Problem":
         keys = study.at(values)
-        schema.parse(schema.Simulation, keys["simulation"], "simulation")
+        parse(schema.Simulation, keys["simulation"], "simulation")
         model, times = study.model(keys), output_times(keys)
         if times is None:
             with located("model"):

@@ -9,22 +9,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hetsim.campaign import planning, store
+from hetsim.campaign import planning
 from hetsim.campaign.execution import Execution
 from hetsim.campaign.manifest import Manifest
 from hetsim.campaign.planning import MAX_OUTPUT_BYTES, Planned
 from hetsim.campaign.results import Campaign
-from hetsim.campaign.storage.codec import DamagedError
-from hetsim.campaign.storage.parts import MANIFEST, Parts, WriteError
-from hetsim.campaign.store import ResultFile
+from hetsim.campaign.store import result_file
+from hetsim.campaign.store.codec import DamagedError
+from hetsim.campaign.store.parts import MANIFEST, Parts, WriteError
+from hetsim.campaign.store.result_file import ResultFile
 from hetsim.campaign.study import sweep
 from hetsim.campaign.study.reading import Study
-from hetsim.model import checks
-from hetsim.model.errors import HetsimWarning, InputError, TooLargeError
-from hetsim.model.resources import default_workers, in_bytes
-from hetsim.sim.progress import progress_bar
-from hetsim.sim.settings import new_seed
-from hetsim.sim.workers import hire
+from hetsim.sim.planning.settings import new_seed
+from hetsim.sim.replicas.workers import hire
+from hetsim.support import checks
+from hetsim.support.errors import HetsimWarning, InputError, TooLargeError
+from hetsim.support.limits import in_bytes
+from hetsim.support.machine import default_workers
+from hetsim.support.progress import progress_bar
 
 StudyLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -125,7 +127,7 @@ def _complete(
         failed = compute()
         try:
             with hire(1, None) as scribe:
-                return scribe.call(store.assemble, path, parts, manifest, failed, scribe.stop)
+                return scribe.call(result_file.assemble, path, parts, manifest, failed, scribe.stop)
         except DamagedError:
             notify("A part was damaged, and is being computed again.")
     raise WriteError(f"Parts in {parts.folder} keep coming back damaged. Use another disk.")

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hetsim.model.arrays import Array
-from hetsim.model.jit import inline, kernel
-from hetsim.model.result import Cost
+from hetsim.core.result import Cost
+from hetsim.support.arrays import Array
+from hetsim.support.jit import inline, kernel
 
 NEGLIGIBLE = 36.0
 """Terms below e^-36 of the largest are dropped."""

@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 from scipy.special import gammaln
 
-from hetsim.model.reach import Reach
-from hetsim.model.system import System
+from hetsim.core.reach import Reach
+from hetsim.core.system import System
 
 MAX_TOTALS = 20_000
 

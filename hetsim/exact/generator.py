@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.model.arrays import Array
-from hetsim.model.jit import inline, kernel
-from hetsim.model.resources import require_memory
-from hetsim.model.system import Jump, System
+from hetsim.core.system import Jump, System
+from hetsim.support.arrays import Array
+from hetsim.support.jit import inline, kernel
+from hetsim.support.limits import require_memory
 
 TRANSITIONS_PER_CALL = 500_000
 EMPTY = -1

@@ -2,24 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.model import Model, as_model
+from hetsim.core.observables import linear_part
+from hetsim.core.result import Cost, Estimate, Result
+from hetsim.core.system import System
 from hetsim.exact import counting, recurrence, stationary, transient
+from hetsim.exact.conditioned import ProductForm
 from hetsim.exact.generator import Chain, explore
-from hetsim.exact.product_form import ProductForm
-from hetsim.model import checks
-from hetsim.model.arrays import Array
-from hetsim.model.base import Model, as_model
-from hetsim.model.cache import RandomCache
-from hetsim.model.clock import work_clock
-from hetsim.model.errors import NotApplicableError, TooLargeError, unknown
-from hetsim.model.observables import linear_part
-from hetsim.model.resources import one_blas_thread, require_memory
-from hetsim.model.result import Cost, Estimate, Result
-from hetsim.model.system import System
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.blas import one_blas_thread
+from hetsim.support.clock import work_clock
+from hetsim.support.errors import NotApplicableError, TooLargeError, unknown
+from hetsim.support.limits import require_memory
 
 SOLVERS = ("auto", "recurrence", "contour", "generator")
 MAX_CHAIN_STATES = 1_200_000
@@ -65,8 +65,8 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
 
 def cost(model: Model, times: Array | None) -> Cost:
     """A rough cost. Raises if no exact solver applies or fits."""
-    if _has_product_form(model, times) and model.rates.all():
-        at_most = recurrence.cost(model.n, model.lists)
+    if (sizes := _conditioned_on(model, times)) is not None:
+        at_most = recurrence.cost(model.n, sizes)
         if at_most.seconds < 0.01:  # not worth the fixed point that a closer estimate needs
             return at_most
     return _choose(model, times, "auto").cost
@@ -85,14 +85,15 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
         raise unknown("solver", solver, SOLVERS)
     if model.unbounded:
         raise NotApplicableError("Unbounded queues have infinitely many states. Set a buffer for an exact answer.")
-    form = ProductForm.of(model) if _has_product_form(model, times) and solver != "generator" else None
-    if form is None:
+    sizes = _conditioned_on(model, times)
+    if sizes is None or solver == "generator":
         if solver not in ("auto", "generator"):
             raise NotApplicableError(
                 f"solver = {solver!r} gives only linear observables in the steady state of a cache that its "
                 "requested objects can fill: use 'auto'."
             )
         return _generator_choice(model.system())
+    form = ProductForm.of(model, sizes)
     costs = form.costs()
     name = min(costs, key=costs.__getitem__) if solver == "auto" else solver
     remedy = "Use fewer lists, or the refined mean field."
@@ -102,9 +103,10 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
     return _Choice(name, costs[name], form)
 
 
-def _has_product_form(model: Model, times: Array | None) -> TypeGuard[RandomCache]:
+def _conditioned_on(model: Model, times: Array | None) -> tuple[int, ...] | None:
+    """The product form gives each object's steady state, and so only the observables that are linear."""
     linear = all(gauge.power == 1 for gauge in model.system().gauges.values())
-    return isinstance(model, RandomCache) and times is None and linear
+    return model.conditioned_on() if times is None and linear else None
 
 
 def _generator_choice(system: System) -> _Choice:

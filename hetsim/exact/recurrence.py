@@ -13,9 +13,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hetsim.model.arrays import Array
-from hetsim.model.jit import kernel
-from hetsim.model.result import Cost
+from hetsim.core.result import Cost
+from hetsim.support.arrays import Array
+from hetsim.support.jit import kernel
 
 CELLS_PER_CALL = 20_000_000
 

@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
 
-from hetsim.model.arrays import Array
-from hetsim.model.errors import SolverError
-from hetsim.model.jit import kernel
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
+from hetsim.support.jit import kernel
 
 ELIMINATION_UP_TO = 2_000
 MAX_RESIDUAL = 1e-11

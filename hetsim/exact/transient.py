@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
-from hetsim.model.arrays import Array
-from hetsim.model.errors import TooLargeError
+from hetsim.support.arrays import Array
+from hetsim.support.errors import TooLargeError
 
 SQUARING_UP_TO = 4_000
 MAX_PRODUCTS = 3e12

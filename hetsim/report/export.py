@@ -9,8 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from hetsim.campaign.results import Campaign, Comparison
-from hetsim.model.result import Estimate, Result
+from hetsim.campaign.results import Campaign
+from hetsim.compare.comparison import Comparison
+from hetsim.core.result import Estimate, Result
 
 COLUMNS = ("method", "quantity", "time", "object", "state", "value", "low", "high", "standard_error", "observed")
 

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader
 
-from hetsim.campaign.results import Campaign, Comparison
-from hetsim.campaign.validation import Validation, validate
-from hetsim.model.errors import InputError
-from hetsim.model.result import Result
+from hetsim.campaign.results import Campaign
+from hetsim.campaign.validation import validate
+from hetsim.compare.comparison import Comparison
+from hetsim.compare.validation import Validation
+from hetsim.core.result import Result
 from hetsim.report import tables
+from hetsim.support.errors import InputError
 
 SIGNATURE = b'<meta name="generator" content="hetsim">'
 DETAILED_POINTS = 12

@@ -8,12 +8,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hetsim.model import checks
-from hetsim.model.arrays import Array
-from hetsim.model.errors import InputError, unknown
-from hetsim.model.result import Result
-from hetsim.model.rules import state_index
+from hetsim.core.result import Result
+from hetsim.core.rules import state_index
 from hetsim.report import style
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError, unknown
 
 MAX_POINTS = 400
 """More objects than this are drawn as means over this many bins, or as this many rows of a trajectory."""

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from hetsim.campaign.results import Campaign, Comparison
-from hetsim.model.errors import InputError, unknown
+from hetsim.campaign.results import Campaign
+from hetsim.compare.comparison import Comparison
 from hetsim.report import style
+from hetsim.support.errors import InputError, unknown
 
 MAX_NAMED_LINES = 8
 

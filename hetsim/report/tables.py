@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from hetsim.campaign.planning import Planned, label
-from hetsim.campaign.results import Campaign, Comparison
-from hetsim.campaign.validation import AGREES, Validation
-from hetsim.model.resources import in_bytes
-from hetsim.model.result import Estimate, Result
+from hetsim.campaign.results import Campaign
+from hetsim.compare.comparison import Comparison
+from hetsim.compare.validation import AGREES, Validation
+from hetsim.core.result import Estimate, Result
+from hetsim.support.limits import in_bytes
 
 MAX_ENTRIES = 8
 MAX_TIMES = 5

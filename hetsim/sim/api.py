@@ -6,15 +6,15 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from hetsim.model.base import Model, as_model
-from hetsim.model.result import Result
-from hetsim.sim import forecast
+from hetsim.core.model import Model, as_model
+from hetsim.core.result import Result
 from hetsim.sim.driver import Run
-from hetsim.sim.journal import MemoryJournal, MemoryRecordings, require_room
-from hetsim.sim.preparation import prepare
-from hetsim.sim.progress import progress_bar
-from hetsim.sim.settings import Settings
-from hetsim.sim.workers import hire
+from hetsim.sim.planning import forecast
+from hetsim.sim.planning.preparation import prepare
+from hetsim.sim.planning.settings import Settings
+from hetsim.sim.replicas.journal import MemoryJournal, MemoryRecordings, require_room
+from hetsim.sim.replicas.workers import hire
+from hetsim.support.progress import progress_bar
 
 
 def simulate(

@@ -6,19 +6,20 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
-from hetsim.model.arrays import Array
-from hetsim.model.clock import work_clock
-from hetsim.model.result import Result
-from hetsim.sim import diagnostics, stages
-from hetsim.sim.dispatch import Dispatcher, advance
-from hetsim.sim.forecast import require_countable
-from hetsim.sim.jobs import Job
-from hetsim.sim.journal import Journal
-from hetsim.sim.preparation import Preparation
-from hetsim.sim.stages import Stage
-from hetsim.sim.steady import Grid
-from hetsim.sim.summary import Summary
-from hetsim.sim.workers import StoppedError, Workers
+from hetsim.core.result import Result
+from hetsim.sim.planning import stages
+from hetsim.sim.planning.forecast import require_countable
+from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.stages import Stage
+from hetsim.sim.replicas.dispatch import Dispatcher, advance
+from hetsim.sim.replicas.jobs import Job
+from hetsim.sim.replicas.journal import Journal
+from hetsim.sim.replicas.steady import Grid
+from hetsim.sim.replicas.workers import StoppedError, Workers
+from hetsim.sim.statistics import diagnostics
+from hetsim.sim.statistics.summary import Summary
+from hetsim.support.arrays import Array
+from hetsim.support.clock import work_clock
 
 
 def measure_pace(preparation: Preparation, stage: Stage, seconds: float) -> float:

@@ -9,10 +9,10 @@ from distributed import Client, LocalCluster
 
 import hetsim
 from hetsim import InputError, SolverError
-from hetsim.campaign import execution, methods, store
-from hetsim.campaign.storage import journal, parts
-from hetsim.sim import dispatch, jobs
-from scripts import crash_study
+from hetsim.campaign import execution, methods
+from hetsim.campaign.store import journal, parts, result_file
+from hetsim.sim.replicas import dispatch, jobs
+from scripts.lib import crash_study
 from tests.helpers import COMMAND, assert_same_campaign, cli, study
 
 SWEEP = {"model.rates.zipf": [0.5, 1.0]}
@@ -118,7 +118,7 @@ def test_a_changed_input_file_is_named(here, monkeypatch):
     keys = study(model={"kind": "cache", "rates": {"file": "hits.csv"}, "lists": [1]})
     (here / "hits.csv").write_text("1\n2\n3")
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(store, "assemble", full_disk)
+        patch.setattr(result_file, "assemble", full_disk)
         hetsim.run(keys, "out.h5")
     (here / "hits.csv").write_text("1\n2\n4")
     with pytest.raises(InputError, match=r"unfinished run .* the contents of model.rates \(hits.csv\) have changed"):
@@ -139,7 +139,7 @@ def test_a_foreign_file_is_not_overwritten(here):
 def test_a_damaged_part_is_computed_again(here, monkeypatch, work, pattern, redone):
     monkeypatch.setattr(journal, "BUFFER_BYTES", 1_000)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(store, "assemble", full_disk)
+        patch.setattr(result_file, "assemble", full_disk)
         hetsim.run(study(), "out.h5")
     (part,) = (here / "out.h5.parts").glob(pattern)
     content = bytearray(part.read_bytes())

@@ -9,8 +9,9 @@ import pytest
 
 import hetsim
 from hetsim import HetsimWarning, InputError, Supermarket, exact, sim
-from hetsim.sim import dispatch, intervals
-from scripts import coverage_study
+from hetsim.sim.replicas import dispatch
+from hetsim.sim.statistics import intervals
+from scripts.lib import coverage_study
 from tests.helpers import assert_identical, assert_near, cache, queues, sis
 
 

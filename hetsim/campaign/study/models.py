@@ -5,29 +5,16 @@ from typing import Any
 import numpy as np
 
 from hetsim.campaign.study import schema
-from hetsim.campaign.study.schema import parse
 from hetsim.campaign.study.sources import Sources
-from hetsim.model import checks
-from hetsim.model.base import Model
-from hetsim.model.cache import RandomCache
-from hetsim.model.epidemic import Epidemic
-from hetsim.model.errors import InputError, located, unknown
-from hetsim.model.observables import Observable
-from hetsim.model.rates import object_count
-from hetsim.model.rules import Move, Rule, Watch
-from hetsim.model.supermarket import Supermarket
-
-KINDS: dict[str, tuple[Any, Any]] = {
-    "cache": (schema.Cache, RandomCache),
-    "supermarket": (schema.Supermarket, Supermarket),
-    "epidemic": (schema.Epidemic, Epidemic),
-    "rules": (schema.Rules, Model),
-}
-VECTORS = (
-    "rates", "service_rates", "counts", "groups",
-    "recovery_rate", "incubation_rate", "susceptibility", "infectivity", "outside_rate",
-)  # fmt: skip
-MATRICES = ("contacts", "network")
+from hetsim.core.keys import ModelKeys
+from hetsim.core.model import Model
+from hetsim.core.observables import Observable
+from hetsim.core.rates import object_count
+from hetsim.core.rules import Move, Rule, Watch
+from hetsim.models.registry import KINDS
+from hetsim.support import checks
+from hetsim.support.errors import InputError, located, unknown
+from hetsim.support.keys import parse
 
 
 def build_model(table: dict[str, Any], sources: Sources) -> Model:
@@ -37,7 +24,7 @@ def build_model(table: dict[str, Any], sources: Sources) -> Model:
         raise unknown("model.kind", table["kind"], KINDS)
     keys, make = KINDS[table["kind"]]
     parse(keys, table, "model")
-    builder = _Builder(table, sources)
+    builder = _Builder(keys, table, sources)
     arguments = {key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights")}
     if builder.labels is not None:
         arguments.setdefault("labels", builder.labels)
@@ -46,16 +33,16 @@ def build_model(table: dict[str, Any], sources: Sources) -> Model:
 
 
 class _Builder:
-    def __init__(self, table: dict[str, Any], sources: Sources) -> None:
-        self.sources, self.named = sources, table.get("weights", {})
+    def __init__(self, keys: type[ModelKeys], table: dict[str, Any], sources: Sources) -> None:
+        self.keys, self.sources, self.named = keys, sources, table.get("weights", {})
         self.n = object_count(table["n"]) if "n" in table else None
         self.labels: list[str] | None = None
 
     def argument(self, name: str, value: Any) -> Any:
-        key = f"model.{name}"
-        if name in VECTORS or (name == "initial" and isinstance(value, dict) and "file" in value):
+        key, marks = f"model.{name}", self.keys.model_fields[name].metadata
+        if "vector" in marks or (name == "initial" and isinstance(value, dict) and "file" in value):
             return self.values(key, value)
-        if name in MATRICES:
+        if "matrix" in marks:
             return self.values(key, value, matrix=True)
         if name == "initial" and isinstance(value, dict):  # head counts, in the order given
             heads = [checks.whole(f"{key}.{state}", count) for state, count in value.items()]

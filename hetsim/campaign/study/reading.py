@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.campaign.files import text
 from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.models import build_model
-from hetsim.campaign.study.schema import parse
 from hetsim.campaign.study.sources import Sources
-from hetsim.model import checks
-from hetsim.model.arrays import Array
-from hetsim.model.base import Model, as_model
-from hetsim.model.errors import InputError
-from hetsim.model.resources import MAX_TIMES, require_at_most
+from hetsim.core.model import Model, as_model
+from hetsim.inputs import text
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError
+from hetsim.support.keys import parse
+from hetsim.support.limits import MAX_TIMES, require_at_most
 
 MAX_STUDY_CHARACTERS = 50_000_000
 

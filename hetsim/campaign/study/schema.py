@@ -1,37 +1,11 @@
 """The keys of a study. Values are checked where they are used, by the same code as for Python arguments."""
 
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field
 
-from hetsim.campaign.files.table import Layout
-from hetsim.model.checks import shown
-from hetsim.model.errors import InputError, unknown
-
-Keys = TypeVar("Keys", bound=BaseModel)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-def parse(schema: type[Keys], data: Any, where: str) -> Keys:
-    """`data` as a `schema`, or an error that names the key at fault."""
-    if not isinstance(data, dict):
-        raise InputError(f"{where} = {shown(data)}: give a table of keys.")
-    prefix = f"{where}." if where else ""
-    known = [field.alias or name for name, field in schema.model_fields.items()]
-    for key in data:
-        if key not in known:
-            raise unknown("key", f"{prefix}{key}", known)
-    try:
-        return schema.model_validate(data)
-    except ValidationError as error:
-        first = error.errors()[0]
-        key = str(first["loc"][0])
-        if first["type"] == "missing":
-            raise InputError(f"{prefix}{key} is missing: add it.") from None
-        raise InputError(f"{prefix}{key} = {shown(data[key])}: {first['msg'][0].lower()}{first['msg'][1:]}.") from None
+from hetsim.inputs.table import Layout
+from hetsim.support.keys import Section
 
 
 class Study(Section):
@@ -63,50 +37,6 @@ class Simulation(Section):
     trajectories: Any = None
     events: Any = None
     workers: Any = None
-
-
-class _AnyModel(Section):
-    kind: str
-    initial: Any = None
-    counts: Any = None
-    labels: list[Any] | None = None
-    observables: dict[str, Any] = {}
-
-
-class Cache(_AnyModel):
-    rates: Any
-    lists: Any = None
-    list_fractions: Any = None
-
-
-class Supermarket(_AnyModel):
-    service_rates: Any
-    arrival_rate: Any
-    choices: Any = None
-    buffer: Any = None
-
-
-class Epidemic(_AnyModel):
-    dynamics: str
-    transmission_rate: Any
-    recovery_rate: Any
-    incubation_rate: Any = None
-    susceptibility: Any = None
-    infectivity: Any = None
-    outside_rate: Any = None
-    contacts: Any = None
-    groups: Any = None
-    network: Any = None
-    infected: Any = None
-    n: Any = None
-
-
-class Rules(_AnyModel):
-    states: list[str]
-    rules: list[Any]
-    initial: Any
-    weights: dict[str, Any] = {}
-    n: Any = None
 
 
 class Rule(Section):

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.campaign.files import readers
-from hetsim.campaign.storage.codec import digest
+from hetsim.campaign.store.codec import digest
 from hetsim.campaign.study import schema
-from hetsim.campaign.study.schema import parse
-from hetsim.model import checks
-from hetsim.model.arrays import apportion
-from hetsim.model.errors import InputError, located, unknown
-from hetsim.model.network import from_edges
-from hetsim.model.rates import mixture, object_count, zipf
+from hetsim.core.rates import mixture, object_count, zipf
+from hetsim.inputs import readers
+from hetsim.inputs.network import from_edges
+from hetsim.support import checks
+from hetsim.support.arrays import apportion
+from hetsim.support.errors import InputError, located, unknown
+from hetsim.support.keys import parse
 
 VECTOR_FORMS = ("zipf", "file", "trace", "parts", "uniform", "spaced", "value")
 Labels = list[str] | None

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from hetsim.model.checks import shown
-from hetsim.model.errors import InputError, unknown
-from hetsim.model.resources import require_at_most
+from hetsim.support.checks import shown
+from hetsim.support.errors import InputError, unknown
+from hetsim.support.limits import require_at_most
 
 MAX_POINTS = 100_000
 SECTIONS = ("model", "simulation", "times")

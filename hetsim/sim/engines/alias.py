@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.model.arrays import Array, aligned_copy, apportion
-from hetsim.model.jit import inline, kernel
 from hetsim.sim.engines.base import UNROLL
 from hetsim.sim.engines.intrinsics import prefetch, select, select_below
+from hetsim.support.arrays import Array, aligned_copy, apportion
+from hetsim.support.jit import inline, kernel
 
 MAX_RELATIVE_ERROR = 1e-6
 LARGE_ABOVE = 1 << 15

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hetsim.model.arrays import Array
-from hetsim.model.base import Model
-from hetsim.model.errors import SolverError
-from hetsim.model.jit import inline
+from hetsim.core.model import Model
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
+from hetsim.support.jit import inline
 
 STATE = np.uint16
 LOG_CAPACITY = 1 << 17

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import int64, uint64
 
-from hetsim.model.arrays import Array, aligned_copy
-from hetsim.model.base import Model
-from hetsim.model.jit import inline, kernel
+from hetsim.core.model import Model
 from hetsim.sim.engines import random, trees
 from hetsim.sim.engines.base import STATE, Chain, Log, log_jump, room_for
 from hetsim.sim.engines.pools import COUNT, MATRIX, TREE, TUPLES, Pools, lay_out
+from hetsim.support.arrays import Array, aligned_copy
+from hetsim.support.jit import inline, kernel
 
 WORK_PER_CALL = 3_000_000
 NOW, NEXT_JUMP = 0, 1

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hetsim.model.jit import inline
+from hetsim.support.jit import inline
 
 # Now, and not when compiling: a cached kernel brings its assembly into any new kernel that calls it.
 binding.initialize_native_asmparser()

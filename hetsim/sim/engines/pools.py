@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.model.arrays import Array
-from hetsim.model.system import ONES, Jump, System
+from hetsim.core.system import ONES, Jump, System
+from hetsim.support.arrays import Array
 
 TREE, COUNT, TUPLES, MATRIX = range(4)
 """The kinds of pool. A COUNT is only watched, and weighs all objects alike, so it needs no tree."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.model.arrays import Array
-from hetsim.model.jit import inline, kernel
+from hetsim.support.arrays import Array
+from hetsim.support.jit import inline, kernel
 
 LANES = 64
 GOLDEN = uint64(0x9E3779B97F4A7C15)

@@ -12,9 +12,9 @@ from typing import Any
 
 from numpy import uint64
 
-from hetsim.model.arrays import Array
-from hetsim.model.jit import inline
 from hetsim.sim.engines.intrinsics import prefetch
+from hetsim.support.arrays import Array
+from hetsim.support.jit import inline
 
 ONE = uint64(1)
 

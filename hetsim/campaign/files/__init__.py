@@ -1,1 +1,0 @@
-"""Readers for the files that people bring: columns of rates, matrices, edge lists and traces."""

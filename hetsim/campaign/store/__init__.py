@@ -1,0 +1,1 @@
+"""Keeping results: the parts of a running campaign, and the finished file."""

@@ -1,0 +1,80 @@
+"""Opening an HDF5 file that may come from anywhere."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from hetsim.campaign.store.parts import WriteError
+from hetsim.campaign.store.writing import FORMAT_VERSION
+from hetsim.support.errors import InputError
+from hetsim.support.limits import require_memory
+
+SAFE_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """A result file for reading. Whatever fails inside becomes a refusal that names it."""
+    if not path.is_file():
+        raise InputError(
+            f"{path} {'is not a file' if path.exists() else 'does not exist'}. Give a file made by hetsim run."
+        )
+    try:
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path} is not an HDF5 file. Give a file made by hetsim run.")
+        with _for_reading(path) as file:
+            if str(file.attrs.get("format")) != "hetsim":
+                raise InputError(f"{path} is an HDF5 file, but not a hetsim result. Give a file made by hetsim run.")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format {version}, and this hetsim reads up to {FORMAT_VERSION}. Upgrade hetsim."
+                )
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
+        if isinstance(error, WriteError):
+            raise
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again, or run its study again.") from None
+
+
+def _for_reading(path: Path) -> h5py.File:
+    """Result files never change, so they need no lock, which is unreliable on NFS."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # HDF5 insists on the setting of whoever has the file open already, such as xarray
+        return h5py.File(path, "r")
+
+
+def require_self_contained(file: h5py.File) -> None:
+    """Refuse a file that would make HDF5 read other files or load plug-ins. No link is followed before this."""
+    links: list[tuple[bytes, int]] = []
+    file.id.links.visit(lambda name, link: links.append((name, link.type)), info=True)
+    strange = [name for name, kind in links if kind != h5py.h5l.TYPE_HARD]
+    for name, _ in [] if strange else links:
+        if isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
+            storage = item.get_create_plist()
+            filters = {storage.get_filter(index)[0] for index in range(storage.get_nfilters())}
+            if storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL or filters - SAFE_FILTERS:
+                strange.append(name)
+    if strange:
+        raise InputError(
+            f"{file.filename} points outside itself, at {strange[0].decode(errors='replace')!r}, which no hetsim "
+            "result does. Ask for the file as hetsim wrote it."
+        )
+
+
+def read(dataset: h5py.Dataset, index: Any = ()) -> Any:
+    """A dataset or some of its first axis, unless the size that it declares would not fit in memory."""
+    rows = len(range(len(dataset))[index]) if isinstance(index, slice) else 1
+    size = dataset.nbytes if index == () else dataset.nbytes / max(len(dataset), 1) * rows
+    require_memory(f"Reading {dataset.name}", 2.0 * size, "The file may be damaged; if not, use a larger machine.")
+    return dataset.asstr()[index].tolist() if dataset.dtype == object else dataset[index]
+
+
+def attribute(item: Any, name: str) -> Any:
+    return json.loads(item.attrs[name])

@@ -1,0 +1,41 @@
+"""Results and models as trees of plain values and arrays."""
+
+from typing import Any
+
+from hetsim.core.model import Model
+from hetsim.core.result import Estimate, Result
+
+
+def result_tree(result: Result) -> dict[str, Any]:
+    """All of a result but its recordings."""
+    fields = {name: value for name, value in vars(result).items() if name != "recordings"}
+    return fields | {"observables": {name: vars(estimate) for name, estimate in result.observables.items()}}
+
+
+def tree_result(tree: dict[str, Any]) -> Result:
+    observables = {name: Estimate(**parts) for name, parts in tree["observables"].items()}
+    texts = {name: tuple(tree[name]) for name in ("states", "labels", "warnings") if tree[name] is not None}
+    return Result(**{**tree, **texts, "observables": observables})
+
+
+def model_tree(model: Model) -> dict[str, Any]:
+    """The resolved model: every number that the solvers were given. docs/format.md describes it."""
+    system = model.system()
+    arrays = {"weights": system.weights, "counts": system.counts, "initial": system.initial}
+    rules = []
+    for index, jump in enumerate(system.jumps):
+        movers, watchers = [m._asdict() for m in jump.movers], [w._asdict() for w in jump.watchers]
+        rules.append({"constant": jump.constant, "movers": movers, "watchers": watchers})
+        if jump.matrix is not None:
+            entries = jump.matrix.tocoo()
+            arrays |= {
+                f"rule_{index}_row": entries.row,
+                f"rule_{index}_column": entries.col,
+                f"rule_{index}_rate": entries.data,
+            }
+    observables = {
+        name: {"weights": gauge.weights, "table": gauge.table.tolist(), "power": gauge.power}
+        for name, gauge in system.gauges.items()
+    }
+    about = {"kind": model.kind, "states": model.states, "unbounded": model.unbounded}
+    return {"definition": about | {"rules": rules, "observables": observables}, "arrays": arrays}

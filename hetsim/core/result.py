@@ -1,0 +1,216 @@
+"""What every method returns."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.errors import HetsimWarning, InputError, unknown
+from hetsim.support.extras import optional_module
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from hetsim.core.model import Model
+
+SIMULATION = "simulation"
+METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined")
+ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An observable's mean: a number, or an array with axes (time), (entry) or (time, entry).
+
+    Attributes:
+        low, high: The confidence interval. Simulation only, as are the next three.
+        standard_error: That of `value`.
+        observed: False where a steady-state run never saw the quantity leave one end of its range.
+            The interval is then the whole range.
+        plain: The value without the control variate.
+        variance: How much the quantity itself fluctuates. From the refined and the exact solvers.
+    """
+
+    value: Any
+    low: Any = None
+    high: Any = None
+    standard_error: Any = None
+    observed: Any = None
+    plain: Any = None
+    variance: Any = None
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=7, threshold=8):
+            parts = {"value": self.value, "low": self.low, "high": self.high, "variance": self.variance}
+            shown = [f"{name}={np.array2string(np.asarray(v))}" for name, v in parts.items() if v is not None]
+        return f"Estimate({', '.join(shown)})"
+
+
+class Cost(NamedTuple):
+    """A rough forecast of one method's computing time and of its peak memory in bytes."""
+
+    seconds: float
+    memory: float
+
+
+class Trajectory(NamedTuple):
+    """One replica's `states` (time, object) at `times`."""
+
+    times: Array
+    states: Array
+
+
+class Events(NamedTuple):
+    """One replica's jumps: at `times[i]`, `objects[i]` entered `states[i]`. A swap makes two entries.
+
+    `initial` holds every object's state at time 0.
+    """
+
+    times: Array
+    objects: Array
+    states: Array
+    initial: Array
+
+
+class Recordings(Protocol):
+    """The kept replicas of a simulation, in memory or on disk."""
+
+    @property
+    def count(self) -> int: ...
+
+    def trajectory(self, replica: int) -> Trajectory: ...
+
+    def events(self, replica: int) -> Events | None: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One method's answer for one model.
+
+    Attributes:
+        probabilities: (object, state) in steady state, or (time, object, state). With `counts`, a row is a class.
+        low, high: The confidence interval of each probability. Simulation only, as are the next three.
+        standard_error: That of each probability.
+        observed: False where a steady-state run saw the state never or always; the interval is then [0, 1].
+        plain: The probabilities without the control variate, when it was used.
+        seconds: Computing time, summed over workers, without compiling.
+        info: How the answer was reached: the solver, its residual, the seed, the warm-up and so on.
+        warnings: Reservations about the answer.
+    """
+
+    method: str
+    probabilities: Array
+    states: tuple[str, ...]
+    observables: Mapping[str, Estimate]
+    times: Array | None = None
+    labels: tuple[str, ...] | None = None
+    counts: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
+    standard_error: Array | None = None
+    observed: Array | None = None
+    plain: Array | None = None
+    seconds: float = 0.0
+    info: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    recordings: Recordings | None = None
+
+    @classmethod
+    def of(
+        cls, model: "Model", method: str, probabilities: Array, observables: dict[str, Estimate], **fields: Any
+    ) -> "Result":
+        """A result for `model`. In steady state, the model's ratios are added to the observables."""
+        if fields.get("times") is None:
+            for name, (top, bottom) in model.ratios.items():
+                if name not in observables and observables[bottom].value > 0:
+                    observables[name] = Estimate(observables[top].value / observables[bottom].value)
+        states = model.state_names(probabilities.shape[-1])
+        return cls(method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields)
+
+    def observable(self, which: str | ArrayLike) -> Estimate:
+        """An observable by name, or the weighted sum for an (object, state) array of weights.
+
+        Weights given here get a safe but wide interval and no variance. For both in full, name them on
+        the model before the run, with `observables=` or `with_observables`.
+        """
+        if isinstance(which, str):
+            if which not in self.observables:
+                raise unknown("observable", which, self.observables)
+            return self.observables[which]
+        weights = checks.numbers("weights", which, signed=True)
+        if weights.shape != self.probabilities.shape[-2:]:
+            raise InputError(f"weights has shape {weights.shape}: give {self.probabilities.shape[-2:]}.")
+        if self.counts is not None:
+            weights = weights * self.counts[:, None]
+        value = (weights * self.probabilities).sum(axis=(-2, -1))
+        if self.low is None or self.high is None:
+            return Estimate(value)
+        ends = weights * self.low, weights * self.high
+        return Estimate(value, np.minimum(*ends).sum(axis=(-2, -1)), np.maximum(*ends).sum(axis=(-2, -1)))
+
+    def trajectory(self, replica: int = 0) -> Trajectory:
+        """One kept replica's states at the output times, or at thinned times in steady state."""
+        return self._recorded(replica).trajectory(replica)
+
+    def events(self, replica: int = 0) -> Events:
+        """One kept replica's whole jump log."""
+        events = self._recorded(replica).events(replica)
+        if events is None:
+            raise InputError("No jump log was kept: simulate with events=True.")
+        return events
+
+    def _recorded(self, replica: int) -> Recordings:
+        kept = 0 if self.recordings is None else self.recordings.count
+        if self.recordings is None or checks.whole("replica", replica) >= kept:
+            raise InputError(f"replica = {replica}, but {kept} were kept: simulate with more trajectories.")
+        return self.recordings
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset of the probabilities and observables, with named axes and object labels."""
+        xarray = optional_module("xarray", "xarray")
+        lead = () if self.times is None else ("time",)
+        coords: dict[str, Any] = {"state": list(self.states)}
+        coords["object"] = np.arange(self.probabilities.shape[-2]) if self.labels is None else list(self.labels)
+        if self.times is not None:
+            coords["time"] = self.times
+        if self.counts is not None:
+            coords["count"] = ("object", self.counts)
+        variables: dict[str, Any] = {name: ((*lead, "object", "state"), v) for name, v in self.arrays().items()}
+        for name, estimate in self.observables.items():
+            entry = "state" if np.shape(estimate.value)[-1:] == (len(self.states),) else f"{name}_entry"
+            axes = (*lead, entry)[: np.ndim(estimate.value)]
+            for part, values in vars(estimate).items():
+                if values is not None:
+                    variables[name if part == "value" else f"{name}_{part}"] = (axes, values)
+        return xarray.Dataset(variables, coords, {"method": self.method, "seconds": self.seconds})
+
+    def arrays(self) -> dict[str, Array]:
+        """The probabilities and those arrays of the same shape that this method gives."""
+        return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
+
+    def plot(self, what: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw an observable, "objects" or "trajectory", and return the axes. See docs/plots.md."""
+        from hetsim.report.plots import plot
+
+        return plot({self.method: self}, what, ax=ax, **options)
+
+    def announced(self) -> "Result":
+        """This result, after passing its reservations to Python's warnings on behalf of the caller's caller."""
+        for message in self.warnings:
+            warnings.warn(message, HetsimWarning, stacklevel=3)
+        return self
+
+    def __repr__(self) -> str:
+        when = "steady state" if self.times is None else f"{len(self.times)} times"
+        rows, states = self.probabilities.shape[-2:]
+        return f"<Result: {self.method}, {when}, {rows:,} x {states} probabilities; {', '.join(self.observables)}>"
+
+    def _repr_html_(self) -> str:
+        from hetsim.report.page import result_html
+
+        return result_html(self)

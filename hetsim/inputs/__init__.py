@@ -1,0 +1,1 @@
+"""Users' files, as vectors, matrices, networks and traces."""

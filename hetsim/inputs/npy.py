@@ -1,0 +1,62 @@
+"""NumPy's .npy files."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from hetsim.inputs import text
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError
+from hetsim.support.limits import MAX_OBJECTS, require_at_most
+
+CHUNK = 1 << 20
+
+
+def is_npy(path: Path) -> bool:
+    return text.first_bytes(path).startswith(b"\x93NUMPY")
+
+
+def read(path: Path) -> Array:
+    """The array, whose declared size is checked before anything is allocated."""
+    with text.opened(path) as stream:
+        shape, by_column, dtype = _header(path, stream)
+        require_at_most(f"entries in {path}", math.prod(shape), MAX_OBJECTS)
+        values = np.concatenate([np.empty(0, dtype), *_chunks(path, stream, math.prod(shape), dtype)])
+    return values.reshape(shape, order="F" if by_column else "C")
+
+
+def column(path: Path, which: str | int | None) -> Iterator[Array]:
+    """One column, a chunk at a time."""
+    with text.opened(path) as stream:
+        shape, _, dtype = _header(path, stream)
+        if math.prod(shape) == max(shape, default=0) and which in (None, 1):
+            yield from _chunks(path, stream, math.prod(shape), dtype)
+        elif len(shape) == 2 and isinstance(which, int) and 1 <= which <= shape[1]:
+            yield read(path)[:, which - 1]
+        else:
+            raise InputError(f"{path} has shape {shape}: save one column, or set column to its number, from 1.")
+
+
+def _header(path: Path, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, Any]:
+    try:
+        old = npy_format.read_magic(stream) == (1, 0)
+        shape, by_column, dtype = (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(
+            stream
+        )
+    except (ValueError, SyntaxError) as error:
+        raise InputError(f"{path} is a damaged .npy file ({error}). Save it again.") from None
+    if dtype.kind not in "biufUS" or not 0 < dtype.itemsize <= 4096 or min(shape, default=0) < 0:
+        raise InputError(f"{path} holds values of type {dtype}: save a plain array of numbers.")
+    return shape, by_column, dtype
+
+
+def _chunks(path: Path, stream: IO[bytes], count: int, dtype: Any) -> Iterator[Array]:
+    for start in range(0, count, CHUNK):
+        size = min(CHUNK, count - start) * dtype.itemsize
+        if len(content := stream.read(size)) < size:
+            raise InputError(f"{path} ends before its {count:,} values do. Save it again.")
+        yield np.frombuffer(content, dtype)

@@ -1,1 +1,0 @@
-"""Rules, observables, results and the built-in models: what every solver shares."""

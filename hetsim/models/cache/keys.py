@@ -1,0 +1,11 @@
+"""The study keys of a cache."""
+
+from typing import Any
+
+from hetsim.core.keys import ModelKeys, Vector
+
+
+class CacheKeys(ModelKeys):
+    rates: Vector
+    lists: Any = None
+    list_fractions: Any = None

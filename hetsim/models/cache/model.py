@@ -1,0 +1,137 @@
+"""The RANDOM(m) cache replacement policy."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hetsim.core.model import Model
+from hetsim.core.observables import Observable
+from hetsim.core.offers import Kernel, Mend
+from hetsim.core.rules import Move, Rule
+from hetsim.core.system import System
+from hetsim.models.cache.fixed_point import fixed_point
+from hetsim.models.cache.kernel import CacheTables
+from hetsim.models.cache.start import fill_lists
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError
+
+
+@dataclass(eq=False, init=False, repr=False)
+class RandomCache(Model):
+    """A cache of lists. A requested object swaps places with a random object of the next list up.
+
+    State 0 is "not cached" and state s is list s. Observables: `miss_ratio`, `hit_ratio`, and
+    `list_popularity`, the share of requests that find their object in each state.
+
+    Args:
+        rates: Each object's request rate.
+        lists: The size of each list, from the lowest up.
+        list_fractions: In place of `lists`, their sizes as shares of n, rounded down.
+        initial: Each object's state. By default the last objects fill the lists, in order.
+        counts, labels, observables: As for `Model`.
+    """
+
+    rates: Array
+    lists: tuple[int, ...]
+
+    kind: ClassVar[str] = "cache"
+    error_from_state: ClassVar[int] = 1
+
+    def __init__(
+        self,
+        rates: ArrayLike,
+        lists: ArrayLike | None = None,
+        *,
+        list_fractions: ArrayLike | None = None,
+        initial: Any = None,
+        counts: ArrayLike | None = None,
+        labels: Sequence[Any] | None = None,
+        observables: Mapping[str, Any] | None = None,
+    ) -> None:
+        rates = checks.rates("rates", rates)
+        heads = checks.wholes("counts", 1 if counts is None else counts, len(rates), least=1)
+        sizes = _list_sizes(lists, list_fractions, int(heads.sum()))
+        self.rates, self.lists = rates, tuple(sizes[1:].tolist())
+        if initial is None:
+            initial = np.repeat(np.arange(len(sizes)), sizes) if counts is None else _filled(heads, sizes)
+        states = ["not cached", *(f"list {s}" for s in range(1, len(sizes)))]
+        rules = [Rule(Move(s, s + 1, rates), Move(s + 1, s), rate=1 / size) for s, size in enumerate(self.lists)]
+        super().__init__(states, rules, initial, n=len(rates), counts=counts, labels=labels, observables=observables)
+        held = np.bincount(self.system().initial, self.system().counts, len(sizes)).astype(int)
+        if not np.array_equal(held, sizes):
+            raise InputError(
+                f"initial puts {held[1:].tolist()} objects in the lists, but lists = {list(self.lists)}: "
+                "make them agree, or leave initial out."
+            )
+
+    def homogeneous(self) -> "RandomCache":
+        return RandomCache(
+            self._mean(self.rates),
+            self.lists,
+            initial=self.initial,
+            counts=self.counts,
+            labels=self.labels,
+            observables=self.own_observables,
+        )
+
+    def describe(self) -> str:
+        return (
+            f"RANDOM cache of {self._population('objects')} with lists {list(self.lists)}; "
+            f"request rates {self.rates.min():.3g} to {self.rates.max():.3g}."
+        )
+
+    def fixed_point(self, system: System) -> Array | None:
+        rates = system.weights[system.jumps[0].movers[0].weights]
+        return fixed_point(rates, system.counts, self.lists)
+
+    def conditioned_on(self) -> tuple[int, ...] | None:
+        """The steady state is proportional to the product over objects of rate^state."""
+        requested = np.sum((self.rates > 0) * (1 if self.counts is None else self.counts))
+        return self.lists if requested >= sum(self.lists) else None
+
+    def kernel(self) -> Kernel:
+        return Kernel(
+            tick_rate=self._total(self.rates),
+            tables=lambda: CacheTables.of(self.for_each_object(self.rates), self.lists),
+            ticks_to_move=3.0 * min(self.lists),
+        )
+
+    def mend_draw(self) -> Mend:
+        return partial(fill_lists, self.lists)
+
+    def _observables(self, states: int) -> dict[str, Any]:
+        shares = self.rates / (self.rates.sum() if self.counts is None else self.rates @ self.counts)
+        cached = np.arange(states) > 0
+        return {
+            "miss_ratio": Observable(~cached, shares),
+            "hit_ratio": Observable(cached, shares),
+            "list_popularity": Observable(np.eye(states), shares),
+        }
+
+
+def _list_sizes(lists: Any, fractions: Any, n: int) -> Array:
+    """The number of objects in each state, those outside the cache first."""
+    if (lists is None) == (fractions is None):
+        raise InputError("Give either lists, such as [15, 15], or list_fractions, such as [0.3, 0.3].")
+    if lists is not None:
+        given, sizes = f"lists = {checks.shown(lists)}", checks.wholes("lists", lists, least=1)
+    else:
+        given = f"list_fractions = {checks.shown(fractions)}"
+        sizes = np.floor(np.minimum(checks.vector("list_fractions", fractions), 2) * n + 1e-9).astype(int)
+        if sizes.min() == 0:
+            raise InputError(f"{given} leave a list empty at n = {n}: raise the fraction or n.")
+    if sizes.sum() > n:
+        raise InputError(f"{given} hold {sizes.sum()} objects, but there are only {n}: make the lists smaller.")
+    return np.array([n - sizes.sum(), *sizes])
+
+
+def _filled(counts: Array, sizes: Array) -> Array:
+    """Head counts (class, state) when the objects, in order, fill the states in order."""
+    class_ends, state_ends = np.cumsum(counts)[:, None], np.cumsum(sizes)
+    overlap = np.minimum(class_ends, state_ends) - np.maximum(class_ends - counts[:, None], state_ends - sizes)
+    return np.maximum(overlap, 0)

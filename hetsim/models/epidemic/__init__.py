@@ -1,0 +1,1 @@
+"""Epidemics among people who differ."""

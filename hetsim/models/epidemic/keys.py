@@ -1,0 +1,20 @@
+"""The study keys of an epidemic."""
+
+from typing import Any
+
+from hetsim.core.keys import Matrix, ModelKeys, Vector
+
+
+class EpidemicKeys(ModelKeys):
+    dynamics: str
+    transmission_rate: Any
+    recovery_rate: Vector
+    incubation_rate: Vector = None
+    susceptibility: Vector = None
+    infectivity: Vector = None
+    outside_rate: Vector = None
+    contacts: Matrix = None
+    groups: Vector = None
+    network: Matrix = None
+    infected: Any = None
+    n: Any = None

@@ -1,0 +1,1 @@
+"""Servers with their own speeds, behind a load balancer."""

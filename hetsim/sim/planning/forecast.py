@@ -1,0 +1,65 @@
+"""What a simulation will need, worked out before it starts."""
+
+import math
+
+from hetsim.core.model import Model
+from hetsim.core.result import Cost
+from hetsim.sim.planning import stages
+from hetsim.sim.planning.scales import Scales
+from hetsim.sim.planning.settings import Settings
+from hetsim.sim.replicas.steady import KEPT_ENTRIES, KEPT_SNAPSHOTS
+from hetsim.support.blas import one_blas_thread
+from hetsim.support.errors import TooLargeError
+from hetsim.support.limits import MAX_OBJECTS, require_at_most, require_memory
+
+MAX_TICKS = 1e18
+
+
+def working_memory(model: Model, settings: Settings, workers: int) -> float:
+    """Bytes for the open jobs and the tally. Raises if they would not fit."""
+    require_at_most("objects in a simulation", model.n, MAX_OBJECTS)
+    system = model.system(max(len(model.states), 12))
+    open_jobs = min(3 * workers, settings.replicas + 1)
+    chain = model.n * (24.0 if settings.engine == "tuned" else 64 * len(system.jumps))
+    if settings.times is None:
+        statistics = 8.0 * model.n * system.states * (8 + 3 * open_jobs)
+    else:
+        statistics = 8.0 * len(settings.times) * model.rows * system.states * (7 + open_jobs)
+    memory = open_jobs * chain + statistics + 32.0 * model.n
+    require_memory("The simulation", memory, "Use fewer workers, times or objects.")
+    return memory
+
+
+def recording_bytes(model: Model, settings: Settings) -> float:
+    """Bytes of trajectories and jump logs, before compression.
+
+    The general engine's log over time is not counted: its chain may stop at any moment, however fast it starts.
+    """
+    snapshots = min(KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // model.n)) if settings.times is None else len(settings.times)
+    each = 2.0 * model.n * snapshots
+    if settings.events and (settings.times is None or settings.engine == "tuned"):
+        each += 14 * 2 * _ticks_a_replica(model, settings)
+    return min(settings.trajectories, settings.replicas) * each
+
+
+def cost(model: Model, settings: Settings, workers: int, timed: bool) -> Cost:
+    """A rough cost, with no time unless `timed`. For a run to a precision, the time is that of its pilot."""
+    if not timed:
+        return Cost(0.0, working_memory(model, settings, workers))
+    size = 1 + (model.n > 100_000) * 4
+    each_tick = 1e-8 * size if settings.engine == "tuned" else 2e-8 * size * (2 + math.log2(model.n))
+    seconds = settings.replicas * (2e-4 + each_tick * _ticks_a_replica(model, settings))
+    return Cost(min(0.02 + seconds, settings.cap * workers), working_memory(model, settings, workers))
+
+
+def require_countable(ticks: float, settings: Settings) -> None:
+    """The general engine may well finish a long transient, since a chain that stops costs nothing more."""
+    if not ticks < MAX_TICKS and (settings.engine == "tuned" or settings.times is None):
+        raise TooLargeError(f"A replica would take {ticks:.1e} ticks, which no run could finish. Ask for less time.")
+
+
+def _ticks_a_replica(model: Model, settings: Settings) -> float:
+    with one_blas_thread():
+        scales = Scales.of(model, settings)
+    stage = stages.first_stage(model, settings, scales)
+    return (stage.warmup + stage.duration) * scales.tick_rate

@@ -1,0 +1,134 @@
+"""What a simulation is asked to do, checked before any work."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hetsim.core.model import Model
+from hetsim.core.offers import Kernel
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError, NotApplicableError, unknown
+from hetsim.support.limits import MAX_REPLICAS, require_at_most
+
+ENGINES = ("auto", "tuned", "general")
+STEADY_REPLICAS = 32
+TRANSIENT_REPLICAS = 1_000
+DEFAULT_CAP_SECONDS = 3_600.0
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of `simulate`, with the seed drawn and the engine chosen."""
+
+    times: Array | None
+    duration: float | None
+    warmup: float | None
+    replicas: int
+    seed: int
+    confidence: float
+    control: bool
+    precision: dict[str, float]
+    relative_precision: dict[str, float]
+    max_seconds: float | None
+    engine: str
+    trajectories: int
+    events: bool
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        times: Any = None,
+        *,
+        duration: Any = None,
+        warmup: Any = None,
+        replicas: Any = None,
+        seed: Any = None,
+        confidence: Any = 0.95,
+        control: Any = True,
+        precision: Any = None,
+        relative_precision: Any = None,
+        max_seconds: Any = None,
+        engine: Any = "auto",
+        trajectories: Any = 10,
+        events: Any = False,
+    ) -> "Settings":
+        times = checks.times(times)
+        steady = times is None
+        if steady:
+            model.require_steady_state()
+        elif duration is not None or warmup is not None:
+            raise InputError("duration and warmup are for the steady state: leave them out, or leave out times.")
+        if duration is not None and (precision or relative_precision):
+            raise InputError(f"duration = {duration} and a precision both set the run's length: give one of them.")
+        if replicas is None:
+            replicas = STEADY_REPLICAS if steady else TRANSIENT_REPLICAS
+        replicas = checks.whole("replicas", replicas, least=1)
+        require_at_most("replicas", replicas, MAX_REPLICAS)
+        if isinstance(trajectories, str):
+            if trajectories != "all":
+                raise InputError(f"trajectories = {trajectories!r}: give a number of replicas, or 'all'.")
+            trajectories = MAX_REPLICAS
+        if checks.flag("events", events) and trajectories == 0:
+            raise InputError("events logs the replicas whose trajectories are kept: set trajectories to 1 or more.")
+        return cls(
+            times=times,
+            duration=None if duration is None else checks.number("duration", duration, positive=True),
+            warmup=None if warmup is None else checks.number("warmup", warmup),
+            replicas=replicas,
+            seed=new_seed() if seed is None else checks.whole("seed", seed),
+            confidence=checks.fraction("confidence", confidence),
+            control=checks.flag("control", control),
+            precision=_targets("precision", precision, model, steady),
+            relative_precision=_targets("relative_precision", relative_precision, model, steady),
+            max_seconds=None if max_seconds is None else checks.number("max_seconds", max_seconds, positive=True),
+            engine=_engine(engine, model),
+            trajectories=checks.whole("trajectories", trajectories),
+            events=bool(events),
+        )
+
+    @property
+    def has_targets(self) -> bool:
+        return bool(self.precision or self.relative_precision)
+
+    @property
+    def cap(self) -> float:
+        """Seconds after which the run ends with what it has."""
+        return self.max_seconds or (DEFAULT_CAP_SECONDS if self.has_targets else float("inf"))
+
+    def kernel(self, model: Model) -> Kernel | None:
+        """The model's own kernel, if that is the one to run."""
+        return model.kernel() if self.engine == "tuned" else None
+
+
+def new_seed() -> int:
+    """A fresh seed, small enough for any JSON reader to keep whole."""
+    return secrets.randbits(53)
+
+
+def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, float]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"{name} = {checks.shown(given)}: map observables to half-widths, as in {{'miss_ratio': 1e-5}}."
+        )
+    known = [*model.system().gauges, *(model.ratios if steady else ()), "probabilities"]
+    for key in given or {}:
+        if key not in known:
+            raise unknown(f"observable in {name}:", key, known)
+    return {key: checks.number(f"{name}[{key!r}]", value, positive=True) for key, value in (given or {}).items()}
+
+
+def _engine(engine: Any, model: Model) -> str:
+    if engine not in ENGINES:
+        raise unknown("engine", engine, ENGINES)
+    if engine == "general":
+        return "general"
+    if model.kernel() is not None:
+        return "tuned"
+    if engine == "tuned":
+        raise NotApplicableError(
+            "engine = 'tuned' needs a model with a kernel of its own, and this has none: use 'auto'."
+        )
+    return "general"

@@ -1,0 +1,1 @@
+"""Running replicas as jobs that can be saved, moved and run again."""

@@ -1,0 +1,140 @@
+"""The unit of work: some replicas, advanced a slice of time at once.
+
+A runner changes nothing that it is given and returns the job's whole state. So a slice can run on any
+worker, be run again after a crash, or be saved and continued, and the outcome is the same to the bit.
+"""
+
+import copy
+import threading
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetsim.sim.engines.base import Chain, Log
+from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.stages import Stage
+from hetsim.support.arrays import Array, aligned_copy
+from hetsim.support.blas import one_blas_thread
+from hetsim.support.clock import work_clock
+
+SLICE_BYTES = 16_000_000
+"""A slice ends early once it holds this much output, which keeps memory flat."""
+
+Sample = dict[str, Array]
+"""Named arrays with one entry on the first axis for each replica or batch. A name in "sum/" is a total already."""
+
+
+class Piece(NamedTuple):
+    """Part of a replica's recording: "states" from snapshot `offset` on, "events", or the "initial" states."""
+
+    kind: str
+    replica: int
+    offset: int
+    arrays: list[Array]
+
+    @property
+    def size(self) -> int:
+        """Bytes in memory, with Python's overhead."""
+        return 500 + sum(array.nbytes for array in self.arrays)
+
+
+@dataclass
+class Job:
+    """Replicas first..stop. `replica` is running and has taken `snapshot` snapshots, summed in `sums`."""
+
+    first: int
+    stop: int
+    replica: int
+    snapshot: int = 0
+    chain: Chain | None = None
+    sums: dict[str, Any] = field(default_factory=dict)
+    samples: list[Sample] = field(default_factory=list)
+    done: float = 0.0
+
+    @property
+    def finished(self) -> bool:
+        return self.replica == self.stop
+
+
+class Slice(NamedTuple):
+    job: Job
+    pieces: list[Piece]
+    seconds: float
+
+
+@dataclass
+class Link:
+    """A live line to workers in this process: `stop` ends their slices, and `done` shows how far each job is."""
+
+    stop: threading.Event
+    done: dict[int, float] = field(default_factory=dict)
+    abandoned: bool = False
+
+    @property
+    def cut(self) -> bool:
+        return self.abandoned or self.stop.is_set()
+
+
+class Runner:
+    """Runs one slice of a job. Subclasses say when to take snapshots and what to make of them."""
+
+    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
+        self.began, self.preparation, self.stage = work_clock(), preparation, stage
+        self.model, self.settings, self.engine = preparation.model, preparation.settings, preparation.engine
+        self.job = copy.copy(job)
+        self.job.sums, self.job.samples = copy.deepcopy(job.sums), list(job.samples)
+        self.job.chain = job.chain and tuple(map(aligned_copy, job.chain))
+        self.key = np.random.SeedSequence(self.settings.seed, spawn_key=(stage.stream,)).generate_state(4, np.uint64)
+        self.log = Log.empty() if self.settings.events else None
+        self.pieces: list[Piece] = []
+        self.output_bytes = 0
+
+    def run(self, seconds: float, link: Link | None) -> Slice:
+        began, job = self.began, self.job
+        with one_blas_thread():
+            while not job.finished:
+                if job.chain is None:
+                    self._start_replica()
+                self.step()
+                if job.chain is None:
+                    job.replica, job.snapshot, job.done = job.replica + 1, 0, job.replica + 1 - job.first
+                else:
+                    share = self.engine.now(job.chain) * self.stage.replicas / (self.stage.work or 1)
+                    job.done = job.replica - job.first + min(share, 1)
+                if link is not None:
+                    link.done[job.first] = job.done
+                if work_clock() - began > seconds or self.output_bytes > SLICE_BYTES or (link and link.cut):
+                    break
+            self.close()
+        return Slice(job, self.pieces, work_clock() - began)
+
+    def step(self) -> None:
+        """Advance the running replica a little, and set the job's chain to None when it ends."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Bring the job up to date at the end of a slice."""
+
+    @property
+    def recorded(self) -> bool:
+        return self.job.replica < self.settings.trajectories and not self.stage.pilot
+
+    def take_snapshots(self, stops: Array, out: Array) -> Array:
+        """Advance towards the stops, and return the snapshots that were reached."""
+        job, log = self.job, self.log if self.recorded else None
+        assert job.chain is not None
+        job.chain, reached = self.engine.advance(job.chain, stops, out, log)
+        if log is not None and log.length[0]:
+            self.record("events", 0, *log.drain())
+        return out[:reached]
+
+    def record(self, kind: str, offset: int, *arrays: Array) -> None:
+        self.pieces.append(Piece(kind, self.job.replica, offset, list(arrays)))
+        self.output_bytes += self.pieces[-1].size
+
+    def _start_replica(self) -> None:
+        states = self.preparation.starting_states(self.stage.stream, self.job.replica)
+        self.job.chain = self.engine.start(states, self.key, self.job.replica)
+        if self.recorded and self.settings.events:
+            self.record("initial", 0, states)

@@ -1,0 +1,154 @@
+"""Statistics from blocks of snapshots, (snapshot, object).
+
+The engines keep no statistics. They copy out their states at times that do not depend on the state,
+and these kernels reduce the copies. A sum is always taken in the same order, so a snapshot's values do
+not depend on the block that it came in.
+"""
+
+import numpy as np
+
+from hetsim.core.system import Gauge
+from hetsim.support.arrays import Array
+from hetsim.support.jit import inline, kernel
+
+BLOCK_ENTRIES = 1 << 20
+MAX_ROWS = 16_384
+STRIP = 1_024
+TOGETHER = 8
+
+
+def block_rows(objects: int, states: int, vectors: int) -> int:
+    """How many snapshots to reduce at once: a balance between Python's overhead and the processor's cache."""
+    return max(1, min(BLOCK_ENTRIES // max(objects, states * vectors), MAX_ROWS))
+
+
+def count(block: Array, occupancy: Array) -> None:
+    """Add to occupancy[s, k] the number of snapshots in which object k is in state s."""
+    side_by_side = max(1, STRIP // block.shape[1])
+    whole = len(block) - len(block) % (TOGETHER * side_by_side)
+    if whole >= 16 * side_by_side and len(occupancy) <= 32:
+        strips = block[:whole].reshape(-1, side_by_side * block.shape[1])
+        _count_by_comparing(strips, occupancy, np.zeros((len(occupancy), strips.shape[1]), np.uint16))
+        block = block[whole:]
+    _count_one_by_one(block, occupancy)
+
+
+@kernel
+def _count_by_comparing(strips: Array, occupancy: Array, counters: Array) -> None:
+    """Comparing a long strip with one state vectorises, and beats a scattered increment for each entry."""
+    objects, top = occupancy.shape[1], 0
+    for first in range(0, len(strips), TOGETHER):
+        group, highest = strips[first : first + TOGETHER], np.uint16(0)
+        for i in range(strips.shape[1]):
+            for row in range(TOGETHER):
+                highest = max(highest, group[row, i])
+        top = max(top, int(highest))
+        for state in range(1, highest + 1):
+            counter, wanted = counters[state], np.uint16(state)
+            for i in range(strips.shape[1]):
+                found = counter[i]
+                for row in range(TOGETHER):
+                    found = np.uint16(found + np.uint16(group[row, i] == wanted))
+                counter[i] = found
+    rest = counters[0]
+    for i in range(len(rest)):
+        rest[i] = len(strips)
+    for state in range(top, -1, -1):
+        counter, total = counters[state], occupancy[state]
+        for i in range(len(rest) if state else 0):
+            rest[i] -= counter[i]
+        for first in range(0, len(counter), objects):
+            part = counter[first : first + objects]
+            for k in range(objects):
+                total[k] += part[k]
+
+
+@kernel
+def _count_one_by_one(block: Array, occupancy: Array) -> None:
+    for row in range(len(block)):
+        states = block[row]
+        for k in range(len(states)):
+            occupancy[states[k], k] += 1
+
+
+@kernel
+def count_by_time(block: Array, first: int, heads: Array) -> None:
+    """Add each snapshot to heads[time, object, state]. The block starts at time index `first`, and wraps round."""
+    for i in range(len(block)):
+        states, into = block[i], heads[(first + i) % len(heads)]
+        for k in range(len(states)):
+            into[k, states[k]] += 1
+
+
+@kernel
+def count_classes_by_time(block: Array, first: int, ends: Array, heads: Array, squares: Array, scratch: Array) -> None:
+    """The same for classes that end at objects `ends`, with the squares of the head counts too."""
+    for i in range(len(block)):
+        time = (first + i) % len(heads)
+        for row in range(len(ends)):
+            for k in range(ends[row - 1] if row else 0, ends[row]):
+                scratch[block[i, k]] += 1
+            for state in range(len(scratch)):
+                heads[time, row, state] += scratch[state]
+                squares[time, row, state] += scratch[state] ** 2
+                scratch[state] = 0
+
+
+def masses(block: Array, weights: Array, states: int) -> Array:
+    """The weight in each state, (vector, state, snapshot)."""
+    mass = np.zeros((len(weights), states, len(block)))
+    _add_masses(block, weights, mass)
+    return mass
+
+
+@kernel
+def _add_masses(block: Array, weights: Array, mass: Array) -> None:
+    for vector in range(len(weights)):
+        weight, into = weights[vector], mass[vector]
+        for first in range(0, len(block) - TOGETHER + 1, TOGETHER):
+            _add_mass(block, first, TOGETHER, weight, into)
+        for first in range(len(block) - len(block) % TOGETHER, len(block)):
+            _add_mass(block, first, 1, weight, into)
+
+
+@inline
+def _add_mass(block: Array, first: int, snapshots: int, weight: Array, into: Array) -> None:
+    """Several snapshots go side by side, so that no addition waits for the one before."""
+    for k in range(len(weight)):
+        own = weight[k]
+        for offset in range(snapshots):
+            i = np.uint64(first + offset)
+            into[block[i, k], i] += own
+
+
+def combine(table: Array, mass: Array) -> Array:
+    """The sum over w and s of table[e, w, s] * mass[w, s, i], (entry, snapshot)."""
+    values = np.zeros((len(table), mass.shape[2]))
+    _combine(np.ascontiguousarray(table), mass, values)
+    return values
+
+
+@kernel
+def _combine(table: Array, mass: Array, values: Array) -> None:
+    for entry in range(len(table)):
+        into = values[entry]
+        for vector in range(len(mass)):
+            for state in range(mass.shape[1]):
+                coefficient, row = table[entry, vector, state], mass[vector, state]
+                if coefficient != 0:
+                    for i in range(len(row)):
+                        into[i] += coefficient * row[i]
+
+
+def readings(gauge: Gauge, mass: Array) -> Array:
+    """A gauge in each snapshot, (entry, snapshot)."""
+    return combine(gauge.table, mass[list(gauge.weights)]) ** gauge.power
+
+
+@kernel
+def accumulate(block: Array, amounts: Array, totals: Array) -> None:
+    """Add amounts[i, s] to totals[s, k] for each snapshot i in which object k is in state s."""
+    for i in range(len(block)):
+        states, amount = block[i], amounts[i]
+        for k in range(len(states)):
+            totals[states[k], k] += amount[states[k]]

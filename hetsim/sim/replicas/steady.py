@@ -1,0 +1,153 @@
+"""Replicas that are averaged over evenly spaced snapshots after a warm-up."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hetsim.core.observables import linear_part
+from hetsim.sim.engines.base import STATE, room_for
+from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.stages import BATCHES, Stage
+from hetsim.sim.replicas import snapshots
+from hetsim.sim.replicas.jobs import Job, Runner, Sample
+from hetsim.support.arrays import Array, widened
+
+KEPT_SNAPSHOTS = 100
+KEPT_ENTRIES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A replica's snapshots: `count` of them, in `segments` equal parts. Every `stride`-th is kept, `kept` in all."""
+
+    start: float
+    spacing: float
+    count: int
+    segments: int
+    kept: int
+    stride: int
+
+    @classmethod
+    def of(cls, preparation: Preparation, stage: Stage) -> "Grid":
+        segments = BATCHES if stage.replicas == 1 else 2
+        wanted = stage.duration * preparation.scales.tick_rate / preparation.ticks_between_snapshots()
+        count = segments * math.ceil(max(wanted, 8) / segments)
+        kept = min(count, KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // preparation.model.n))
+        return cls(stage.warmup, stage.duration / count, count, segments, kept, count // kept)
+
+    def times(self, first: int, stop: int) -> Array:
+        return self.start + self.spacing * np.arange(first + 1.0, stop + 1)
+
+    def kept_times(self) -> Array:
+        return self.start + self.spacing * (self.stride * np.arange(1.0, self.kept + 1))
+
+
+class SteadyRunner(Runner):
+    """A replica yields one sample, with the change between its halves. A lone replica yields one for each batch.
+
+    A sample's names are "x", "value/<observable>", "change/<observable>" and "both/<ratio>" (numerator plus
+    denominator, which gives their covariance), each under "plain/" and, with a control, under "corrected/".
+    """
+
+    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
+        super().__init__(preparation, stage, job)
+        self.grid, self.control = Grid.of(preparation, stage), preparation.control
+        self.least_states = max(
+            room_for(self.model, self.model.system().initial), self.control.states if self.control else 0
+        )
+        rows = snapshots.block_rows(self.model.n, self.least_states, 1)
+        self.block = np.empty((rows, self.model.n), STATE)
+
+    def step(self) -> None:
+        job, grid, length = self.job, self.grid, self.grid.count // self.grid.segments
+        end = (job.snapshot // length + 1) * length
+        taken = self.take_snapshots(grid.times(job.snapshot, min(job.snapshot + len(self.block), end)), self.block)
+        if not len(taken):
+            return
+        if self.recorded:
+            done = job.snapshot // grid.stride
+            kept = taken[(done + 1) * grid.stride - 1 - job.snapshot :: grid.stride][: max(grid.kept - done, 0)]
+            if len(kept):
+                self.record("states", done, kept.copy())
+        self._add(taken)
+        job.snapshot += len(taken)
+        if job.snapshot == end:
+            self._end_segment(length)
+        if job.snapshot == grid.count:
+            job.chain = None
+
+    def _add(self, block: Array) -> None:
+        sums = self.job.sums
+        states = max(room_for(self.model, block), len(sums.get("occupancy", ())), self.least_states)
+        system = self.preparation.system(states)
+        snapshots.count(block, self._totals("occupancy", (), states))
+        if self.control is not None:
+            meter = self.preparation.meter(states)
+            meter.add(block, self._totals("pressures", (meter.layers,), states))
+        for name, gauge in system.gauges.items():
+            if gauge.power > 1 and gauge.table.any():  # the mean of a power does not follow from the occupancy
+                mass = snapshots.masses(block, system.weights[list(gauge.weights)], states)
+                total = (snapshots.combine(gauge.table, mass) ** gauge.power).sum(axis=1)
+                sums[f"power/{name}"] = sums.get(f"power/{name}", 0) + total
+
+    def _totals(self, name: str, layers: tuple[int, ...], states: int) -> Array:
+        """The sum of this name, (..., state, object), grown to `states` states."""
+        old = self.job.sums.get(name)
+        if old is None or old.shape[-2] < states:
+            self.job.sums[name] = new = np.zeros((*layers, states, self.model.n))
+            if old is not None:
+                new[..., : old.shape[-2], :] = old
+        return self.job.sums[name]
+
+    def _end_segment(self, length: int) -> None:
+        job = self.job
+        if self.grid.segments == BATCHES:
+            sample = self._estimates(length, with_x=True)
+        elif job.snapshot == length:
+            job.sums["half"] = self._estimates(length, with_x=False)
+            return
+        else:
+            sample = self._estimates(2 * length, with_x=True)
+            for name, early in job.sums["half"].items():
+                if "/value/" in name:
+                    whole = sample[name]
+                    sample[name.replace("/value/", "/change/", 1)] = 2 * (whole - widened(early, whole.shape[-1]))
+        job.samples.append(sample)
+        job.sums = {}
+        self.output_bytes += sum(200 + array.nbytes for array in sample.values())
+
+    def _estimates(self, count: int, with_x: bool) -> Sample:
+        sums, occupancy = self.job.sums, self.job.sums["occupancy"]
+        system = self.preparation.system(len(occupancy))
+        mass = system.weights @ occupancy.T / count
+        shifts: dict[str, Array | None] = {"plain": None}
+        if self.control is not None:
+            drift = self.preparation.meter(system.states).total(occupancy, sums["pressures"])
+            shifts["corrected"] = self.control.correction(drift / count)
+        sample: Sample = {}
+        if with_x:
+            used = max(np.flatnonzero(mass[0])[-1] + 1, self.control.states if self.control else 0)
+            x = np.divide(occupancy[: used if len(self.model.cuts) > 1 else None].T, count, order="C")
+        for variant, shift in shifts.items():
+            values, moved = {}, None if shift is None else system.weights @ shift
+            for name, gauge in system.gauges.items():
+                mean, p = linear_part(gauge, mass), gauge.power
+                values[name] = sums[f"power/{name}"] / count if f"power/{name}" in sums else mean
+                if moved is not None:
+                    values[name] = values[name] + self._slope(name, p) * linear_part(gauge, moved)
+                sample[f"{variant}/value/{name}"] = values[name][None]
+            for name, (top, bottom) in self.model.ratios.items():
+                sample[f"{variant}/both/{name}"] = (values[top] + values[bottom])[None]
+            if with_x:
+                corrected = x if shift is None else x + shift[:, : x.shape[1]]
+                sample[f"{variant}/x"] = self.model.gather(corrected, from_objects=True)[None]
+        return sample
+
+    def _slope(self, name: str, power: int) -> Array | float:
+        """The derivative of a power at the fixed point. It must not depend on the run, or it would add bias."""
+        steady = self.preparation.scales.steady
+        if power == 1 or steady is None:
+            return 1.0
+        system = steady.point.system
+        return power * linear_part(system.gauges[name], system.mass(steady.point.x)) ** (power - 1)

@@ -1,0 +1,1 @@
+"""From the replicas' samples to estimates, intervals and reservations."""

@@ -1,0 +1,54 @@
+"""Running means and variances over replicas, in memory that does not grow with their number."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hetsim.sim.replicas.jobs import Sample
+from hetsim.support.arrays import Array, same_width, widened
+from hetsim.support.jit import kernel
+
+
+@dataclass
+class Tally:
+    """Samples are folded in one at a time, in the order of the replicas, so their grouping leaves no trace.
+
+    `squares` holds the sums of squared deviations. `history` keeps the observables of a lone replica's batches.
+    """
+
+    count: int = 0
+    means: dict[str, Array] = field(default_factory=dict)
+    squares: dict[str, Array] = field(default_factory=dict)
+    totals: dict[str, Array] = field(default_factory=dict)
+    history: dict[str, list[Array]] = field(default_factory=dict)
+
+    def add(self, sample: Sample, keep_history: bool) -> None:
+        for name, values in sample.items():
+            if name.startswith("sum/"):
+                self.totals[name] = np.add(*same_width(self.totals[name], values)) if name in self.totals else values
+                continue
+            if name not in self.means:
+                self.means[name], self.squares[name] = np.zeros(values.shape[1:]), np.zeros(values.shape[1:])
+            if values.shape[-1] != self.means[name].shape[-1]:
+                values, self.means[name] = same_width(values, self.means[name])
+                self.squares[name] = widened(self.squares[name], values.shape[-1])
+            added, mean, squares = len(values), self.means[name].reshape(-1), self.squares[name].reshape(-1)
+            # Samples from another process may be read-only, which would make Numba compile anew.
+            _welford(np.require(values.reshape(added, -1), requirements=["C", "W"]), self.count, mean, squares)
+            if keep_history and "/value/" in name:
+                self.history.setdefault(name, []).append(values[0])
+        self.count += added
+
+    def variance(self, name: str) -> Array:
+        """The variance of the mean."""
+        return self.squares[name] / max(self.count * (self.count - 1), 1)
+
+
+@kernel
+def _welford(rows: Array, before: int, mean: Array, squares: Array) -> None:
+    for index in range(len(rows)):
+        row, count = rows[index], before + index + 1
+        for i in range(len(row)):
+            deviation = row[i] - mean[i]
+            mean[i] += deviation / count
+            squares[i] += deviation * (row[i] - mean[i])

@@ -1,0 +1,86 @@
+"""Numba decorators with a cache that follows every kernel source."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import overload_method
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+PACKAGE = Path(__file__).parent.parent
+
+
+@cache
+def cache_folder() -> Path | None:
+    """A writable folder named for the kernel sources, or None if there is none.
+
+    Numba watches only a kernel's own file, and would miss an edit to a helper in another.
+    """
+    sources = (path.read_bytes() for path in sorted(PACKAGE.rglob("*.py")))
+    digest = hashlib.sha256(b"".join(text for text in sources if b"hetsim.support.jit" in text)).hexdigest()
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(PACKAGE / "__pycache__"), user_cache)):
+        folder = Path(root, f"hetsim-kernels-{digest[:16]}")
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and cannot allocate arrays.
+
+    Without Numba's runtime, handing an array to a helper costs no atomic reference count.
+    """
+    return _cached(_compile(function, _nrt=False))
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Like `kernel`, for code that makes arrays of its own."""
+    return _cached(_compile(function, _nrt=True))
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into the kernels that call it."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def kernel_methods(*methods: Callable[..., Any]) -> None:
+    """Let kernels call these methods of a protocol on any NamedTuple that has them. Each is compiled into its caller.
+
+    One loop can then serve many models. Passing it a compiled function instead would defeat the cache.
+    """
+    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
+    for method in methods:
+        register = overload_method(numba.types.BaseNamedTuple, method.__name__, jit_options=options, strict=False)
+        register(_finder(method))
+
+
+def _finder(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)  # Numba reads the signature
+    def find(owner: Any, *arguments: Any) -> Any:
+        return getattr(owner.instance_class, method.__name__, None)
+
+    return find
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> Any:
+    return numba.njit(function, nogil=True, error_model="numpy", **options)
+
+
+def _cached(compiled: Any) -> Any:
+    if (folder := cache_folder()) is not None:
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = theirs
+    return compiled

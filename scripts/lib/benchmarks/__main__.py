@@ -1,0 +1,32 @@
+import argparse
+import sys
+import warnings
+
+import hetsim
+from scripts.lib.benchmarks import campaigns, harness, kernels, peers, solvers, variance
+
+SECTIONS = {
+    "ticks": kernels.ticks,
+    "workers": kernels.workers,
+    "trajectories": kernels.trajectories,
+    "scaling": kernels.scaling,
+    "equal-error": variance.equal_error,
+    "peers": peers.all_peers,
+    "refined": solvers.refined,
+    "large": solvers.large,
+    "campaign": campaigns.overhead,
+    "memory": campaigns.memory,
+}
+
+parser = argparse.ArgumentParser("scripts/benchmark", description="Exits with 1 if a target is missed.")
+parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"by default all of: {', '.join(SECTIONS)}")
+chosen = parser.parse_args().sections or list(SECTIONS)
+if strange := set(chosen) - set(SECTIONS):
+    parser.error(f"no section {min(strange)!r}; choose from {', '.join(SECTIONS)}")
+warnings.simplefilter("ignore", hetsim.HetsimWarning)
+for name in chosen:
+    print(f"\n## {name}", flush=True)
+    with harness.on_cores(1):
+        SECTIONS[name]()
+print(f"\nMissed: {'; '.join(harness.missed)}" if harness.missed else "\nEvery target was met.")
+sys.exit(bool(harness.missed))

@@ -1,0 +1,94 @@
+"""The approximations and the exact solvers at real sizes."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import hetsim
+from hetsim import approx, exact
+from scripts.lib.benchmarks.harness import in_new_process, in_turns, show, standard_model, timed
+
+GB = 1e9
+
+
+def _cache(n: int, lists: Any = None, alpha: float = 0.5) -> hetsim.Model:
+    return hetsim.RandomCache(hetsim.zipf(n, alpha), lists or [3 * n // 10] * 2)
+
+
+def _queues(n: int, load: float, buffer: int | None) -> hetsim.Model:
+    return hetsim.Supermarket(np.linspace(1, 1.4, n), 1.2 * load, buffer=buffer)
+
+
+def _solving(solve: Callable[..., Any], make: Callable[[], hetsim.Model], times: Any, rounds: int) -> Iterator[float]:
+    solve(_cache(300 if times is None else 10), times)
+    yield 0
+    yield min(timed(lambda: solve(make(), times)) for _ in range(rounds))
+
+
+def _measure(
+    solve: Callable[..., Any], make: Callable[[], hetsim.Model], times: Any = None, rounds: int = 1
+) -> tuple[float, float, float]:
+    """Seconds, the process's peak memory, and the part of it that the solve added."""
+    return in_new_process(_solving, solve, make, times, rounds)
+
+
+def refined() -> None:
+    cache = standard_model("cache", 1_000)[0]
+    results: dict[str, hetsim.Result] = {}
+
+    def solve(solver: str) -> float:
+        return timed(lambda: results.update({solver: approx.refined(cache, solver=solver)}))
+
+    fast, dense = in_turns(partial(solve, "structured"))[0], solve("dense")
+    gap = np.abs(results["structured"].probabilities - results["dense"].probabilities).max()
+    detail = f"{fast:.3g} s against {dense:.3g} s; they differ by {gap:.0e}"
+    show("steady state, cache n = 1,000: times the dense path", dense / fast, detail, at_least=200)
+
+    small, large = in_turns(*(partial(_measure, approx.refined, partial(_cache, n), rounds=2) for n in (10**4, 10**5)))
+    show(
+        "steady state, n = 10,000 to 100,000: growth in time",
+        large[0] / small[0],
+        f"{small[0]:.2f} s and {large[0]:.2f} s",
+        at_most=15,
+    )
+    show(
+        "    growth in memory", large[2] / small[2], f"{small[2] / 1e6:.0f} MB and {large[2] / 1e6:.0f} MB", at_most=15
+    )
+    for name, make in (
+        ("cache, n = 1,000,000", partial(_cache, 10**6)),
+        ("two-choice, n = 10,000, buffer 12", partial(_queues, 10**4, 1 / 1.2, 12)),
+    ):
+        seconds, peak, _ = _measure(approx.refined, make)
+        show(f"steady state, {name}: GB", peak / GB, f"{seconds:.3g} s", at_most=8)
+
+    times, sizes = np.linspace(0, 1_000, 101), (250, 500, 1_000)
+    runs = in_turns(*(partial(_measure, approx.refined, partial(_cache, n), times) for n in sizes), rounds=3)
+    show("transient to time 1,000, n = 1,000: GB", runs[-1][1] / GB, at_most=2)
+    power = np.polyfit(np.log(sizes), np.log([run[0] for run in runs]), 1)[0]
+    show(
+        "    time grows as n to the power",
+        power,
+        ", ".join(f"{run[0]:.3g} s at {n}" for run, n in zip(runs, sizes)),
+        at_most=2,
+    )
+
+
+def large() -> None:
+    stiff, late = partial(_cache, 10**6, alpha=1.2), np.array([1e3, 1e6, 1e9])
+    cases: dict[str, tuple[Any, ...]] = {
+        "exact, n = 1,000,000, two lists of 300,000": (exact.solve, partial(_cache, 10**6)),
+        "exact, n = 10,000, three lists of 2,000": (exact.solve, partial(_cache, 10**4, [2_000] * 3)),
+        "exact by the generator, SIS with 2^20 states": (exact.solve, _sis),
+        "mean field, Zipf 1.2, n = 1,000,000": (approx.mean_field, stiff),
+        "mean field, Zipf 1.2, n = 100,000, to time 1e9": (approx.mean_field, partial(_cache, 10**5, alpha=1.2), late),
+        "mean field, load 0.99, n = 10,000, no buffer": (approx.mean_field, partial(_queues, 10**4, 0.99, None)),
+    }
+    for name, case in cases.items():
+        seconds, peak, _ = _measure(*case)
+        show(f"{name}: seconds", seconds, f"{peak / GB:.2f} GB")
+
+
+def _sis() -> hetsim.Model:
+    return hetsim.Epidemic("SIS", transmission_rate=2, recovery_rate=np.linspace(0.8, 1.2, 20), outside_rate=0.1)

@@ -1,0 +1,39 @@
+import os
+
+import pytest
+
+from hetsim.support import jit, machine
+
+
+@pytest.mark.parametrize(
+    ("files", "workers"),
+    [
+        ({"cpu.max": "max 100000"}, 8),
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"job/cpu.max": "100000 100000", "job/step/cpu.max": "max 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_workers_respect_affinity_and_container_limits(tmp_path, monkeypatch, files, workers):
+    for name, text in {**files, "membership": "0::/job/step"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "CGROUP", tmp_path)
+    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    assert machine.default_workers() == workers
+
+
+def test_the_kernel_cache_follows_helpers_and_survives_having_no_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "PACKAGE", tmp_path)
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "helper.py"))
+    folders = []
+    for version in (1, 2):
+        (tmp_path / "helper.py").write_text(f"import hetsim.support.jit  # {version}")
+        folders.append(jit.cache_folder.__wrapped__())
+    assert folders[0] != folders[1]
+    (tmp_path / "__pycache__").rename(tmp_path / "moved")
+    (tmp_path / "__pycache__").touch()
+    assert jit.cache_folder.__wrapped__() is None
