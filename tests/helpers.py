@@ -148,3 +148,8 @@ def assert_same_campaign(first, second):
 
 def epidemic(dynamics="SIS", **options):
     return Epidemic(dynamics, **{"transmission_rate": 1, "recovery_rate": 1, **options})
+
+
+def voters(n, yes):
+    rules = [Rule(Move(s, 1 - s), Watch(1 - s), rate=1 / n) for s in (0, 1)]
+    return Model(["no", "yes"], rules, [1] * yes + [0] * (n - yes))

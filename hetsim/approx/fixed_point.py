@@ -16,6 +16,8 @@ from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 
 MAX_STEPS = 3_000
+ROUGH, CLOSE = (1e-5, 1e-4), (1e-10, 1e-8)
+"""The integrator's tolerance, and the change that counts as none. That must lie well above the integrator's noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +48,13 @@ def jacobian_on_span(drift: Drift, reach: Reach) -> Jacobian:
     return drift.jacobian.on_span(reach, drift.counts)
 
 
-def mean_field_ode(terms: Terms, rtol: float = 1e-10) -> Ode:
-    """x' = f(x) from the initial state."""
-    start = terms.system.start()
+def mean_field_ode(terms: Terms, rtol: float = 1e-10, start: Array | None = None) -> Ode:
+    """x' = f(x), by default from the initial state."""
+    shape = terms.system.rows, terms.system.states
     return Ode(
-        slope=lambda y, out: np.copyto(out, Drift(terms, y.reshape(start.shape)).value.ravel()),
-        jacobian=lambda y: Drift(terms, y.reshape(start.shape)).jacobian,
-        start=start.ravel(),
+        slope=lambda y, out: np.copyto(out, Drift(terms, y.reshape(shape)).value.ravel()),
+        jacobian=lambda y: Drift(terms, y.reshape(shape)).jacobian,
+        start=(terms.system.start() if start is None else start).ravel(),
         rtol=rtol,
         atol=rtol / 100 / min(terms.system.counts.max(), 1e4),
     )
@@ -73,47 +75,50 @@ def find(system: System, guess: Array | None = None) -> FixedPoint:
     Newton alone could land on a fixed point that the dynamics never visit. A `guess` is trusted to be near
     the right one.
     """
-    search = _Search(Terms(system), Reach.of(system))
+    search = Search(Terms(system), Reach.of(system))
     if not search.reach.live:
         return FixedPoint(search.terms, search.reach, system.start(), 0.0)
     if guess is not None and (point := search.polish(guess, within=1.0)):
         return point
-    return search.follow(rtol=1e-5, polish=True)
+    return search.follow(system.start())
 
 
-class _Search:
+class Search:
+    """Looks for the fixed points of one system."""
+
     def __init__(self, terms: Terms, reach: Reach) -> None:
         self.terms, self.reach = terms, reach
         rates = Drift(terms, reach.spread()).exit_rates
         rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
         self.slowest = rates.min()
-        self.negligible_rate = max(1e-7 * self.slowest, 1e-14 * rates.max())
-        self.unstable: complex | None = None
+        self.negligible_rate = max(1e-7 * self.slowest, 1e-13 * rates.max())
 
-    def follow(self, rtol: float, polish: bool) -> FixedPoint:
+    def follow(self, start: Array) -> FixedPoint:
+        """The limit from `start`. Where that is one of a continuum the path decides it, and is followed closely."""
+        point = self._follow(start, *ROUGH)
+        return point if point.isolated else self._follow(start, *CLOSE)
+
+    def _follow(self, start: Array, rtol: float, no_change: float) -> FixedPoint:
         """Look at the solution each time that the time has doubled."""
-        system = self.terms.system
-        looked_at, before = 0.0, system.start()
-        for solver in islice(mean_field_ode(self.terms, rtol).steps(1e14 / self.slowest), MAX_STEPS):
+        looked_at, before = 0.0, start
+        for solver in islice(mean_field_ode(self.terms, rtol, start).steps(1e14 / self.slowest), MAX_STEPS):
             if solver.t < 2 * looked_at:
                 continue
-            x = solver.y.reshape(before.shape).copy()
-            if polish and (point := self.polish(x, within=0.05)):
+            x = solver.y.reshape(start.shape).copy()
+            if point := self.polish(x, within=0.05):
                 return point
-            if looked_at * self.slowest > 1 and np.abs(x - before).max() < rtol / 100:
-                if polish:  # no isolated point: the path decides where it ends, so follow it closely
-                    return self.follow(rtol=1e-9, polish=False)
-                if not self._repels(x):
-                    return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), float(solver.t), isolated=False)
-                break
+            if looked_at * self.slowest > 1 and np.abs(x - before).max() < no_change and not self._grows(before, x):
+                if (rtol, no_change) == CLOSE and (eigenvalue := self._repelling_eigenvalue(x)) is not None:
+                    raise unsettled(f"the one found has the eigenvalue {eigenvalue:.3g}, so it repels")
+                return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), float(solver.t), isolated=False)
             looked_at, before = solver.t, x
-        found = "it keeps moving, as on a limit cycle"
-        if self.unstable is not None:
-            found = f"the one found has the eigenvalue {self.unstable:.3g}, so it repels"
-        raise SolverError(
-            f"The mean field has no stable fixed point that it reaches from this start: {found}. "
-            "Ask for times to follow it, or use the simulation for the steady state."
-        )
+        raise unsettled("it keeps moving, as on a limit cycle")
+
+    def _grows(self, before: Array, x: Array) -> bool:
+        """Whether some state fills from nearly nothing, as when an outbreak starts among very many people."""
+        counts = self.terms.system.counts
+        earlier, later = counts @ before, counts @ x
+        return bool((later > 1.1 * earlier + 1e-3).any())
 
     def polish(self, x: Array, within: float) -> FixedPoint | None:
         """The stable fixed point that Newton's method finds with no step longer than `within`, if any."""
@@ -135,12 +140,21 @@ class _Search:
                     return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), -1 / leading.real)
         return None
 
-    def _repels(self, x: Array) -> bool:
+    def _repelling_eigenvalue(self, x: Array) -> complex | None:
+        """J is singular on a continuum, so the search for eigenvalues is centred a little off zero."""
+        least = 1e3 * self.negligible_rate
         with suppress(np.linalg.LinAlgError):
-            leading = jacobian_on_span(Drift(self.terms, x), self.reach).leading_eigenvalue()
-            if leading.real > 100 * self.negligible_rate:
-                self.unstable = leading
-        return self.unstable is not None
+            leading = jacobian_on_span(Drift(self.terms, x), self.reach).leading_eigenvalue(near=least)
+            if leading.real > least:
+                return leading if leading.imag else leading.real
+        return None
+
+
+def unsettled(why: str) -> SolverError:
+    return SolverError(
+        f"The mean field has no stable fixed point that it reaches from this start: {why}. "
+        "Ask for times to follow it, or use the simulation for the steady state."
+    )
 
 
 def trap(point: FixedPoint) -> int | None:

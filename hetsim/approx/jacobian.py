@@ -79,13 +79,13 @@ class Jacobian:
         whole = None if self.coupling is None else self
         return Resolvent(inverses, solved @ np.linalg.inv(capacitance), flat(self.right), whole, shift)
 
-    def leading_eigenvalue(self) -> complex:
-        """The eigenvalue with the largest real part. For a large J, it is sought among those nearest zero."""
+    def leading_eigenvalue(self, near: float = 0.0) -> complex:
+        """The eigenvalue with the largest real part. For a large J, it is sought among those nearest `near`."""
         if self.size <= DENSE_EIGENVALUES:
             values = np.linalg.eigvals(self.dense())
         else:
             start = np.random.default_rng(0).standard_normal(self.size)
-            values = 1 / _dominant_eigenvalues(self.resolvent(), start)
+            values = near + 1 / _dominant_eigenvalues(self.resolvent(near), start)
         return complex(values[values.real.argmax()])
 
 
