@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from hetsim.campaign.store.result_file import load
     from hetsim.campaign.validation import validate
     from hetsim.compare.comparison import Comparison
+    from hetsim.core.estimate import Estimate
     from hetsim.core.model import Model
     from hetsim.core.observables import Observable
     from hetsim.core.rates import mixture, zipf
-    from hetsim.core.result import Estimate, Result
+    from hetsim.core.result import Result
     from hetsim.core.rules import Move, Rule, Watch
     from hetsim.models.cache.model import RandomCache
     from hetsim.models.epidemic.model import Epidemic
@@ -40,7 +41,8 @@ _HOMES = {
     "core.model": ("Model",),
     "core.observables": ("Observable",),
     "core.rates": ("mixture", "zipf"),
-    "core.result": ("Estimate", "Result"),
+    "core.estimate": ("Estimate",),
+    "core.result": ("Result",),
     "core.rules": ("Move", "Rule", "Watch"),
     "models.cache.model": ("RandomCache",),
     "models.epidemic.model": ("Epidemic",),

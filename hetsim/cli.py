@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 import hetsim
-from hetsim.support.errors import InputError, SolverError, unknown
+from hetsim.support.errors import CaveatWarning, InputError, SolverError, unknown
 
 FAILED, BAD_INPUT = 1, 2
 EXAMPLES = Path(__file__).parent / "examples"
@@ -185,6 +185,7 @@ def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+    warnings.simplefilter("ignore", CaveatWarning)
     try:
         app(prog_name="hetsim")
     except BaseException as error:

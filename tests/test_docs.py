@@ -8,8 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import hetsim
-from hetsim.core import observables, rules
-from hetsim.support.checks import rates
+from hetsim.core import observables, rates, rules
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -45,7 +45,10 @@ def path_cost(model: Model, system: System, times: Array | None, path: str) -> C
     memory += 2 * output_memory(model, system, times)
     remedy = "Use classes (counts), the mean field or the simulation."
     require_memory("The refined mean field", memory, remedy)
-    return Cost(0.03 + memory * 2e-8 + (path == "dense") * 1.5e-9 * size**3, memory)
+    return Cost(
+        0.03 + (0.2 + memory * 1e-7) * (times is not None) + memory * 2e-8 + (path == "dense") * 1.5e-9 * size**3,
+        memory,
+    )
 
 
 def _typical_system(model: Model, times: Array | None) -> System:

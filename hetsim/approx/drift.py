@@ -10,12 +10,14 @@ from hetsim.approx.terms import Terms
 from hetsim.core.reach import step
 from hetsim.core.system import ONES, Mover
 from hetsim.support.arrays import Array
+from hetsim.support.patience import spend
 
 
 class Drift:
     """The mean field equations at probabilities x, (row, state). Each part is computed when first used."""
 
     def __init__(self, terms: Terms, x: Array) -> None:
+        spend(terms.work)
         self.terms, self.x = terms, x
         self.counts = terms.system.counts.astype(float)
         self.fields = self.counts @ (terms.field_weights * self._power(x @ terms.field_states, terms.field_powers))
@@ -39,6 +41,7 @@ class Drift:
     def jacobian(self) -> Jacobian:
         """J: each object's own generator, plus the effect of the fields, plus that of matrix partners."""
         terms, states = self.terms, self.x.shape[1]
+        spend(self.x.size * (states + len(terms.fields)) + 10 * terms.work)
         blocks = self._blocks(self.exit_rates, np.eye(states)[terms.sources])
         left = self._blocks(self.densities, self._rate_slopes)
         coupling = sum(

@@ -16,7 +16,9 @@ from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 
 MAX_STEPS = 3_000
-ROUGH, CLOSE = (1e-5, 1e-4), (1e-10, 1e-8)
+MATRIX_EXPLICIT_STEPS = 1_500
+"""On a large network an implicit step needs an iterative solve, and costs as much as a hundred explicit ones."""
+LOOSE, CLOSE = (1e-5, 1e-4), (1e-10, 1e-8)
 """The integrator's tolerance, and the change that counts as none. That must lie well above the integrator's noise."""
 
 
@@ -38,6 +40,11 @@ class FixedPoint:
     def system(self) -> System:
         return self.terms.system
 
+    @property
+    def independent(self) -> bool:
+        """Whether no object's rates depend on another. The mean field is then exact."""
+        return not self.terms.fields and not self.terms.partners
+
     def residual(self) -> float:
         """The largest drift that is left, over the largest flow."""
         drift = Drift(self.terms, self.x)
@@ -55,6 +62,7 @@ def mean_field_ode(terms: Terms, rtol: float = 1e-10, start: Array | None = None
         slope=lambda y, out: np.copyto(out, Drift(terms, y.reshape(shape)).value.ravel()),
         jacobian=lambda y: Drift(terms, y.reshape(shape)).jacobian,
         start=(terms.system.start() if start is None else start).ravel(),
+        explicit_steps=MATRIX_EXPLICIT_STEPS if terms.system.has_matrix and shape[0] > 300 else 0,
         rtol=rtol,
         atol=rtol / 100 / min(terms.system.counts.max(), 1e4),
     )
@@ -95,8 +103,11 @@ class Search:
 
     def follow(self, start: Array) -> FixedPoint:
         """The limit from `start`. Where that is one of a continuum the path decides it, and is followed closely."""
-        point = self._follow(start, *ROUGH)
+        point = self.follow_roughly(start)
         return point if point.isolated else self._follow(start, *CLOSE)
+
+    def follow_roughly(self, start: Array) -> FixedPoint:
+        return self._follow(start, *LOOSE)
 
     def _follow(self, start: Array, rtol: float, no_change: float) -> FixedPoint:
         """Look at the solution each time that the time has doubled."""
@@ -155,19 +166,3 @@ def unsettled(why: str) -> SolverError:
         f"The mean field has no stable fixed point that it reaches from this start: {why}. "
         "Ask for times to follow it, or use the simulation for the steady state."
     )
-
-
-def trap(point: FixedPoint) -> int | None:
-    """A state in which all objects can get stuck for good, although the mean field settles elsewhere."""
-    system, reach = point.system, point.reach
-    laws = reach.conserved[reach.kinds]
-    totals = np.einsum("k,ks,ksl->l", system.counts, point.x, laws)
-    always_left = {jump.movers[0].source for jump, _ in reach.live if len(jump.movers) + len(jump.watchers) == 1}
-    for state in np.flatnonzero(reach.states.all(axis=0)):
-        if state in always_left or point.x[:, state].min() > 1 - 1e-6:
-            continue
-        if np.allclose(system.counts @ laws[:, state], totals, rtol=0, atol=1e-6 + 1e-12 * system.objects):
-            drift = Drift(point.terms, np.tile(np.eye(system.states)[state], (system.rows, 1)))
-            if not (drift.densities * drift.rates).any():
-                return int(state)
-    return None

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from hetsim.core.reach import Reach
 from hetsim.support.arrays import Array
+from hetsim.support.patience import spend
 
 DENSE_EIGENVALUES = 150
 ARNOLDI_STEPS = 30
@@ -73,6 +74,7 @@ class Jacobian:
 
     def resolvent(self, shift: complex = 0.0) -> "Resolvent":
         """(J - shift)^-1, by Woodbury's identity. Raises LinAlgError if there is none."""
+        spend(self.blocks.size * (2 + self.blocks.shape[1] / 50))
         inverses = np.linalg.inv(self.blocks - shift * np.eye(self.blocks.shape[1]))
         solved = flat(inverses @ self.left)
         capacitance = np.eye(solved.shape[1]) + flat(self.right).T @ solved
@@ -111,6 +113,7 @@ class Resolvent:
         return solution.reshape(vectors.shape)
 
     def _direct(self, vectors: Array) -> Array:
+        spend(self.inverses.size)
         solved = _by_blocks(self.inverses, vectors.reshape(len(self.left), -1))
         solved -= self.left @ (self.right.T @ solved)
         return solved.reshape(vectors.shape)

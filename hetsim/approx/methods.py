@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.approx import dense, structured
+from hetsim.approx import dense, structured, validity
 from hetsim.approx.costs import choose_path, mean_field_cost, output_memory, path_cost, refined_cost
 from hetsim.approx.drift import Drift
-from hetsim.approx.fixed_point import mean_field_ode
+from hetsim.approx.fixed_point import FixedPoint, mean_field_ode, unsettled
 from hetsim.approx.moments import Moments, estimates
-from hetsim.approx.steady import SteadyState, steady_state, truncation_report, truncations
+from hetsim.approx.over_time import Refinement
+from hetsim.approx.steady import steady_state, truncation_report, truncations
 from hetsim.approx.terms import Terms
+from hetsim.approx.validity import Check
+from hetsim.core.caveats import Doubt
+from hetsim.core.estimate import Estimate
 from hetsim.core.model import Model, as_model
-from hetsim.core.result import Estimate, Result
+from hetsim.core.result import Result
 from hetsim.core.system import System
 from hetsim.support import checks
 from hetsim.support.arrays import Array, widened
@@ -25,6 +29,11 @@ from hetsim.support.errors import SolverError
 from hetsim.support.limits import require_memory
 
 MAX_RESIDUAL = 1e-6
+MOST_NEGATIVE = -0.01
+CONTINUUM = (
+    "The mean field has a continuum of fixed points, or is at a threshold. This is its limit from the "
+    "initial state; chance early on, such as an outbreak that fails, is not part of it."
+)
 TRANSIENT_EDGE_MASS = 1e-10
 
 
@@ -54,59 +63,68 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
     began = work_clock()
     mean_field_cost(model, times)
     with one_blas_thread():
-        if times is None:
-            steady = steady_state(model)
-            system, places, x = steady.point.system, steady.places, steady.point.x
-            info, warnings = _steady_report(model, steady)
-        else:
-            (system, places, x), info, warnings = _follow_mean_field(model, times), {}, []
-        observables = estimates(system, x)
-    return _result(model, "mean_field", model.gather(x[..., places, :]), observables, times, info, warnings, began)
+        base = _mean_field(model, times)
+        observables = estimates(base.system, base.x)
+        return _result(model, "mean_field", base, base.x[..., base.places, :], observables, base.check.estimates, began)
 
 
 def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Result:
     began = work_clock()
     refined_cost(model, times, solver)
-    info: dict[str, Any] = {}
-    warnings: list[str] = []
     with one_blas_thread():
-        steady = steady_state(model) if times is None else None
-        if steady is not None:
-            system, places = steady.point.system, steady.places
-            info, warnings = _steady_report(model, steady)
-        elif times is not None and len(model.cuts) > 1:
-            system, places, _ = _follow_mean_field(model, times)
-        else:
-            system, places = model.system().lumped()
-        info["solver"] = path = choose_path(system, solver)
-        follow = steady is None or not steady.point.isolated
-        path_cost(model, system, np.zeros(2) if times is None and follow else times, path)
-        owners = np.arange(system.rows)
+        base = _mean_field(model, times)
+        system, places, owners = base.system, base.places, np.arange(base.system.rows)
+        base.info["solver"] = path = choose_path(system, solver)
+        wanders = base.point is not None and not base.point.isolated
+        path_cost(model, system, np.zeros(2) if wanders else times, path)
         if path == "dense":
             owners = np.repeat(owners, system.counts)
             system, places = system.expanded(), np.searchsorted(owners, places)
 
-        if steady is None:
-            moments = Moments(*map(np.array, zip(*_follow_refined(system, times, path))))
-        elif follow:
-            moments = _refined_limit(system, steady.point.x[owners], steady.point.relaxation_time, path)
+        if base.point is None:
+            moments = Moments(*map(np.array, zip(*_follow_refined(system, times, path, base.info))))
+        elif wanders:
+            moments = _refined_limit(system, base.x[owners], base.point.relaxation_time, path, base.info)
         else:
-            point = steady.point
-            moments, residual = dense.steady(system, point.x[owners]) if path == "dense" else structured.steady(point)
-            info["residual"] = max(info["residual"], residual)
+            moments, residual = (
+                dense.steady(system, base.x[owners]) if path == "dense" else structured.steady(base.point)
+            )
+            base.info["residual"] = max(base.info["residual"], residual)
             if not residual < MAX_RESIDUAL:
                 raise SolverError(
                     f"The refinement left a residual of {residual:.1e}: the rates are too far apart, or the "
                     "fixed point is nearly unstable. Use the simulation."
                 )
-        observables = estimates(system, *moments)
-    probabilities = model.gather((moments.x + moments.v)[..., places, :])
-    if probabilities.min() < -0.01:
-        warnings.append(
-            f"A refined probability is {probabilities.min():.2g}: the expansion is outside its range, as with "
-            "very few objects or near a threshold. Check it against the simulation."
-        )
-    return _result(model, "refined", probabilities, observables, times, info, warnings, began)
+        both = estimates(system, moments.x), estimates(system, *moments)
+        return _result(model, "refined", base, (moments.x + moments.v)[..., places, :], both[1], both, began)
+
+
+class _MeanField(NamedTuple):
+    """x on a merged system, with each row's place in it. `point` is the fixed point, in steady state."""
+
+    system: System
+    places: Array
+    x: Array
+    times: Array | None
+    point: FixedPoint | None
+    check: Check
+    info: dict[str, Any]
+
+
+def _mean_field(model: Model, times: Array | None) -> _MeanField:
+    if times is not None:
+        system, places, x = _follow_mean_field(model, times)
+        return _MeanField(system, places, x, times, None, validity.over_time(model, system, x, times), {})
+    steady = steady_state(model)
+    if steady.landscape.on_border:
+        raise unsettled("the start lies on the border between two of them, so chance alone decides")
+    point = steady.point
+    info: dict[str, Any] = {"residual": point.residual()}
+    if point.isolated:
+        info["relaxation_time"] = point.relaxation_time
+    if steady.landscape.dies_out:
+        info["before_extinction"] = True
+    return _MeanField(point.system, steady.places, point.x, None, point, validity.in_steady_state(model, steady), info)
 
 
 def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array]:
@@ -125,15 +143,22 @@ def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array
     return system, places, x
 
 
-def _follow_refined(system: System, times: Any, path: str) -> Iterator[Moments]:
-    return dense.transient(system, times) if path == "dense" else structured.transient(system, times)
+def _follow_refined(system: System, times: Any, path: str, info: dict[str, Any]) -> Iterator[Moments]:
+    """The moments at each time. `info` is told the rank so far."""
+    if path == "dense":
+        yield from dense.transient(system, times)
+        return
+    refinement = Refinement(system)
+    for moments in refinement.at(times):
+        info.update(rank=refinement.rank, tolerance=refinement.tolerance)
+        yield moments
 
 
-def _refined_limit(system: System, x: Array, settled: float, path: str) -> Moments:
+def _refined_limit(system: System, x: Array, settled: float, path: str, info: dict[str, Any]) -> Moments:
     """The limit in time, for a fixed point x that is one of many. It must come soon after the mean field's."""
     times, waited = settled * 2.0 ** np.arange(-50, 3), 0
     fastest = Drift(Terms(system), x).jacobian.fastest_rate() or 1 / settled
-    for time, (early, late) in zip(times, pairwise(_follow_refined(system, times, path))):
+    for time, (early, late) in zip(times, pairwise(_follow_refined(system, times, path, info))):
         if np.abs(early.x - x).max() < 1e-7 and time * fastest > 1:
             if all(np.allclose(before, after, rtol=1e-5, atol=1e-7) for before, after in zip(early, late)):
                 return late
@@ -146,39 +171,53 @@ def _refined_limit(system: System, x: Array, settled: float, path: str) -> Momen
     )
 
 
-def _steady_report(model: Model, steady: SteadyState) -> tuple[dict[str, Any], list[str]]:
-    info: dict[str, Any] = {"residual": steady.point.residual()}
-    if steady.point.isolated:
-        info["relaxation_time"] = steady.point.relaxation_time
-    if steady.trap is not None:
-        info["before_extinction"] = True
-    return info, steady.reservations(model)
-
-
 def _result(
     model: Model,
     method: str,
+    base: _MeanField,
     probabilities: Array,
-    observables: dict[str, Any],
-    times: Array | None,
-    info: dict[str, Any],
-    warnings: list[str],
+    observables: dict[str, Estimate],
+    with_and_without: tuple[dict[str, Estimate], dict[str, Estimate]] | None,
     began: float,
 ) -> Result:
-    if probabilities.shape[-1] < len(model.states):  # the end of a long buffer was out of reach
+    """`with_and_without` holds observables by mean field and refined, whose difference is the correction."""
+    probabilities, times = model.gather(probabilities), base.times
+    large = validity.corrections(*with_and_without) if with_and_without else {}
+    tiny = validity.unresolved(base.system, base.x, observables, times)
+    own = {name: large.get(name, []) + tiny[name] for name in observables}
+    if probabilities.shape[-1] < len(model.states):
         probabilities = widened(probabilities, len(model.states))
-        for name, gauge in model.system().gauges.items():
-            parts = {part: values for part, values in vars(observables[name]).items() if values is not None}
-            if not gauge.scalar:
-                observables[name] = Estimate(**{part: widened(v, len(gauge.table)) for part, v in parts.items()})
+        observables, own = _to_full_length(model, observables, own)
+
     cut, about_the_cut = truncation_report(model, probabilities)
-    return Result.of(
+    cause = f"a refined probability is {probabilities.min():.2g}, so the expansion is outside its range"
+    negative = Doubt(cause, validity.REMEDY, probabilities.min(axis=(-2, -1)) < MOST_NEGATIVE)
+    info = base.info | cut | ({} if base.check.complete else {"range_checked": False})
+    warnings = (CONTINUUM,) if base.point is not None and not base.point.isolated else ()
+    result = Result.of(
         model,
         method,
         probabilities,
         observables,
         times=times,
-        info=info | cut,
-        warnings=(*warnings, *about_the_cut),
+        info=info,
+        warnings=warnings,
         seconds=work_clock() - began,
     )
+    return result.doubted(model, [*base.check.doubts, *about_the_cut, negative], own)
+
+
+def _to_full_length(
+    model: Model, observables: dict[str, Estimate], doubts: dict[str, list[Doubt]]
+) -> tuple[dict[str, Estimate], dict[str, list[Doubt]]]:
+    """Fill in the end of a long buffer, which was out of reach."""
+    for name, gauge in model.system().gauges.items():
+        beyond: Any = gauge.table.any() and not np.any(observables[name].value)
+        if not gauge.scalar:
+            size, seen = len(gauge.table), observables[name].value.shape[-1]
+            parts: dict[str, Any] = {part: widened(v, size) for part, v in observables[name].parts().items()}
+            observables[name] = Estimate(**parts)
+            doubts[name] = [doubt._replace(where=widened(doubt.where, size)) for doubt in doubts[name]]
+            beyond = np.broadcast_to(np.arange(size) >= seen, observables[name].value.shape)
+        doubts[name].append(validity.too_small(beyond))
+    return observables, doubts

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hetsim.core.estimate import Estimate
 from hetsim.core.observables import linear_part
-from hetsim.core.result import Estimate
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
 

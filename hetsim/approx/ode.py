@@ -27,7 +27,8 @@ MAX_EXPLICIT_STEPS = 1_000_000
 class Ode:
     """`slope(y, out)` writes y'. `jacobian(y)` is the mean field's, which is the whole one if y holds nothing else.
 
-    `leading` counts the unknowns that come before a covariance matrix, if there is one.
+    `leading` counts the unknowns that come before a covariance matrix, if there is one. The first
+    `explicit_steps` are explicit, stiff or not.
     """
 
     slope: Callable[[Array, Array], None]
@@ -36,6 +37,7 @@ class Ode:
     rtol: float
     atol: float
     leading: int = 0
+    explicit_steps: int = 0
 
     def steps(self, end: float) -> Iterator[OdeSolver]:
         """The solver after each step, until `end`."""
@@ -50,7 +52,7 @@ class Ode:
             yield solver
             if solver.status == "finished":
                 return
-            if taken % 10 == 0 and not isinstance(solver, BDF):
+            if taken % 10 == 0 and taken > self.explicit_steps and not isinstance(solver, BDF):
                 solver = self._implicit_if_stiff(solver)
 
     def at(self, times: Array) -> Iterator[Array]:

@@ -6,6 +6,8 @@ from typing import Any
 
 from hetsim.approx import fixed_point
 from hetsim.approx.fixed_point import FixedPoint
+from hetsim.approx.landscape import Landscape
+from hetsim.core.caveats import Doubt
 from hetsim.core.model import Model
 from hetsim.core.system import System
 from hetsim.support.arrays import Array, group, widened
@@ -21,31 +23,38 @@ SKETCH_RESOLUTION = 0.02
 class SteadyState:
     """A fixed point on merged rows, with the place there of each row of the model's system.
 
-    `trap` is a state that can absorb every object, although the mean field does not end there.
+    `rough` is the same point on rows that are only similar, whose places are `rough_places`. `landscape` is on those.
     """
 
     point: FixedPoint
     places: Array
-    trap: int | None
+    rough: FixedPoint
+    rough_places: Array
+    landscape: Landscape
 
-    @property
-    def x(self) -> Array:
-        return self.point.x[self.places]
-
-    def reservations(self, model: Model) -> list[str]:
-        if self.trap is not None:
-            return [
-                f"The chain dies out: it stops for good once every object is in state "
-                f"{model.states[self.trap]!r}, but the mean field settles elsewhere. That fixed point describes "
-                "the time before extinction, not the chain's steady state, so the two are not compared. "
-                "Add a way out, such as outside_rate, or ask for times."
-            ]
-        if not self.point.isolated:
-            return [
-                "The mean field has a continuum of fixed points, or is at a threshold. This is its limit from the "
-                "initial state; chance early on, such as an outbreak that fails, is not part of it."
-            ]
-        return []
+    def doubts(self, model: Model) -> list[Doubt]:
+        """Reasons why the chain's steady state may be far from this one."""
+        landscape, found = self.landscape, []
+        corner = "" if landscape.corner is None else repr(model.states[landscape.corner])
+        if landscape.dies_out:
+            cause = (
+                f"the chain dies out once every object is in state {corner}, so the mean field's fixed point "
+                "describes the time before that and is no steady state"
+            )
+            found.append(Doubt(cause, "add a way out, such as outside_rate, or ask for times"))
+        elif corner:
+            cause = (
+                f"the chain rests for about {landscape.corner_time:.3g} whenever every object is in state {corner}, "
+                "which the mean field does not see"
+            )
+            found.append(Doubt(cause, "use the exact solver or the simulation"))
+        if landscape.rivals:
+            cause = (
+                f"the mean field has {len(landscape.rivals) + 1} or more stable fixed points, between which the "
+                "chain may move, and this is only the one that the initial state leads to"
+            )
+            found.append(Doubt(cause, "use the exact solver, or ask for times"))
+        return found + model.mean_field_doubts(self.rough.system, self.rough.x, None)
 
 
 def steady_state(model: Model, *, rough: bool = False) -> SteadyState:
@@ -55,22 +64,24 @@ def steady_state(model: Model, *, rough: bool = False) -> SteadyState:
     for states in truncations(model):
         system = model.system(states)
         sketch, sketch_places = system.lumped(SKETCH_RESOLUTION if system.rows > SKETCH_ABOVE else 0)
-        point = _solve(model, sketch, None if guess is None else widened(guess, states))
+        point = solve_on(model, sketch, None if guess is None else widened(guess, states))
         guess = point.x
         if point.x[:, -1].max() < EDGE_MASS:
             break
-    trap = fixed_point.trap(point) if point.isolated else None
+    surroundings = point, sketch_places, Landscape.around(point, model.has_one_attractor())
     if rough or system.rows <= SKETCH_ABOVE or system.has_matrix:
-        return SteadyState(point, sketch_places, trap)
+        return SteadyState(point, sketch_places, *surroundings)
     merged, places = system.lumped()
     guess = point.x[sketch_places[group([places])[0]]] if point.isolated else None
-    return SteadyState(_solve(model, merged, guess, point.relaxation_time), places, trap)
+    return SteadyState(solve_on(model, merged, guess, point.relaxation_time), places, *surroundings)
 
 
-def _solve(model: Model, system: System, guess: Array | None, relaxation_time: float | None = None) -> FixedPoint:
+def solve_on(model: Model, system: System, guess: Array | None, relaxation_time: float | None = None) -> FixedPoint:
     require_memory("The mean field", linear_memory(system), "Use classes (counts) or fewer states.")
     x = model.fixed_point(system)
-    return fixed_point.find(system, guess) if x is None else fixed_point.known(system, x, relaxation_time)
+    if x is None:
+        return fixed_point.find(system, guess)
+    return fixed_point.known(system, x, relaxation_time or model.relaxation_time())
 
 
 def linear_memory(system: System) -> float:
@@ -93,13 +104,12 @@ def truncations(model: Model) -> Iterator[int]:
         yield states
 
 
-def truncation_report(model: Model, probabilities: Array) -> tuple[dict[str, Any], list[str]]:
-    """Where an unbounded model was cut and the mass there, with a warning if that mass matters."""
+def truncation_report(model: Model, probabilities: Array) -> tuple[dict[str, Any], list[Doubt]]:
+    """Where an unbounded model was cut and the mass there, with a doubt if that mass matters."""
     if not model.unbounded:
         return {}, []
     edge, mass = probabilities.shape[-1] - 1, float(abs(probabilities[..., -1]).max())
-    warning = (
-        f"Queues were cut at {edge} jobs, where a server still has probability {mass:.2g}: "
-        "longer queues are missed. Use the simulation, or set a buffer."
+    cause = (
+        f"queues were cut at {edge} jobs, where a server still has probability {mass:.2g}, so longer ones are missed"
     )
-    return {"truncation": edge, "edge_mass": mass}, [warning] if mass > 1e-7 else []
+    return {"truncation": edge, "edge_mass": mass}, [Doubt(cause, "use the simulation, or set a buffer", mass > 1e-7)]

@@ -126,6 +126,7 @@ class Terms:
         self.powers = np.array([len(channel.movers) for channel in self.channels], np.int64)
         self.field_powers = np.array([field.power for field in self.fields], np.int64)
         self.has_ties = bool((self.powers > 1).any() or (self.field_powers > 1).any())
+        self.work = system.rows * len(self.channels) + sum(p.matrix.nnz for p in self.partners.values()) / 4
         self.field_states = np.zeros((system.states, len(self.fields)))
         for index, field in enumerate(self.fields):
             self.field_states[field.states, index] = field.scale

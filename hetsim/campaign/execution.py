@@ -15,7 +15,7 @@ from hetsim.campaign.store.parts import Parts, WriteError
 from hetsim.campaign.store.trees import model_tree, result_tree
 from hetsim.campaign.study.reading import Study
 from hetsim.core.result import SIMULATION
-from hetsim.sim.driver import Run
+from hetsim.sim.driver import CannotResumeError, Run
 from hetsim.sim.planning.preparation import prepare
 from hetsim.sim.replicas.workers import StoppedError, Workers
 from hetsim.support.errors import InputError, SolverError
@@ -31,6 +31,7 @@ class Execution:
     def __init__(self, study: Study, planned: list[Planned], parts: Parts, workers: Workers) -> None:
         self.study, self.planned, self.parts, self.workers = study, planned, parts, workers
         self.failed: dict[int, dict[str, str]] = {}
+        self.caveats: list[str] = []
         self._done = [0.0] * len(planned)
         self._fatal: BaseException | None = None
         self._lock = threading.Lock()
@@ -38,6 +39,7 @@ class Execution:
     def run(self, report: Callable[[float], None]) -> dict[int, dict[str, str]]:
         """Returns the reason for each method that failed, by point."""
         queue = iter(range(len(self.planned)))
+        self.failed.clear()
         at_once = min(self.workers.count, len(self.planned))
         if self.workers.in_process:
             at_once = max(1, min(at_once, int(memory_limit() // max(p.cost.memory + 1 for p in self.planned))))
@@ -93,7 +95,7 @@ class Execution:
                     tree = {
                         "result": result_tree(self.workers.call(methods.solve, method, problem.model, problem.times))
                     }
-            except (StoppedError, WriteError):
+            except (StoppedError, WriteError, CannotResumeError):
                 raise
             except (BrokenExecutor, CancelledError, ConnectionError) as error:
                 raise SolverError(
@@ -109,6 +111,8 @@ class Execution:
                 self.parts.write(f"{point.key}.{method}-failed", reason)
             else:
                 self.parts.write(point.part(method), tree)
+                if tree["result"]["caveat"] is not None:
+                    self.caveats.append(f"{method}, at point {index}: {tree['result']['caveat']}")
         self._done[index] = 1.0
 
     def _simulate(self, index: int, point: Point, problem: Problem) -> dict[str, Any]:
@@ -116,7 +120,9 @@ class Execution:
             self._done[index] = share
 
         journal = PartsJournal(self.parts, point.key)
-        run = Run(self.workers.call(prepare, problem.model, problem.settings), self.workers, journal)
+        saved = journal.restore()
+        preparation = self.workers.call(prepare, problem.model, problem.settings, saved and saved["choices"])
+        run = Run(preparation, self.workers, journal, saved)
         result = run.finish(report)
         kept = Kept(run.kept, problem.model.n, run.snapshot_times(), problem.settings.events)
         return {"result": result_tree(result), "kept": vars(kept), **journal.tree(run.state())}

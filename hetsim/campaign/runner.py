@@ -23,7 +23,7 @@ from hetsim.campaign.study.reading import Study
 from hetsim.sim.planning.settings import new_seed
 from hetsim.sim.replicas.workers import hire
 from hetsim.support import checks
-from hetsim.support.errors import HetsimWarning, InputError, TooLargeError
+from hetsim.support.errors import CaveatWarning, HetsimWarning, InputError, TooLargeError
 from hetsim.support.limits import in_bytes
 from hetsim.support.machine import default_workers
 from hetsim.support.progress import progress_bar
@@ -86,13 +86,17 @@ def run(
         if finished:
             finished.unpack(parts)
         parts.write(MANIFEST, manifest.tree(), durable=True)
+        execution = Execution(source, planned, parts, crew)
         with progress_bar("Running", progress) as report:
-            _complete(path, parts, manifest, lambda: Execution(source, planned, parts, crew).run(report), notify)
+            _complete(path, parts, manifest, lambda: execution.run(report), notify)
         parts.clear()
     campaign = ResultFile(path, checked=False).campaign()
     if campaign.failures:
         message = f"Methods that failed: {campaign.failures}. The reasons are kept with their points."
         warnings.warn(message, HetsimWarning, stacklevel=2)
+    if execution.caveats:
+        others = f" {len(execution.caveats) - 1:,} more results have a caveat." * (len(execution.caveats) > 1)
+        warnings.warn(min(execution.caveats) + others, CaveatWarning, stacklevel=2)
     return campaign
 
 

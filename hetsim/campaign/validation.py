@@ -24,6 +24,7 @@ def validate(
     A method agrees if the interval of its difference lies within the tolerance, differs if it lies wholly
     outside, and is undecided otherwise. The exact answer also differs if chance cannot explain its distance
     from the simulation, since that would be a fault. With no simulation, the exact answer is the reference.
+    Nothing agrees with a simulation that has not mixed. What is too rare to measure is left out, and named.
 
     Args:
         tolerance: A number is absolute. Text such as "1%" is relative to the observable's largest value.

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from hetsim.compare.comparison import Comparison
-from hetsim.core.result import METHODS, Estimate
+from hetsim.core import caveats
+from hetsim.core.estimate import Estimate
+from hetsim.core.result import METHODS
 from hetsim.sim.statistics.intervals import critical_value
 from hetsim.support import checks
-from hetsim.support.arrays import Array, widened
+from hetsim.support.arrays import Array, same_width, widened
 from hetsim.support.errors import InputError, unknown
 
 AGREES, DIFFERS, UNDECIDED, NOT_COMPARABLE = "agrees", "differs", "undecided", "not comparable"
+NOT_MIXED = "not mixed"
 FAULT_LEVEL = 0.999
 """A sound simulation is accused of missing the exact answer once in a thousand."""
 
@@ -45,7 +48,7 @@ class Check:
 class Validation:
     """All the checks, whose `comparisons` intervals hold together at `confidence`.
 
-    `unobserved` entries were left out, since the simulation never saw them. `missing` counts the
+    `unobserved` entries were left out as too rare to measure, and `left_out` names them. `missing` counts the
     methods that failed or have not finished.
     """
 
@@ -54,6 +57,7 @@ class Validation:
     comparisons: int
     unobserved: int
     missing: int
+    left_out: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -66,7 +70,9 @@ class Validation:
     def summary(self) -> str:
         verdicts = [check.verdict for check in self.checks]
         counts = ", ".join(f"{verdict}: {verdicts.count(verdict)}" for verdict in dict.fromkeys(verdicts))
-        return f"{'Passed' if self else 'Not passed'} ({counts}{f', missing: {self.missing}' if self.missing else ''})."
+        counts = ", ".join(filter(None, [counts, f"missing: {self.missing}" * bool(self.missing)]))
+        left_out = f" Left out as too rare to measure: {'; '.join(self.left_out)}." * bool(self.left_out)
+        return f"{'Passed' if self else 'Not passed'} ({counts}).{left_out}"
 
     def __repr__(self) -> str:
         return f"<Validation: {self.summary()}>"
@@ -99,9 +105,21 @@ def validate_points(
     if not pairs:
         raise InputError("There is nothing to validate: run the simulation or the exact solver beside another method.")
     comparisons = max(sum(int(pair.usable.sum()) for pair in pairs), 1)
-    unobserved = sum(int((~pair.usable).sum()) for pair in pairs)
-    found = tuple(pair.check(allowed, confidence, comparisons) for pair in pairs if pair.usable.any())
-    return Validation(found, confidence, comparisons, unobserved, missing + (not found))
+    outcomes = [pair.check(allowed, confidence, comparisons) for pair in pairs]
+    found = tuple(check for check, _ in outcomes if check is not None)
+    unobserved = sum(int(skipped.sum()) for _, skipped in outcomes)
+    return Validation(found, confidence, comparisons, unobserved, missing + (not found), _left_out(pairs, outcomes))
+
+
+def _left_out(pairs: list["_Pair"], outcomes: list[tuple[Check | None, Array]]) -> tuple[str, ...]:
+    """Each observable that was not checked in full, with the entries and times that any point left out."""
+    skips, times = dict[tuple[Any, ...], Array](), {}
+    for pair, (_, skipped) in zip(pairs, outcomes):
+        key = pair.names[3], None if pair.times is None else pair.times.tobytes()
+        earlier = skips.get(key, skipped)
+        both = same_width(earlier, skipped) if skipped.ndim else (earlier, skipped)
+        skips[key], times[key] = np.logical_or(*both), pair.times
+    return tuple(key[0] + caveats.place(skipped, times[key]) for key, skipped in skips.items() if skipped.any())
 
 
 def _tolerance(given: float | str) -> tuple[float, bool]:
@@ -135,14 +153,17 @@ class _Pair:
         self.names = index, method, reference, name
         self.comparable = point.comparable(method) and point.comparable(reference)
         self.info, self.times = point[reference].info, point[reference].times
-        self.own: Estimate = point[method].observable(name)
-        self.reference: Estimate = point[reference].observable(name)
-        observed = True if self.reference.observed is None or not self.comparable else self.reference.observed
-        self.usable = np.broadcast_to(observed, np.shape(self.reference.value))
+        self.own: Estimate = point[method].observables[name]
+        self.reference: Estimate = point[reference].observables[name]
+        self.mixed, shape = self.info.get("mixed", True), np.shape(self.reference.value)
+        observed = self.reference.observed if self.comparable and self.mixed else None
+        self.usable = np.broadcast_to(True if observed is None else observed, shape)
+        self.rare = np.broadcast_to(False if self.reference.marked is None else self.reference.marked, shape)
 
-    def check(self, allowed: tuple[float, bool], confidence: float, comparisons: int) -> Check:
-        if not self.comparable:
-            return Check(*self.names, NOT_COMPARABLE)
+    def check(self, allowed: tuple[float, bool], confidence: float, comparisons: int) -> tuple[Check | None, Array]:
+        """The check, if anything could be measured, and the entries that it leaves out."""
+        if not (self.comparable and self.mixed):
+            return Check(*self.names, NOT_MIXED if self.comparable else NOT_COMPARABLE), ~self.usable
         value = np.asarray(self.reference.value)
         difference = self._fitted(self.own.value) - value
         tolerance = max(allowed[0] * (np.abs(value).max() if allowed[1] else 1), 1e-12)
@@ -155,17 +176,20 @@ class _Pair:
         undecided = ~outside & ((low < -tolerance) | (high > tolerance))
         growth = (np.maximum(below, above) / np.maximum(abs(abs(difference) - tolerance), 1e-30)) ** 2
 
-        verdict, deciding, score = AGREES, self.usable, np.maximum(abs(low), abs(high))
-        if (outside & self.usable).any():
-            verdict, deciding = DIFFERS, outside & self.usable
-        elif (undecided & self.usable).any():
-            verdict, deciding, score = UNDECIDED, undecided & self.usable, growth
+        usable = self.usable & ~(self.rare & undecided)  # a few events can still settle a check
+        if not usable.any():
+            return None, ~usable
+        verdict, deciding, score = AGREES, usable, np.maximum(abs(low), abs(high))
+        if (outside & usable).any():
+            verdict, deciding = DIFFERS, outside & usable
+        elif (undecided & usable).any():
+            verdict, deciding, score = UNDECIDED, undecided & usable, growth
         at = np.unravel_index(np.where(deciding, score, -1).argmax(), value.shape)
         axes = [] if self.times is None else [f"t = {self.times[at[0]]:g}"]
         where = ", ".join(axes + [f"entry {entry}" for entry in at[len(axes) :]])
         figures = (float(np.asarray(array)[at]) for array in (difference, low, high))
         longer = float(np.asarray(growth)[at]) if verdict == UNDECIDED else None
-        return Check(*self.names, verdict, where, *figures, float(tolerance), longer)  # type: ignore[call-arg]
+        return Check(*self.names, verdict, where, *figures, float(tolerance), longer), ~usable  # type: ignore[call-arg]
 
     def _fitted(self, values: Any) -> Array:
         """A method's values on the reference's entries. They differ in how far they follow an unbounded queue."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from hetsim.core.caveats import Doubt
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
 
@@ -59,6 +60,18 @@ class Offers:
     def fixed_point(self, system: System) -> Array | None:
         """The mean field's stable fixed point on the rows of `system`, where a closed form gives it."""
         return None
+
+    def relaxation_time(self) -> float | None:
+        """That of the mean field at `fixed_point`, where a closed form gives it."""
+        return None
+
+    def has_one_attractor(self) -> bool:
+        """Whether the mean field is known to have one stable fixed point at most, so that no other is sought."""
+        return False
+
+    def mean_field_doubts(self, system: System, x: Array, times: Array | None) -> list[Doubt]:
+        """What the mean field x, (..., row of `system`, state), is known to miss."""
+        return []
 
     def conditioned_on(self) -> tuple[int, ...] | None:
         """Head counts of states 1, 2, ..., if the steady state is `fixed_point`'s independent law given those."""

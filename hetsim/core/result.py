@@ -1,13 +1,16 @@
 """What every method returns."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core import caveats
+from hetsim.core.caveats import Doubt
+from hetsim.core.estimate import Estimate
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning, InputError, unknown
@@ -21,34 +24,6 @@ if TYPE_CHECKING:
 SIMULATION = "simulation"
 METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined")
 ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """An observable's mean: a number, or an array with axes (time), (entry) or (time, entry).
-
-    Attributes:
-        low, high: The confidence interval. Simulation only, as are the next three.
-        standard_error: That of `value`.
-        observed: False where a steady-state run never saw the quantity leave one end of its range.
-            The interval is then the whole range.
-        plain: The value without the control variate.
-        variance: How much the quantity itself fluctuates. From the refined and the exact solvers.
-    """
-
-    value: Any
-    low: Any = None
-    high: Any = None
-    standard_error: Any = None
-    observed: Any = None
-    plain: Any = None
-    variance: Any = None
-
-    def __repr__(self) -> str:
-        with np.printoptions(precision=7, threshold=8):
-            parts = {"value": self.value, "low": self.low, "high": self.high, "variance": self.variance}
-            shown = [f"{name}={np.array2string(np.asarray(v))}" for name, v in parts.items() if v is not None]
-        return f"Estimate({', '.join(shown)})"
 
 
 class Cost(NamedTuple):
@@ -101,6 +76,7 @@ class Result:
         seconds: Computing time, summed over workers, without compiling.
         info: How the answer was reached: the solver, its residual, the seed, the warm-up and so on.
         warnings: Reservations about the answer.
+        caveat: None, or why not to trust the result as a whole. Each observable has a caveat of its own.
     """
 
     method: str
@@ -119,6 +95,7 @@ class Result:
     info: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     recordings: Recordings | None = None
+    caveat: str | None = None
 
     @classmethod
     def of(
@@ -132,26 +109,44 @@ class Result:
         states = model.state_names(probabilities.shape[-1])
         return cls(method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields)
 
+    def doubted(self, model: "Model", whole: Sequence[Doubt], own: Mapping[str, Sequence[Doubt]]) -> "Result":
+        """This result with caveats, from doubts about the `whole` of it and each observable's `own`."""
+        whole = [doubt for doubt in whole if np.any(doubt.where)]
+        observables = {}
+        for name, estimate in self.observables.items():
+            doubts = [doubt for source in (name, *model.ratios.get(name, ())) for doubt in own.get(source, ())]
+            observables[name] = estimate.doubted([*whole, *doubts], self.times)
+        sentences = [caveats.sentence([doubt], self.times) for doubt in whole]
+        caveat = sentences[0] if sentences else None
+        return replace(self, observables=observables, warnings=(*sentences, *self.warnings), caveat=caveat)
+
     def observable(self, which: str | ArrayLike) -> Estimate:
         """An observable by name, or the weighted sum for an (object, state) array of weights.
 
         Weights given here get a safe but wide interval and no variance. For both in full, name them on
-        the model before the run, with `observables=` or `with_observables`.
+        the model before the run, with `observables=` or `with_observables`. A caveat is also raised as a warning.
         """
         if isinstance(which, str):
             if which not in self.observables:
                 raise unknown("observable", which, self.observables)
-            return self.observables[which]
-        weights = checks.numbers("weights", which, signed=True)
+            name, estimate = which, self.observables[which]
+        else:
+            name, estimate = "weighted sum", self._weighted_sum(checks.numbers("weights", which, signed=True))
+        if estimate.caveat is not None:
+            warnings.warn(f"{name}, by {self.method}: {estimate.caveat}", HetsimWarning, stacklevel=2)
+        return estimate
+
+    def _weighted_sum(self, weights: Array) -> Estimate:
         if weights.shape != self.probabilities.shape[-2:]:
             raise InputError(f"weights has shape {weights.shape}: give {self.probabilities.shape[-2:]}.")
         if self.counts is not None:
             weights = weights * self.counts[:, None]
         value = (weights * self.probabilities).sum(axis=(-2, -1))
+        estimate = Estimate(value, caveat=self.caveat, marked=self.caveat and np.full(np.shape(value), True)[()])
         if self.low is None or self.high is None:
-            return Estimate(value)
+            return estimate
         ends = weights * self.low, weights * self.high
-        return Estimate(value, np.minimum(*ends).sum(axis=(-2, -1)), np.maximum(*ends).sum(axis=(-2, -1)))
+        return replace(estimate, low=np.minimum(*ends).sum(axis=(-2, -1)), high=np.maximum(*ends).sum(axis=(-2, -1)))
 
     def trajectory(self, replica: int = 0) -> Trajectory:
         """One kept replica's states at the output times, or at thinned times in steady state."""
@@ -184,9 +179,10 @@ class Result:
         for name, estimate in self.observables.items():
             entry = "state" if np.shape(estimate.value)[-1:] == (len(self.states),) else f"{name}_entry"
             axes = (*lead, entry)[: np.ndim(estimate.value)]
-            for part, values in vars(estimate).items():
-                if values is not None:
-                    variables[name if part == "value" else f"{name}_{part}"] = (axes, values)
+            for part, values in estimate.parts().items():
+                variables[name if part == "value" else f"{name}_{part}"] = (axes, values)
+            if estimate.caveat is not None:
+                variables[f"{name}_caveat"] = ((), np.array(estimate.caveat, object))
         return xarray.Dataset(variables, coords, {"method": self.method, "seconds": self.seconds})
 
     def arrays(self) -> dict[str, Array]:

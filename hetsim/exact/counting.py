@@ -1,7 +1,6 @@
 """How many states a chain can have, without listing them."""
 
 import math
-from collections import Counter
 
 import numpy as np
 from scipy.special import gammaln
@@ -9,7 +8,7 @@ from scipy.special import gammaln
 from hetsim.core.reach import Reach
 from hetsim.core.system import System
 
-MAX_TOTALS = 20_000
+MAX_TOTALS = 5_000
 
 
 def log10_states(system: System) -> float:
@@ -35,15 +34,14 @@ def log10_states(system: System) -> float:
     # Count by the running value of one generic combination of the conserved sums.
     gains = laws @ np.sqrt(np.arange(laws.shape[2]) + math.pi)
     kinds = np.repeat(reach.kinds, system.counts)
-    ways = Counter({0.0: 1})
+    totals, ways = np.zeros(1), np.ones(1)
     for kind, initial in zip(kinds, np.repeat(system.initial, system.counts)):
-        before, ways = ways, Counter()
-        for change in gains[kind, reach.states[kind]] - gains[kind, initial]:
-            for total, number in before.items():
-                ways[round(total + change, 9)] += number
-        if len(ways) > MAX_TOTALS:
+        changes = gains[kind, reach.states[kind]] - gains[kind, initial]
+        totals, places = np.unique(np.add.outer(totals, changes).round(9), return_inverse=True)
+        ways = np.bincount(places.ravel(), np.repeat(ways, len(changes)))
+        if len(totals) > MAX_TOTALS or ways.max() > 1e200:
             return free
-    return min(free, math.log10(sum(number for total, number in ways.items() if abs(total) < 1e-6)))
+    return min(free, math.log10(ways[abs(totals) < 1e-6].sum()))
 
 
 def _keeps_head_counts(reach: Reach) -> bool:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.estimate import Estimate
 from hetsim.core.model import Model, as_model
 from hetsim.core.observables import linear_part
-from hetsim.core.result import Cost, Estimate, Result
+from hetsim.core.result import Cost, Result
 from hetsim.core.system import System
 from hetsim.exact import counting, recurrence, stationary, transient
 from hetsim.exact.conditioned import ProductForm
@@ -49,7 +50,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
             }
             probabilities = model.gather(x[choice.form.places])
         else:
-            system = model.system()
+            system, places = model.system().lumped()
             chain = explore(system, choice.states)
             assert chain is not None
             info["chain_states"] = len(chain.states)
@@ -59,7 +60,8 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
             else:
                 laws = transient.distributions(chain.rates, times)
             x, observables = _summarise(system.expanded(), chain, laws, steady=times is None)
-            probabilities = model.gather(x, from_objects=True)
+            by_row = np.add.reduceat(x, np.cumsum(system.counts) - system.counts, axis=-2) / system.counts[:, None]
+            probabilities = model.gather(by_row[..., places, :])
     return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=work_clock() - began)
 
 
@@ -92,7 +94,7 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
                 f"solver = {solver!r} gives only linear observables in the steady state of a cache that its "
                 "requested objects can fill: use 'auto'."
             )
-        return _generator_choice(model.system())
+        return _generator_choice(model.system().lumped()[0])
     form = ProductForm.of(model, sizes)
     costs = form.costs()
     name = min(costs, key=costs.__getitem__) if solver == "auto" else solver

@@ -11,14 +11,27 @@ import numpy as np
 
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
-from hetsim.core.result import Estimate, Result
+from hetsim.core.estimate import Estimate
+from hetsim.core.result import Result
 
-COLUMNS = ("method", "quantity", "time", "object", "state", "value", "low", "high", "standard_error", "observed")
+COLUMNS = (
+    "method",
+    "quantity",
+    "time",
+    "object",
+    "state",
+    "value",
+    "low",
+    "high",
+    "standard_error",
+    "observed",
+    "caveat",
+)
 
 
 def write_csv(campaign: Campaign, points: Iterable[int], file: IO[str], probabilities: bool) -> None:
     """One row for each value. An observable's entry stands in the column `state`."""
-    writer = csv.writer(file, lineterminator="\n")
+    writer, blanks = csv.writer(file, lineterminator="\n"), [""] * 5
     writer.writerow(["point", *map(as_text, campaign.parameters[0]), *COLUMNS])
     for index in points:
         point = campaign[index]
@@ -32,10 +45,8 @@ def write_csv(campaign: Campaign, points: Iterable[int], file: IO[str], probabil
         for method, result in point.items():
             writer.writerows([*lead, method, *row] for row in _rows(result, probabilities))
             if (error := point.error(method)) is not None:
-                writer.writerow(
-                    [*lead, method, f"error against {point.reference}", "", "", "", error.value, "", "", "", ""]
-                )
-            writer.writerow([*lead, method, "seconds", "", "", "", result.seconds, "", "", "", ""])
+                writer.writerow([*lead, method, f"error against {point.reference}", "", "", "", error.value, *blanks])
+            writer.writerow([*lead, method, "seconds", "", "", "", result.seconds, *blanks])
 
 
 def as_text(label: str) -> str:
@@ -48,7 +59,9 @@ def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
 
     def figures(estimate: Estimate) -> Iterator[tuple[Any, ...]]:
         parts = estimate.value, estimate.low, estimate.high, estimate.standard_error, estimate.observed
-        return zip(*(repeat("") if part is None else map(np.generic.item, np.ravel(part)) for part in parts))
+        marks = repeat(True) if estimate.marked is None else np.ravel(estimate.marked)
+        columns = (repeat("") if part is None else map(np.generic.item, np.ravel(part)) for part in parts)
+        return zip(*columns, (as_text(estimate.caveat or "") if marked else "" for marked in marks))
 
     for name, estimate in result.observables.items():
         entries = range(np.shape(estimate.value)[-1]) if np.ndim(estimate.value) > (result.times is not None) else [""]
@@ -56,7 +69,9 @@ def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
             yield [as_text(name), time, "", entry, *values]
     if probabilities:
         objects = range(result.probabilities.shape[-2]) if result.labels is None else map(as_text, result.labels)
-        whole = Estimate(result.probabilities, result.low, result.high, result.standard_error, result.observed)
+        whole = Estimate(
+            result.probabilities, result.low, result.high, result.standard_error, result.observed, caveat=result.caveat
+        )
         for place, values in zip(product(times, objects, map(as_text, result.states)), figures(whole)):
             yield ["probability", *place, *values]
 
@@ -79,11 +94,11 @@ def _point(point: Comparison, probabilities: bool) -> dict[str, Any]:
             "error": None if error is None else error._asdict(),
             "info": result.info,
             "warnings": result.warnings,
+            "caveat": result.caveat,
             "times": result.times,
             "states": result.states,
             "observables": {
-                name: {part: values for part, values in vars(estimate).items() if values is not None}
-                for name, estimate in result.observables.items()
+                name: {**estimate.parts(), "caveat": estimate.caveat} for name, estimate in result.observables.items()
             },
             **({"labels": result.labels, "counts": result.counts, **result.arrays()} if probabilities else {}),
         }

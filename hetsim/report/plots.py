@@ -66,14 +66,14 @@ def plot(
 
 def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | None) -> None:
     for position, (method, result) in enumerate(results.items()):
-        estimate, times = result.observable(name), np.asarray(result.times)
+        estimate, times = result.observables[name], np.asarray(result.times)
         scalar = np.ndim(estimate.value) == 1
         count = 1 if scalar else estimate.value.shape[1]
         if entry is not None and checks.whole("entry", entry) >= count:
             raise InputError(f"entry = {entry}, but {name} has entries 0 to {count - 1}.")
         for own in range(min(count, MAX_LINES)) if entry is None else [entry]:
             at = np.s_[:] if scalar else np.s_[:, own]
-            style.curve(ax, method, times, *_parts(at, estimate.value, estimate.low, estimate.high))
+            style.curve(ax, method, times, *_parts(at, estimate.value, estimate.low, estimate.high, estimate.marked))
             if position == 0 and count > 1 and entry is None:
                 style.name_line(ax, _entry_names(result, count)[own], times[-1], estimate.value[-1, own])
     style.finish(ax, "time", name.replace("_", " ") + ("" if entry is None else f" [{entry}]"))
@@ -82,12 +82,14 @@ def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | 
 def _by_entry(results: Mapping[str, Result], ax: Axes, name: str, moment: tuple[int, ...]) -> None:
     tail = name == "queue_tail"
     for position, (method, result) in enumerate(results.items()):
-        estimate = result.observable(name)
+        estimate = result.observables[name]
         value, low, high, observed = _parts(moment, estimate.value, estimate.low, estimate.high, estimate.observed)
         scalar, entries = np.ndim(value) == 0, np.arange(np.size(value))
         x = entries + (position if scalar else 0 if tail else 0.1 * (position - (len(results) - 1) / 2))
         look: dict[str, Any] = {} if tail else {"linestyle": ""}
-        style.curve(ax, method, x, *_where_observed(observed, value, low, high), **look)
+        style.curve(
+            ax, method, x, *_where_observed(observed, value, low, high), *_parts(moment, estimate.marked), **look
+        )
     if scalar:
         ax.set_xticks(range(len(results)), [method.replace("_", "\n") for method in results])
         ax.margins(x=0.2)
@@ -112,7 +114,11 @@ def _objects(
             raise InputError("object draws one object over time: leave it out in steady state.")
         for method, result in results.items():
             style.curve(
-                ax, method, first.times, *_parts(np.s_[:, row, column], result.probabilities, result.low, result.high)
+                ax,
+                method,
+                first.times,
+                *_parts(np.s_[:, row, column], result.probabilities, result.low, result.high),
+                result.caveat is not None,
             )
         style.finish(ax, "time", quantity)
         return
@@ -128,7 +134,13 @@ def _objects(
         )
         if rows > MAX_POINTS:
             value, low, high, observed = np.add.reduceat(value, starts) / sizes, None, None, None
-        style.curve(ax, method, starts + (sizes - 1) / 2 + by_rank, *_where_observed(observed, value, low, high))
+        style.curve(
+            ax,
+            method,
+            starts + (sizes - 1) / 2 + by_rank,
+            *_where_observed(observed, value, low, high),
+            result.caveat is not None,
+        )
     if by_rank:
         ax.set_xscale("log")
     elif first.labels is not None and rows <= NAMED_UP_TO:

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import ScalarFormatter
+from matplotlib.transforms import offset_copy
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 METHODS: dict[str, dict[str, Any]] = {
@@ -14,6 +16,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "homogeneous_mean_field": {"color": "#CC79A7", "linestyle": "--", "marker": "D", "zorder": 3},
     "homogeneous_refined": {"color": "#E69F00", "linestyle": "-.", "marker": "v", "zorder": 3},
 }
+CAVEAT: dict[str, Any] = {"label": "has a caveat", "color": "#B3261E", "linestyle": "", "marker": "*", "zorder": 6}
 MARKERS_UP_TO = 25
 
 
@@ -27,8 +30,10 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def curve(ax: Axes, method: str, x: Any, y: Any, low: Any = None, high: Any = None, **options: Any) -> None:
-    """One method's line, with its interval as a band, or as a bar if it is a single point."""
+def curve(
+    ax: Axes, method: str, x: Any, y: Any, low: Any = None, high: Any = None, marked: Any = None, **options: Any
+) -> None:
+    """One method's line, with its interval as a band, or as a bar for a single point. `marked` points get a star."""
     look = {**METHODS[method], "label": method.replace("_", " "), "markersize": 5, "fillstyle": "none", **options}
     if len(x) > MARKERS_UP_TO:
         look["marker"] = ""
@@ -37,6 +42,11 @@ def curve(ax: Axes, method: str, x: Any, y: Any, low: Any = None, high: Any = No
         ax.vlines(x, low, high, color=look["color"])
     elif low is not None:
         ax.fill_between(x, low, high, color=look["color"], alpha=0.22, linewidth=0)
+    if np.any(marked):
+        at = np.flatnonzero(np.broadcast_to(marked, len(x)))
+        at = at[:: -(-len(at) // MARKERS_UP_TO)]
+        above = offset_copy(ax.transData, ax.get_figure(root=True), y=7, units="points")
+        ax.plot(np.asarray(x)[at], np.asarray(y)[at], transform=above, markersize=5, **CAVEAT)
 
 
 def finish(ax: Axes, x_label: str, y_label: str) -> Axes:

@@ -13,6 +13,7 @@ from hetsim.report import style
 from hetsim.support.errors import InputError, unknown
 
 MAX_NAMED_LINES = 8
+BLANKS = np.nan, np.nan, np.nan, False
 
 
 def plot_sweep(
@@ -73,7 +74,7 @@ def _independent_keys(campaign: Campaign, against: str) -> list[str]:
 
 
 def _figures(point: Comparison, what: str, entry: int) -> dict[str, tuple[float, ...]]:
-    """For each method, its value and perhaps the ends of its interval."""
+    """For each method, its value, and for an observable the ends of its interval and its mark."""
     if what == "seconds":
         return {method: (result.seconds,) for method, result in point.items()}
     if what == "error":
@@ -81,8 +82,12 @@ def _figures(point: Comparison, what: str, entry: int) -> dict[str, tuple[float,
         return errors | ({"noise": (point.noise,)} if errors and point.noise is not None else {})
     found = {}
     for method, result in point.items():
-        estimate = result.observable(what)
-        parts = [np.asarray(part) for part in (estimate.value, estimate.low, estimate.high) if part is not None]
+        if what not in result.observables:
+            raise unknown("observable", what, result.observables)
+        estimate = result.observables[what]
+        shape = np.shape(estimate.value)
+        given = estimate.value, estimate.low, estimate.high, estimate.marked
+        parts = [np.full(shape, blank) if part is None else np.asarray(part) for part, blank in zip(given, BLANKS)]
         at_end = [np.atleast_1d(part if result.times is None else part[-1]) for part in parts]
         if entry < len(at_end[0]) and (estimate.observed is None or np.atleast_1d(estimate.observed)[entry]):
             found[method] = tuple(float(part[entry]) for part in at_end)

@@ -1,7 +1,7 @@
 """The tables, as plain text cells that the terminal and the HTML page both show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +10,15 @@ import numpy as np
 from hetsim.campaign.planning import Planned, label
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
-from hetsim.compare.validation import AGREES, Validation
-from hetsim.core.result import Estimate, Result
+from hetsim.compare.validation import AGREES, NOT_MIXED, Validation
+from hetsim.core.estimate import Estimate
+from hetsim.core.result import Result
 from hetsim.support.limits import in_bytes
 
 MAX_ENTRIES = 8
 MAX_TIMES = 5
 MAX_CHECKS = 60
+MARK = "*"
 
 
 @dataclass
@@ -44,7 +46,8 @@ def comparison_table(point: Comparison) -> Table:
     if point:
         rows.append(["time", *(duration(result.seconds) for result in point.values())])
     transient = any(result.times is not None for result in point.values())
-    return Table(title, ["over time" if transient else "steady state", *point], rows, list(_notes(point)))
+    notes = [*_caveats(point, [(name, at) for _, name, at in _quantities(point)]), *_notes(point)]
+    return Table(title, ["over time" if transient else "steady state", *point], rows, notes)
 
 
 def overview_table(campaign: Campaign) -> Table:
@@ -64,11 +67,12 @@ def overview_table(campaign: Campaign) -> Table:
                 lead = [""] * len(lead)
         reference = reference or (_error_note(point) if point.reference and len(point) > 1 else None)
     title = campaign.study.get("title") or f"{len(campaign):,} points"
+    marks = any(row[-4].endswith(MARK) for row in rows) and f"{MARK} Has a caveat, which that point's own table gives."
     return Table(
         title,
         ["point", *keys, "method", name, "error", "noise", "time"],
         rows,
-        [reference] if reference else [],
+        [note for note in (reference, marks) if note],
         len(keys) + 2,
     )
 
@@ -93,8 +97,8 @@ def validation_table(validation: Validation) -> Table:
     if len(checks) > MAX_CHECKS:
         checks = [check for check in checks if check.verdict != AGREES]
         notes.append(f"{len(validation.checks) - len(checks):,} checks that agree are not listed.")
-    if validation.unobserved:
-        notes.append(f"{validation.unobserved:,} entries are left out, since the simulation never observed them.")
+    if any(check.verdict == NOT_MIXED for check in checks):
+        notes.append("The simulation has not mixed, so nothing can be checked against it: see its caveat.")
     swept = len({check.point for check in validation.checks}) > 1
     rows = [
         [
@@ -185,7 +189,23 @@ def _cell(result: Result, name: str, at: tuple[int, ...]) -> str:
     estimate = result.observables.get(name)
     if estimate is None or any(index >= length for index, length in zip(at, np.shape(estimate.value))):
         return ""
+    return _figures(estimate, at) + MARK * bool(estimate.caveat and np.asarray(estimate.marked)[at])
 
+
+def _caveats(point: Comparison, shown: Iterable[tuple[str, tuple[int, ...]]]) -> Iterator[str]:
+    """A note for each mark among the (observable, index) pairs that a table shows."""
+    marked: dict[tuple[str, str], dict[str, None]] = {}
+    for name, at in shown:
+        for method, result in point.items():
+            if _cell(result, name, at).endswith(MARK):
+                whole = result.caveat is not None
+                key = ("", "See the warning.") if whole else (name, str(result.observables[name].caveat))
+                marked.setdefault(key, {})[method] = None
+    for (name, caveat), methods in marked.items():
+        yield f"{MARK} {name and name + ', by '}{', '.join(methods)}: {caveat}"
+
+
+def _figures(estimate: Estimate, at: tuple[int, ...]) -> str:
     def part(values: Any) -> float:
         return float(np.asarray(values)[at])
 

@@ -79,6 +79,6 @@ def simulate(
         memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(model, settings)
         require_room(memory)
         journal = MemoryJournal()
-        run = Run(prepare(model, settings), crew, journal)
+        run = Run(prepare(model, settings), crew, journal, None)
         result = run.finish(report)
     return replace(result, recordings=MemoryRecordings(journal, run.kept, run.snapshot_times())).announced()

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from time import perf_counter
 from typing import Any
+
+import numpy as np
 
 from hetsim.core.result import Result
 from hetsim.sim.planning import stages
 from hetsim.sim.planning.forecast import require_countable
 from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.settings import Settings
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.dispatch import Dispatcher, advance
 from hetsim.sim.replicas.jobs import Job
@@ -17,58 +19,87 @@ from hetsim.sim.replicas.journal import Journal
 from hetsim.sim.replicas.steady import Grid
 from hetsim.sim.replicas.workers import StoppedError, Workers
 from hetsim.sim.statistics import diagnostics
+from hetsim.sim.statistics.mixing import Mixing
 from hetsim.sim.statistics.summary import Summary
 from hetsim.support.arrays import Array
-from hetsim.support.clock import work_clock
+from hetsim.support.clock import Stopwatch, work_clock
+from hetsim.support.errors import InputError
 
 
-def measure_pace(preparation: Preparation, stage: Stage, seconds: float) -> float:
-    """Seconds for one unit of model time, once the kernels are compiled."""
+class CannotResumeError(InputError):
+    """The saved work is sound, but cannot be carried on here."""
+
+
+def measure_pace(preparation: Preparation, stage: Stage, seconds: float) -> tuple[float, float]:
+    """Seconds for one unit of model time, once the kernels are compiled, and the seconds taken to find that."""
     trial = replace(stage, pilot=True, warmup=0.0)
-    advance(preparation, trial, Job(0, 1, 0), 0.01)
+    _, _, first = advance(preparation, trial, Job(0, 1, 0), 0.01)
     job, _, took = advance(preparation, trial, Job(0, stage.replicas, 0), seconds)
-    return took / max(job.done * trial.duration, 1e-300)
+    return took / max(job.done * trial.duration, 1e-300), first + took
 
 
 class Run:
-    """`seconds` is the computing time outside the current stage, and `elapsed` the time on the wall clock."""
+    """`seconds` is the computing time outside the current stage, and `elapsed` that on the wall clock, less pauses."""
 
-    def __init__(self, preparation: Preparation, workers: Workers, journal: Journal) -> None:
+    def __init__(
+        self, preparation: Preparation, workers: Workers, journal: Journal, saved: dict[str, Any] | None
+    ) -> None:
+        """`saved` is what the journal restored, whose choices `preparation` was asked to keep."""
         self.preparation, self.settings, self.workers = preparation, preparation.settings, workers
         self.journal, self.seconds, self.elapsed = journal, preparation.seconds, preparation.seconds
-        settings, stage = self.settings, stages.first_stage(preparation.model, self.settings, preparation.scales)
-        require_countable((stage.warmup + stage.duration) * preparation.scales.tick_rate, settings)
-        if (state := journal.restore()) is not None:
-            self.seconds, self.elapsed = self.seconds + state["seconds"], state["elapsed"]
-            if settings.has_targets or settings.max_seconds:  # else the stage follows from the settings alone
-                stage = Stage(**state["stage"])
-        elif settings.max_seconds is not None and stage.duration > 0:
-            pace = workers.call(measure_pace, preparation, stage, min(0.1, settings.max_seconds / 20))
+        stage = stages.first_stage(preparation.model, self.settings, preparation.scales, preparation.starts.drawn)
+        require_countable((stage.warmup + stage.duration) * preparation.scales.tick_rate, self.settings)
+        if saved is not None and (resumed := self._resumed(saved)) is not None:
+            self.seconds, self.elapsed = self.seconds + saved["seconds"], saved["elapsed"]
+            self.current = Dispatcher(preparation, resumed, workers, journal)
+            self.current.restore(saved["progress"])
+            return
+        journal.discard_recordings()
+        if self.settings.max_seconds is not None and stage.duration > 0:
+            pace, took = workers.call(measure_pace, preparation, stage, min(0.1, self.settings.max_seconds / 20))
+            self.elapsed += took
             stage = self._affordable(stage, pace)
         self.current = Dispatcher(preparation, stage, workers, journal)
-        if state is not None:
-            self.current.restore(state["progress"])
-        self._began = perf_counter() - self.elapsed
+
+    def _resumed(self, saved: dict[str, Any]) -> Stage | None:
+        """The saved stage, with any replicas that have been asked for since. None if those would have changed it."""
+        if saved["choices"] != self.preparation.choices:
+            raise CannotResumeError(
+                "This run began with a mean field or a control variate that does not fit in the memory here. "
+                "Its work is kept: carry on where there is more memory, or start anew with --overwrite."
+            )
+        stage = Stage(**saved["stage"])
+        if saved["replicas"] == self.settings.replicas:
+            return stage
+        return replace(stage, replicas=self.settings.replicas) if stage.stream == 0 else None
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on later, as plain values and arrays."""
-        times = {"seconds": self.seconds, "elapsed": self.elapsed}
-        return {"stage": vars(self.current.stage), "progress": self.current.state(), **times}
+        return {
+            "replicas": self.settings.replicas,
+            "choices": self.preparation.choices,
+            "stage": vars(self.current.stage),
+            "progress": self.current.state(),
+            "seconds": self.seconds,
+            "elapsed": self.elapsed,
+        }
 
     def finish(self, report: Callable[[float], None]) -> Result:
         """Run every stage, telling `report` the share of it that is done. The journal gets the recordings."""
         while True:
             self._run_stage(report)
             stage, began = self.current.stage, work_clock()
-            summary = Summary(self.preparation, self.current.tally)
+            mixing = Mixing.of(self.preparation, stage, self.current.tally)
+            summary = Summary(self.preparation, self.current.tally, mixing.at_rest)
             result = summary.result()
-            self.seconds += work_clock() - began
-            following = stages.next_stage(self.settings, stage, result) if self.settings.has_targets else None
+            self.seconds += (took := work_clock() - began)
+            self.elapsed += took
+            following = self._following(mixing, result)
             if following is None:
-                return self._annotated(result, summary, at_cap=False)
+                return self._annotated(result, summary, mixing, at_cap=False)
             following = self._affordable(following, self.current.seconds / (stage.work or 1))
             if following.capped and not stage.pilot and following.work < 2 * stage.work:
-                return self._annotated(result, summary, at_cap=True)
+                return self._annotated(result, summary, mixing, at_cap=True)
             self.seconds += self.current.seconds
             self.current = Dispatcher(self.preparation, following, self.workers, self.journal)
             self.journal.discard_recordings()
@@ -83,6 +114,16 @@ class Run:
             return self.settings.times
         return Grid.of(self.preparation, self.current.stage).kept_times()
 
+    def _following(self, mixing: Mixing, result: Result) -> Stage | None:
+        """A longer try if this stage has not mixed, or else a run that is sized to meet the targets."""
+        stage, scales = self.current.stage, self.preparation.scales
+        if not mixing.too_short:
+            return stages.next_stage(self.settings, stage, result) if self.settings.has_targets else None
+        following = stages.longer(self.settings, scales, stage, mixing.only_warmup)
+        if following is not None and following.pilot and self.elapsed > self.settings.cap / 4:
+            return replace(following, replicas=self.settings.replicas, pilot=False)
+        return following
+
     def _affordable(self, stage: Stage, pace: float) -> Stage:
         """The stage within the time that is left, of which a pilot may take a fifth. `pace` is one worker's."""
         left = max(self.settings.cap - self.elapsed, self.settings.cap / 20) * (0.2 if stage.pilot else 0.8)
@@ -90,6 +131,7 @@ class Run:
         return stage.within(left * busy / max(pace, 1e-300), steady=self.settings.times is None)
 
     def _run_stage(self, report: Callable[[float], None]) -> None:
+        stopwatch = Stopwatch()
         with closing(self.current) as current:
             while not current.finished and not (self.elapsed > self.settings.cap and current.tally.count >= 2):
                 if self.workers.stop.is_set():
@@ -97,28 +139,38 @@ class Run:
                     self.journal.save(self.state())
                     raise StoppedError
                 current.work()
-                self.elapsed = perf_counter() - self._began
+                self.elapsed += stopwatch.lap()
                 report(current.share_done)
                 if self.journal.due():
                     self.journal.save(self.state())
 
-    def _annotated(self, result: Result, summary: Summary, at_cap: bool) -> Result:
-        settings, scales, stage = self.settings, self.preparation.scales, self.current.stage
+    def _annotated(self, result: Result, summary: Summary, mixing: Mixing, at_cap: bool) -> Result:
+        preparation, settings, stage = self.preparation, self.settings, self.current.stage
+        result = result.doubted(preparation.model, mixing.doubts, summary.doubts)
         info = {"seed": settings.seed, "engine": settings.engine, "replicas": self.current.folded or 1, **result.info}
         if settings.times is None:
-            near = scales.starts_near(self.preparation.model, settings)
+            steady = preparation.scales.steady
             info |= {
                 "warmup": stage.warmup,
                 "duration": stage.duration,
-                "relaxation_time": scales.relaxation,
-                "start": "near the steady state" if near else "initial state",
+                "relaxation_time": preparation.scales.relaxation,
+                "start": "near the steady state" if preparation.starts.drawn else "initial state",
+                "mixed": not mixing.doubts,
+                "r_hat": mixing.r_hat,
                 "control": summary.variant == "corrected",
                 "variance_saved": summary.saved,
             }
-            if scales.steady is not None and scales.steady.trap is not None:
+            if steady is not None and steady.landscape.dies_out and not mixing.at_rest:
                 info["before_extinction"] = True
         if settings.has_targets:
-            info["precision_met"] = max(stages.shortfalls(settings, result).values()) <= 1
+            narrow_enough = max(stages.shortfalls(settings, result).values()) <= 1
+            info["precision_met"] = narrow_enough and self.current.finished and not _doubted_target(settings, result)
         cut_short = at_cap or stage.capped or not self.current.finished
-        warnings = tuple(diagnostics.reservations(self.preparation, stage, summary, result, cut_short))
+        warnings = (*result.warnings, *diagnostics.notes(preparation, summary, result, cut_short))
         return replace(result, info=info, warnings=warnings, seconds=self.seconds + self.current.seconds)
+
+
+def _doubted_target(settings: Settings, result: Result) -> bool:
+    """Whether the result is in doubt as a whole, or every entry of an observable that has a target."""
+    targets = [result.observables.get(name) for name in (*settings.precision, *settings.relative_precision)]
+    return result.caveat is not None or any(estimate is not None and np.all(estimate.marked) for estimate in targets)

@@ -1,13 +1,15 @@
-"""A clock that stops while its thread compiles or loads a kernel, so that a first run is timed like any other."""
+"""Clocks that count work only: not compiling, and not the time for which the process was suspended."""
 
 import threading
-from time import perf_counter
+from time import monotonic, process_time, thread_time
 
 from numba.core import event
 
+LONGEST_WAIT = 1.0
+
 
 class _Pauses(threading.local):
-    """`depth` counts the nested holds of Numba's compiler lock. Waiting for that lock is a pause too."""
+    """`depth` counts the nested holds of Numba's compiler lock."""
 
     depth = 0
     total = 0.0
@@ -17,18 +19,32 @@ class _Pauses(threading.local):
 class _Listener(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not _pauses.depth:
-            _pauses.began = perf_counter()
+            _pauses.began = thread_time()
         _pauses.depth += 1
 
     def on_end(self, _: event.Event) -> None:
         if _pauses.depth == 1:
-            _pauses.total += perf_counter() - _pauses.began
+            _pauses.total += thread_time() - _pauses.began
         _pauses.depth = max(_pauses.depth - 1, 0)
 
 
 def work_clock() -> float:
-    """Seconds. Only readings from one thread can be compared."""
-    return perf_counter() - _pauses.total
+    """The seconds that this thread has computed. Only readings from one thread can be compared."""
+    return thread_time() - _pauses.total
+
+
+class Stopwatch:
+    """The wall clock, for a loop that wakes many times a second. A long gap in which nothing ran was a pause."""
+
+    def __init__(self) -> None:
+        self.wall, self.processor = monotonic(), process_time()
+
+    def lap(self) -> float:
+        """The seconds since the last lap."""
+        wall, processor = monotonic(), process_time()
+        seconds = min(wall - self.wall, processor - self.processor + LONGEST_WAIT)
+        self.wall, self.processor = wall, processor
+        return seconds
 
 
 _pauses = _Pauses()

@@ -25,6 +25,10 @@ class HetsimWarning(UserWarning):
     """A result comes with a reservation, which is also kept in `Result.warnings`."""
 
 
+class CaveatWarning(HetsimWarning):
+    """Some results of a campaign are in doubt as a whole. The command line prints each doubt instead."""
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the nearest as a suggestion."""
     names = list(known)

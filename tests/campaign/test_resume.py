@@ -154,10 +154,10 @@ def test_a_damaged_part_is_computed_again(here, monkeypatch, work, pattern, redo
 def test_a_failed_point_is_recorded_and_tried_again(here, monkeypatch):
     prepare = execution.prepare
 
-    def failing(model, settings):
+    def failing(model, *rest):
         if model.rates[0] > 0.3:
             raise SolverError("It broke.")
-        return prepare(model, settings)
+        return prepare(model, *rest)
 
     with monkeypatch.context() as patch:
         patch.setattr(execution, "prepare", failing)

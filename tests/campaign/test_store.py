@@ -29,6 +29,7 @@ def test_a_file_of_format_1_opens_whole():
     point = campaign[0]
     lengths = [point[method].observable("mean_queue_length").value[-1] for method in ("exact", "mean_field", "refined")]
     assert_allclose(lengths, [0.9036772, 0.8652093, 0.9073727], atol=1e-7)
+    assert all(estimate.caveat is None for result in point.values() for estimate in result.observables.values())
     simulation = point["simulation"]
     assert (simulation.labels, simulation.info["seed"]) == (("slow", "=mid", "fast"), 1)
     paths = np.array([simulation.trajectory(replica).states for replica in range(4)])

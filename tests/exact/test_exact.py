@@ -105,3 +105,12 @@ def test_classes_cost_their_head_counts_only():
     assert result.observable("prevalence").value == pytest.approx(
         softmax(log_law) @ np.arange(3_001) / 3_000, abs=1e-10
     )
+
+
+def test_identical_objects_are_merged():
+    listed, counted = (
+        exact.solve(Supermarket(rates, 0.7, buffer=4, **more))
+        for rates, more in (([1.0] * 10, {}), ([1.0], {"counts": [10]}))
+    )
+    assert listed.info["chain_states"] == 1_001
+    assert_allclose(listed.probabilities, np.tile(counted.probabilities, (10, 1)))

@@ -1,9 +1,8 @@
-from functools import cache
-
 from numpy.testing import assert_allclose
 
 import hetsim
 from hetsim import Model, Move, Rule, approx, exact
+from tests.helpers import cache
 
 
 def test_the_cache_as_a_user_would_write_it():

@@ -119,3 +119,21 @@ def test_many_objects_are_drawn_as_bins():
 def test_a_plot_that_cannot_be_drawn(arguments, message):
     with pytest.raises(InputError, match=message):
         exact.solve(cache()).plot(ax=new_axes(), **arguments)
+
+
+def test_a_caveat_is_stored_exported_and_marked(here, capsys):
+    model = {"kind": "supermarket", "service_rates": [0.8, 1, 1, 1.5], "arrival_rate": 0.6, "buffer": 12}
+    campaign = hetsim.run({"model": model, "methods": ["refined"]}, "out.h5")
+    stored = campaign[0]["refined"].observables
+    direct = approx.refined(hetsim.Supermarket([0.8, 1, 1, 1.5], 0.6, buffer=12)).observables
+    np.testing.assert_equal(vars(stored["queue_tail"]), vars(direct["queue_tail"]))
+    terminal.print_campaign(campaign)
+    lines = {line.split()[0]: line.strip() for line in capsys.readouterr().out.splitlines() if line.strip()}
+    assert [lines[name].endswith("*") for name in ("queue_tail[2]", "queue_tail[3]")] == [False, True]
+    export.write_csv(campaign, [0], file := io.StringIO(), probabilities=False)
+    tail = [row["caveat"] for row in csv.DictReader(io.StringIO(file.getvalue())) if row["quantity"] == "queue_tail"]
+    assert tail[2:4] == ["", stored["queue_tail"].caveat]
+    export.write_json(campaign, [0], file := io.StringIO(), probabilities=False)
+    assert stored["loss_probability"].caveat in file.getvalue()
+    assert campaign.to_xarray().queue_tail_marked.values.ravel()[3]
+    assert campaign[0].plot("queue_tail", ax=new_axes()).lines[-1].get_xdata()[0] == 3

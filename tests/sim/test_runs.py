@@ -11,7 +11,7 @@ import hetsim
 from hetsim import HetsimWarning, InputError, Supermarket, exact, sim
 from hetsim.sim.replicas import dispatch
 from hetsim.sim.statistics import intervals
-from scripts.lib import coverage_study
+from scripts.lib.coverage import easy, measuring
 from tests.helpers import assert_identical, assert_near, cache, queues, sis
 
 
@@ -44,11 +44,12 @@ def test_an_unseeded_run_keeps_its_seed():
     assert_identical(first, sim.simulate(cache(), [5], replicas=50, seed=first.info["seed"]))
 
 
-@pytest.mark.parametrize("case", coverage_study.CASES, ids=str)
+@pytest.mark.parametrize("case", easy.CASES, ids=str)
 def test_intervals_hold_the_exact_value(case):
     """The quick form of scripts/coverage. Per-object intervals are many a run, so their band is the narrower."""
     seeds = 40
-    observable, objects = coverage_study.coverage(case, range(seeds))
+    observable, marked, _, objects = measuring.measure(case, range(seeds))
+    assert marked <= 1 / seeds
     assert observable >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / seeds)
     assert 0.89 < objects < 0.995
 

@@ -6,7 +6,7 @@ from hetsim.support import clock
 
 def test_compiling_is_not_counted_as_work(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(clock, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(clock, "thread_time", lambda: now[0])
     began = clock.work_clock()
     with numba.core.compiler_lock.global_compiler_lock:
         now[0] += 5

@@ -11,7 +11,7 @@ from hetsim.sim.replicas.jobs import Piece
 
 CHECKPOINT_SECONDS = 20.0
 BUFFER_BYTES = 2_000_000
-STATE_VERSION = f"{__version__}/1"
+STATE_VERSION = f"{__version__}/2"
 """A saved state is continued only by the code that made it. Raise the number when a path or a sum changes."""
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from hetsim.campaign.store import codec, reading
 from hetsim.campaign.store.writing import Writer, write_block
-from hetsim.core.result import ARRAYS, Estimate, Events, Result, Trajectory
+from hetsim.core.estimate import Estimate
+from hetsim.core.result import ARRAYS, Events, Result, Trajectory
 from hetsim.sim.engines.base import STATE
 from hetsim.sim.replicas.jobs import Piece
 from hetsim.support.arrays import Array
@@ -22,14 +23,16 @@ PIECE_ENTRIES = 1 << 20
 def write_result(point: Writer, result: Result) -> Writer:
     lead, steps = ([], ()) if result.times is None else (["time"], result.times.shape)
     entries = {name: np.shape(estimate.value)[len(lead) :] for name, estimate in result.observables.items()}
-    parts = {
-        name: [p for p, v in vars(estimate).items() if v is not None] for name, estimate in result.observables.items()
-    }
+    parts = {name: list(estimate.parts()) for name, estimate in result.observables.items()}
     about = {
         "seconds": result.seconds,
         "info": result.info,
         "warnings": result.warnings,
-        "observables": {name: {"shape": entries[name], "parts": parts[name]} for name in entries},
+        "caveat": result.caveat,
+        "observables": {
+            name: {"shape": entries[name], "parts": parts[name], "caveat": estimate.caveat}
+            for name, estimate in result.observables.items()
+        },
     }
     writer = point.child(result.method, about=about)
     writer.axis("object", result.labels or range(result.probabilities.shape[-2]))
@@ -69,7 +72,8 @@ def read_result(group: h5py.Group, method: str) -> Result:
     for name, own in about["observables"].items():
         columns = slice(first, first := first + math.prod(own["shape"]))
         parts = {p: table[present.index(p), ..., columns].reshape((*steps, *own["shape"])) for p in own["parts"]}
-        observables[name] = Estimate(**{p: (v.astype(bool) if p == "observed" else v)[()] for p, v in parts.items()})
+        parts = {p: (v.astype(bool) if p in ("observed", "marked") else v)[()] for p, v in parts.items()}
+        observables[name] = Estimate(**parts, caveat=own.get("caveat"))
     return Result(
         method,
         states=tuple(reading.read(group["state"])),
@@ -80,6 +84,7 @@ def read_result(group: h5py.Group, method: str) -> Result:
         seconds=float(about["seconds"]),
         info=dict(about["info"]),
         warnings=tuple(about["warnings"]),
+        caveat=about.get("caveat"),
         **arrays,
     )
 

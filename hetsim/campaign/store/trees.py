@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from hetsim.core.estimate import Estimate
 from hetsim.core.model import Model
-from hetsim.core.result import Estimate, Result
+from hetsim.core.result import Result
 
 
 def result_tree(result: Result) -> dict[str, Any]:

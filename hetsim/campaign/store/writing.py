@@ -16,7 +16,7 @@ import numpy as np
 from hetsim.campaign.store.parts import WriteError
 from hetsim.support.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COMPRESS_ABOVE = 16_384
 CHUNK_BYTES = 1 << 19
 SHARE_UP_TO = 2_000

@@ -89,6 +89,10 @@ class RandomCache(Model):
         rates = system.weights[system.jumps[0].movers[0].weights]
         return fixed_point(rates, system.counts, self.lists)
 
+    def has_one_attractor(self) -> bool:
+        """The fixed point minimises a convex function."""
+        return True
+
     def conditioned_on(self) -> tuple[int, ...] | None:
         """The steady state is proportional to the product over objects of rate^state."""
         requested = np.sum((self.rates > 0) * (1 if self.counts is None else self.counts))

@@ -106,6 +106,10 @@ class Epidemic(Model):
     def describe(self) -> str:
         return f"{self.dynamics} epidemic among {self._population('people')}, who mix {self.mixing}."
 
+    def has_one_attractor(self) -> bool:
+        """Infection is cooperative and concave, so an endemic state attracts every outbreak."""
+        return True
+
     def _observables(self, states: int) -> dict[str, Any]:
         return {"prevalence": Observable("I", 1 / self.n), "state_shares": Observable(np.eye(states), 1 / self.n)}
 

@@ -6,11 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
+from hetsim.core.caveats import Doubt
 from hetsim.core.model import Model
 from hetsim.core.observables import Observable
 from hetsim.core.offers import Kernel
 from hetsim.core.rules import Move, Rule, Watch
+from hetsim.core.system import System
+from hetsim.models.queues.bottlenecks import Bottlenecks, relaxation_time
 from hetsim.models.queues.kernel import QueueTables, tick_rates
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -109,36 +113,47 @@ class Supermarket(Model):
             f"{self.choices}; {'no bound on queues' if self.unbounded else f'buffer {self.buffer}'}."
         )
 
+    def has_one_attractor(self) -> bool:
+        """The mean field is monotone."""
+        return True
+
     def require_steady_state(self) -> None:
         """Every set of servers must outpace the jobs that sample only its members. The slowest sets decide."""
-        if not self.unbounded or self.arrival_rate == 0:
-            return
-        order = np.argsort(self.service_rates)
-        counts = np.ones(self.rows) if self.counts is None else self.counts[order]
-        servers, capacity = np.cumsum(counts), np.cumsum(counts * self.service_rates[order])
-        captive = self.arrival_rate * self.n * (servers / self.n) ** self.choices
-        overloaded = np.flatnonzero(captive >= capacity * (1 - 1e-12))
-        if overloaded.size:
-            last = overloaded[-1]
-            who = "the" if servers[last] == self.n else "the slowest"
-            raise InputError(
-                f"arrival_rate = {self.arrival_rate:g} leaves no steady state: {who} {servers[last]:.0f} of "
-                f"{self.n} servers must take jobs at rate {captive[last]:.4g} and serve at only "
-                f"{capacity[last]:.4g}. Lower arrival_rate below "
-                f"{self.arrival_rate * (capacity / np.maximum(captive, 1e-300)).min():.4g}, set a buffer, "
-                "or ask for times."
-            )
+        if self.unbounded and self.arrival_rate > 0:
+            self._bottlenecks(self.system(0)).require_stable(self.arrival_rate)
+
+    def fixed_point(self, system: System) -> Array | None:
+        """With one choice the queues are independent, and each is geometric."""
+        if not self._independent:
+            return None
+        loads = self.arrival_rate / _speeds(system)
+        return softmax(np.outer(np.log(loads), np.arange(system.states)), axis=1)
+
+    def relaxation_time(self) -> float | None:
+        if not self._independent:
+            return None
+        return float(relaxation_time(self.arrival_rate, self.service_rates, self.buffer).max())
+
+    def mean_field_doubts(self, system: System, x: Array, times: Array | None) -> list[Doubt]:
+        if self.choices == 1:
+            return []
+        jobs = x @ np.arange(system.states) * system.counts
+        return self._bottlenecks(system).doubts(jobs, self.buffer, times)
 
     def least_relaxation_time(self) -> float:
-        """That of one queue with all the arrivals, capacity and room. It rules at high load and small n."""
-        arrivals = self.n * self.arrival_rate
-        service = self.n * self._mean(self.service_rates)[0]
-        angle = 0 if self.buffer is None else np.pi / (self.n * self.buffer + 1)
-        return float(1 / (arrivals + service - 2 * np.sqrt(arrivals * service) * np.cos(angle)))
+        """A bottleneck rules at high load and small n."""
+        return self._bottlenecks(self.system(0)).relaxation_time(self.buffer)
 
     def kernel(self) -> Kernel:
         rates = tick_rates(self.for_each_object(self.service_rates), self.arrival_rate)
         return Kernel(float(rates.sum()), lambda: QueueTables.of(rates, self.choices, self.buffer))
+
+    @property
+    def _independent(self) -> bool:
+        return self.choices == 1 and self.arrival_rate > 0 and bool(self.service_rates.all())
+
+    def _bottlenecks(self, system: System) -> Bottlenecks:
+        return Bottlenecks.of(_speeds(system), system.counts, self.arrival_rate, self.choices)
 
     def _rules(self, states: int) -> list[Rule]:
         # A server with s jobs gains one at rate λ (g_s^d - g_{s+1}^d) / (g_s - g_{s+1}), where g_s is the
@@ -160,3 +175,8 @@ class Supermarket(Model):
             "loss_probability": Observable(lengths == self.buffer, 1 / self.n, power=self.choices),
             "throughput": Observable((lengths > 0) / self.n, self.service_rates),
         }
+
+
+def _speeds(system: System) -> Array:
+    """The first rule is a service."""
+    return system.weights[system.jumps[0].movers[0].weights]

@@ -5,8 +5,9 @@ import math
 from hetsim.core.model import Model
 from hetsim.core.result import Cost
 from hetsim.sim.planning import stages
-from hetsim.sim.planning.scales import Scales
+from hetsim.sim.planning.scales import Scales, mean_field_patience
 from hetsim.sim.planning.settings import Settings
+from hetsim.sim.planning.starts import Starts
 from hetsim.sim.replicas.steady import KEPT_ENTRIES, KEPT_SNAPSHOTS
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.errors import TooLargeError
@@ -59,7 +60,7 @@ def require_countable(ticks: float, settings: Settings) -> None:
 
 
 def _ticks_a_replica(model: Model, settings: Settings) -> float:
-    with one_blas_thread():
+    with one_blas_thread(), mean_field_patience(model, settings):
         scales = Scales.of(model, settings)
-    stage = stages.first_stage(model, settings, scales)
+    stage = stages.first_stage(model, settings, scales, Starts.of(model, settings, scales).drawn)
     return (stage.warmup + stage.duration) * scales.tick_rate

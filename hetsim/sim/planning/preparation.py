@@ -1,22 +1,27 @@
 """What is worked out once, before any replica runs: the engine, the time scales, the start and the control."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from hetsim.approx.steady import linear_memory
 from hetsim.core.model import Model
 from hetsim.core.system import System
-from hetsim.sim.engines.base import STATE, Engine
+from hetsim.sim.engines.base import Engine
 from hetsim.sim.engines.gillespie import GeneralEngine
 from hetsim.sim.engines.ticks import TickEngine
-from hetsim.sim.planning.scales import Scales
+from hetsim.sim.planning.scales import Scales, mean_field_patience
 from hetsim.sim.planning.settings import Settings
+from hetsim.sim.planning.starts import Starts
 from hetsim.sim.statistics.control import Control, DriftMeter
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
 from hetsim.support.machine import memory_limit
+from hetsim.support.patience import OutOfPatienceError, patience
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,7 @@ class Preparation:
     settings: Settings
     engine: Engine
     scales: Scales
+    starts: Starts
     control: Control | None
     no_control: str | None
     seconds: float
@@ -44,38 +50,37 @@ class Preparation:
             self._meters[states] = DriftMeter(self.system(states))
         return self._meters[states]
 
-    def ticks_between_snapshots(self) -> float:
-        """About the ticks in which a typical object moves, so that closer snapshots would add little."""
-        n, kernel = self.model.n, self.model.kernel()
-        wanted = self.scales.relaxation * self.scales.tick_rate / 2
-        if kernel is not None and kernel.ticks_to_move is not None:
-            wanted = kernel.ticks_to_move
-        affordable = min(max(wanted, n / 8), n)
-        return max(affordable, 8 if self.settings.engine == "tuned" else 1)
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What depends on the machine's memory or speed. A run that is carried on must keep these."""
+        made = {"mean_field": self.scales.steady is not None, "control": self.control is not None}
+        return made | {"rough": self.scales.rough, "no_control": self.no_control}
 
     def starting_states(self, stream: int, replica: int) -> Array:
-        steady, system = self.scales.steady, self.model.system()
-        if steady is None or not self.scales.starts_near(self.model, self.settings):
-            return np.repeat(system.initial, system.counts).astype(STATE)
-        random = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(stream, replica)))
-        x, places = steady.point.x, np.repeat(steady.places, system.counts)
-        draws, states = random.random(len(places)) * x.sum(axis=1)[places], np.zeros(len(places), STATE)
-        for below in np.cumsum(x, axis=1).T[:-1]:
-            states += draws >= below[places]
-        if (mend := self.model.mend_draw()) is not None:
-            mend(states, x, places, random)
-        return states
+        def random() -> np.random.Generator:
+            return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(stream, replica)))
+
+        return self.starts.states(random, replica)
 
 
-def prepare(model: Model, settings: Settings) -> Preparation:
+def prepare(model: Model, settings: Settings, choices: Mapping[str, Any] | None = None) -> Preparation:
+    """`choices` are those of an earlier sitting of the same run."""
     began = work_clock()
-    engine = _engine(model, settings)
     wanted = settings.times is None and settings.control
+    if choices is None:
+        fits, allowance = control_memory(model) < memory_limit() / 2, mean_field_patience(model, settings)
+    else:
+        fits, allowance = not choices["rough"], patience(math.inf if choices["mean_field"] else 0)
     with one_blas_thread():
-        fits = wanted and control_memory(model) < memory_limit() / 2
-        scales = Scales.of(model, settings, rough=not fits)
-        control, no_control = _control(model, scales, fits) if wanted else (None, None)
-    return Preparation(model, settings, engine, scales, control, no_control, work_clock() - began)
+        with allowance:
+            scales = Scales.of(model, settings, rough=not (wanted and fits))
+            if choices is None or choices["control"]:
+                control, no_control = _control(model, scales, fits) if wanted else (None, None)
+            else:
+                control, no_control = None, choices["no_control"]
+        starts = Starts.of(model, settings, scales)
+    engine = _engine(model, settings)
+    return Preparation(model, settings, engine, scales, starts, control, no_control, work_clock() - began)
 
 
 def _engine(model: Model, settings: Settings) -> Engine:
@@ -90,7 +95,10 @@ def _control(model: Model, scales: Scales, fits: bool) -> tuple[Control | None, 
         return None, scales.obstacle
     if not fits:
         return None, "it would not fit in memory"
-    return Control.at(scales.steady, model.system(scales.steady.point.system.states)), None
+    try:
+        return Control.at(scales.steady, model.system(scales.steady.point.system.states)), None
+    except OutOfPatienceError:
+        return None, "it would take too long"
 
 
 def control_memory(model: Model) -> float:

@@ -1,6 +1,10 @@
 """How fast a model moves, and how long it takes to forget its state."""
 
+import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from hetsim.approx.drift import Drift
 from hetsim.approx.steady import SteadyState, steady_state
@@ -11,6 +15,11 @@ from hetsim.core.system import System
 from hetsim.sim.planning.settings import Settings
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError, TooLargeError
+from hetsim.support.patience import OutOfPatienceError, patience, unhurried
+
+MEAN_FIELD_WORK = 3e8
+MEAN_FIELD_WORK_AN_ENTRY = 300
+"""What a simulation lets the mean field spend: a few seconds, and more for each object and state."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +31,20 @@ class Scales:
         tick_rate: Ticks or jumps in a unit of time.
         steady: The mean field's steady state, if it has one.
         obstacle: Why that says too little about the chain's, if it does.
+        rough: Whether that was solved on similar rows merged.
     """
 
     relaxation: float
     tick_rate: float
     steady: SteadyState | None = None
     obstacle: str | None = None
+    rough: bool = True
 
     @classmethod
     def of(cls, model: Model, settings: Settings, rough: bool = True) -> "Scales":
         scales = cls._over_time(model) if settings.times is not None else cls._in_steady_state(model, rough)
         kernel = settings.kernel(model)
-        return scales if kernel is None else replace(scales, tick_rate=kernel.tick_rate)
+        return replace(scales, rough=rough, tick_rate=scales.tick_rate if kernel is None else kernel.tick_rate)
 
     @classmethod
     def _over_time(cls, model: Model) -> "Scales":
@@ -44,31 +55,47 @@ class Scales:
     def _in_steady_state(cls, model: Model, rough: bool) -> "Scales":
         try:
             steady = steady_state(model, rough=rough)
+            with unhurried():
+                return cls._around(model, steady)
         except (SolverError, TooLargeError) as error:
-            total_rate, slowest = _activity(model.system(10), None)
-            why = "is too large" if isinstance(error, TooLargeError) else "has no stable fixed point"
-            return cls(10 / slowest, total_rate, None, f"the mean field {why}")
-        point = steady.point
+            with unhurried():
+                total_rate, slowest = _activity(model.system(10), None)
+            relaxation = max(10 / slowest, model.least_relaxation_time())
+            return cls(relaxation, total_rate, None, f"the mean field {_FAILURES.get(type(error), _UNSETTLED)}")
+
+    @classmethod
+    def _around(cls, model: Model, steady: SteadyState) -> "Scales":
+        point, landscape = steady.point, steady.landscape
         relaxation = max(point.relaxation_time, model.least_relaxation_time()) or 1.0
         if not point.isolated:
             obstacle = "the mean field's fixed point is one of a continuum"
             return cls(relaxation / 10, 10 * model.n / relaxation, steady, obstacle)
         total_rate, _ = _activity(point.system, point.x)
-        tick_rate = max(total_rate, model.n / relaxation)
-        return cls(relaxation, tick_rate, steady, None if steady.trap is None else "the chain dies out")
+        if total_rate * relaxation < 1e-9:  # it comes to rest, so only the way there counts
+            total_rate = model.n / relaxation
+        if landscape.dies_out:
+            return cls(relaxation, total_rate, steady, "the chain dies out")
+        doubted = any(np.any(doubt.where) for doubt in steady.doubts(model))
+        return cls(relaxation, total_rate, steady, "the mean field is outside its range" if doubted else None)
 
-    def starts_near(self, model: Model, settings: Settings) -> bool:
-        """Whether replicas start from a draw of the fixed point. That must respect all that the model conserves."""
-        if settings.warmup is not None or self.steady is None or self.obstacle:
-            return False
-        return model.mend_draw() is not None or self.steady.point.reach.independent_movers
+
+_UNSETTLED = "has no stable fixed point"
+_FAILURES: dict[type, str] = {TooLargeError: "is too large", OutOfPatienceError: "would take too long"}
+
+
+def mean_field_patience(model: Model, settings: Settings) -> AbstractContextManager[None]:
+    """A simulation never waits long on an approximation, and gives it a fifth of any cap on its time."""
+    work = MEAN_FIELD_WORK + MEAN_FIELD_WORK_AN_ENTRY * model.n * max(len(model.states), 12 * model.unbounded)
+    return patience(work, math.inf if settings.max_seconds is None else settings.max_seconds / 5)
 
 
 def _activity(system: System, x: Array | None) -> tuple[float, float]:
     """The total rate of moves and the slowest object's rate, at x or else with the objects spread evenly."""
+    spread = x is None
     if x is None:
         system = system.lumped(resolution=0.5)[0]
         x = Reach.of(system).spread()
     drift = Drift(Terms(system), x)
+    total_rate = float(drift.counts @ drift.densities @ drift.rates)
     rates = drift.exit_rates[drift.exit_rates > 0]
-    return float(drift.counts @ drift.densities @ drift.rates) or 1.0, float(rates.min()) if rates.size else 1.0
+    return total_rate or float(spread), float(rates.min()) if rates.size else 1.0

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtri
 
+from hetsim.core.estimate import Estimate
 from hetsim.core.model import Model
-from hetsim.core.result import Estimate, Result
+from hetsim.core.result import Result
 from hetsim.sim.planning.scales import Scales
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.statistics.intervals import critical_value
@@ -15,9 +16,15 @@ from hetsim.support.limits import MAX_REPLICAS
 
 BATCHES = 20
 """A single replica is cut into this many batches, whose means stand in for replicas."""
+SEGMENTS = 8
+"""Each of several replicas is cut into this many segments, to check that it mixes."""
+GROWTH = 4
+LONGEST_REPLICA = {"tuned": 1e9, "general": 2e8}
+LONGEST_RETRY = {"tuned": 1e8, "general": 1e7}
+"""The budgets, in ticks or jumps a replica: for any length that hetsim chooses, and for tries after the second."""
 PILOT_REPLICAS = 64
 TRANSIENT_PILOT_REPLICAS = 500
-MAX_STAGES = 8
+MAX_STAGES = 12
 SURENESS = 0.975
 """The chance that a run sized from its pilot meets the target at the first try."""
 
@@ -26,13 +33,14 @@ SURENESS = 0.975
 class Stage:
     """A set of equal replicas with random streams of their own. A transient one runs for `duration` too.
 
-    `capped` says that it was cut short to fit the time allowed.
+    `spacing` is the time between a steady one's snapshots. `capped` says that it was cut short to fit the time allowed.
     """
 
     stream: int
     replicas: int
     warmup: float
     duration: float
+    spacing: float = 0.0
     pilot: bool = False
     capped: bool = False
 
@@ -52,21 +60,59 @@ class Stage:
         return replace(self, warmup=warmup, duration=each - warmup, capped=not self.pilot)
 
 
-def first_stage(model: Model, settings: Settings, scales: Scales) -> Stage:
+def first_stage(model: Model, settings: Settings, scales: Scales, drawn: bool) -> Stage:
+    """`drawn` says that the replicas start near the steady state."""
     if settings.times is not None:
         if settings.has_targets:
             return Stage(1, TRANSIENT_PILOT_REPLICAS, 0.0, float(settings.times[-1]), pilot=True)
         return Stage(0, settings.replicas, 0.0, float(settings.times[-1]))
-    warmup = automatic_warmup(model, settings, scales) if settings.warmup is None else settings.warmup
+    longest, spacing = LONGEST_REPLICA[settings.engine] / scales.tick_rate, _spacing(model, settings, scales)
+    warmup = settings.warmup
+    if warmup is None:
+        warmup = min(automatic_warmup(model, scales, drawn), longest / 4)
     if settings.has_targets:
-        return Stage(1, PILOT_REPLICAS, warmup, max(30 * scales.relaxation, 2e4 / scales.tick_rate), pilot=True)
-    default = max(50 * scales.relaxation, 3e5 / scales.tick_rate) * (BATCHES if settings.replicas == 1 else 1)
-    return Stage(0, settings.replicas, warmup, settings.duration or default)
+        duration = min(max(30 * scales.relaxation, 2e4 / scales.tick_rate), longest / 2)
+        return Stage(1, PILOT_REPLICAS, warmup, duration, spacing, pilot=True)
+    duration = min(max(50 * scales.relaxation, 3e5 / scales.tick_rate), longest * 3 / 4)
+    return Stage(0, settings.replicas, warmup, settings.duration or duration * _lone(settings.replicas), spacing)
 
 
-def automatic_warmup(model: Model, settings: Settings, scales: Scales) -> float:
+def _lone(replicas: int) -> int:
+    return BATCHES if replicas == 1 else 1
+
+
+def _spacing(model: Model, settings: Settings, scales: Scales) -> float:
+    """About the time in which a typical object moves, so that closer snapshots would add little."""
+    kernel, ticks = model.kernel(), scales.relaxation * scales.tick_rate / 2
+    if kernel is not None and kernel.ticks_to_move is not None:
+        ticks = kernel.ticks_to_move
+    affordable = min(max(ticks, model.n / 8), model.n)
+    if scales.obstacle is not None:  # with no control variate, snapshots need only follow the slowest change
+        affordable = max(affordable, min(ticks / 1_000, 100))
+    return max(affordable, 8 if settings.engine == "tuned" else 1) / scales.tick_rate
+
+
+def automatic_warmup(model: Model, scales: Scales, drawn: bool) -> float:
     """Ten relaxation times from a start near the steady state. From afar, an epidemic first needs log n to grow."""
-    return scales.relaxation * (10 if scales.starts_near(model, settings) else 20 + math.log(model.n))
+    return scales.relaxation * (10 if drawn else 20 + math.log(model.n))
+
+
+def longer(settings: Settings, scales: Scales, stage: Stage, only_warmup: bool) -> Stage | None:
+    """A new try after a stage that did not mix, if the lengths that would help are hetsim's and within the budget.
+
+    `only_warmup` says that a longer warm-up alone might do.
+    """
+    if settings.duration is not None and (settings.warmup is not None or not only_warmup):
+        return None
+    duration = settings.duration or GROWTH * stage.duration
+    each = duration / _lone(stage.replicas)
+    warmup = max(GROWTH * stage.warmup, each / 4) if settings.warmup is None else settings.warmup
+    first_retry = stage.stream <= settings.has_targets
+    if (warmup + each) * scales.tick_rate <= (LONGEST_REPLICA if first_retry else LONGEST_RETRY)[settings.engine]:
+        return replace(stage, stream=stage.stream + 1, warmup=warmup, duration=duration)
+    if stage.pilot:  # a pilot keeps no trajectories, so it cannot be the last
+        return replace(stage, stream=stage.stream + 1, replicas=settings.replicas, pilot=False)
+    return None
 
 
 def next_stage(settings: Settings, stage: Stage, result: Result) -> Stage | None:
@@ -91,7 +137,7 @@ def next_stage(settings: Settings, stage: Stage, result: Result) -> Stage | None
     replicas = stage.replicas if pilot else settings.replicas
     shortest = stage.duration * (BATCHES if replicas == 1 < stage.replicas else 1)
     duration = max(growth * stage.duration * stage.replicas / replicas, shortest)
-    return Stage(stage.stream + 1, replicas, stage.warmup, duration, pilot)
+    return replace(stage, stream=stage.stream + 1, replicas=replicas, duration=duration, pilot=pilot)
 
 
 def shortfalls(settings: Settings, result: Result) -> dict[str, float]:

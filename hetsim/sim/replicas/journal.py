@@ -13,9 +13,6 @@ from hetsim.support.limits import require_memory
 
 
 class Journal(Protocol):
-    def restore(self) -> dict[str, Any] | None:
-        """The last saved state. Recordings made after it are forgotten."""
-
     def record(self, pieces: list[Piece]) -> None: ...
 
     def discard_recordings(self) -> None: ...
@@ -36,9 +33,6 @@ class MemoryJournal:
     def __init__(self) -> None:
         self.pieces: dict[tuple[str, int], list[list[Array]]] = defaultdict(list)
         self.size = 0
-
-    def restore(self) -> None:
-        return None
 
     def record(self, pieces: list[Piece]) -> None:
         for piece in pieces:

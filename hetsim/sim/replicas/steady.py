@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hetsim.approx.drift import Drift
 from hetsim.core.observables import linear_part
+from hetsim.core.system import ONES
 from hetsim.sim.engines.base import STATE, room_for
 from hetsim.sim.planning.preparation import Preparation
-from hetsim.sim.planning.stages import BATCHES, Stage
+from hetsim.sim.planning.stages import BATCHES, SEGMENTS, Stage
 from hetsim.sim.replicas import snapshots
 from hetsim.sim.replicas.jobs import Job, Runner, Sample
-from hetsim.support.arrays import Array, widened
+from hetsim.sim.statistics import mixing
+from hetsim.support.arrays import Array
 
 KEPT_SNAPSHOTS = 100
 KEPT_ENTRIES = 1_000_000
@@ -30,8 +33,8 @@ class Grid:
 
     @classmethod
     def of(cls, preparation: Preparation, stage: Stage) -> "Grid":
-        segments = BATCHES if stage.replicas == 1 else 2
-        wanted = stage.duration * preparation.scales.tick_rate / preparation.ticks_between_snapshots()
+        segments = BATCHES if stage.replicas == 1 else SEGMENTS
+        wanted = stage.duration / stage.spacing
         count = segments * math.ceil(max(wanted, 8) / segments)
         kept = min(count, KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // preparation.model.n))
         return cls(stage.warmup, stage.duration / count, count, segments, kept, count // kept)
@@ -48,6 +51,7 @@ class SteadyRunner(Runner):
 
     A sample's names are "x", "value/<observable>", "change/<observable>" and "both/<ratio>" (numerator plus
     denominator, which gives their covariance), each under "plain/" and, with a control, under "corrected/".
+    Those under "mixing/" serve the checks of `statistics/mixing.py`.
     """
 
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
@@ -73,7 +77,7 @@ class SteadyRunner(Runner):
         self._add(taken)
         job.snapshot += len(taken)
         if job.snapshot == end:
-            self._end_segment(length)
+            self._end_segment(length, taken[-1])
         if job.snapshot == grid.count:
             job.chain = None
 
@@ -100,22 +104,44 @@ class SteadyRunner(Runner):
                 new[..., : old.shape[-2], :] = old
         return self.job.sums[name]
 
-    def _end_segment(self, length: int) -> None:
-        job = self.job
-        if self.grid.segments == BATCHES:
+    def _end_segment(self, length: int, states: Array) -> None:
+        """`states` is the segment's last snapshot."""
+        job, grid, starts = self.job, self.grid, self.preparation.starts
+        if len(starts.wells) > 1:
+            job.sums.setdefault("wells", np.zeros(len(starts.wells)))[starts.nearest(np.bincount(states))] = 1
+        if grid.segments == BATCHES:
             sample = self._estimates(length, with_x=True)
-        elif job.snapshot == length:
-            job.sums["half"] = self._estimates(length, with_x=False)
-            return
         else:
-            sample = self._estimates(2 * length, with_x=True)
-            for name, early in job.sums["half"].items():
-                if "/value/" in name:
-                    whole = sample[name]
-                    sample[name.replace("/value/", "/change/", 1)] = 2 * (whole - widened(early, whole.shape[-1]))
+            job.sums.setdefault("so far", []).append(self._plain_totals())
+            if job.snapshot == grid.count // 2:
+                job.sums["half"] = self._estimates(job.snapshot, with_x=False)
+            if job.snapshot < grid.count:
+                return
+            sample = self._estimates(grid.count, with_x=True)
+            sample |= mixing.halves(job.sums["half"], sample) | mixing.segments(job.sums["so far"], length)
+        sample["mixing/at rest"] = np.array([[float(self._at_rest(states))]])
+        if "wells" in job.sums:
+            sample["mixing/wells"] = job.sums["wells"][None]
         job.samples.append(sample)
         job.sums = {}
         self.output_bytes += sum(200 + array.nbytes for array in sample.values())
+
+    def _plain_totals(self) -> dict[str, Array]:
+        """Each observable and each state's share, summed over the snapshots so far."""
+        sums = self.job.sums
+        system = self.preparation.system(len(sums["occupancy"]))
+        mass = system.weights @ sums["occupancy"].T
+        totals = {name: sums.get(f"power/{name}", linear_part(gauge, mass)) for name, gauge in system.gauges.items()}
+        return totals | {mixing.SHARES: mass[ONES] / self.model.n}
+
+    def _at_rest(self, states: Array) -> bool:
+        """Whether the chain has stopped for good, and had before it was measured."""
+        occupancy = self.job.sums["occupancy"]
+        if np.count_nonzero(occupancy) > len(states):
+            return False
+        drift = Drift(self.preparation.meter(len(occupancy)).terms, np.eye(len(occupancy))[states])
+        flows = drift.densities * drift.rates
+        return bool(abs(flows @ abs(drift.terms.steps)).max(initial=0) <= 1e-12 * abs(flows).max(initial=0))
 
     def _estimates(self, count: int, with_x: bool) -> Sample:
         sums, occupancy = self.job.sums, self.job.sums["occupancy"]

@@ -17,6 +17,7 @@ from hetsim.approx.terms import Terms
 from hetsim.core.system import System
 from hetsim.sim.replicas import snapshots
 from hetsim.support.arrays import Array, widened
+from hetsim.support.patience import spend, unhurried
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,10 @@ class Control:
         """`system` is the model's own, whose rows `steady.places` refers to."""
         places, point = np.repeat(steady.places, system.counts), steady.point
         reach = replace(point.reach, kinds=point.reach.kinds[places])
+        spend(len(places) * system.states**2 * (2 + system.states / 50))
         drift = Drift(Terms(system.expanded()), point.x[places])
-        return cls(jacobian_on_span(drift, reach).resolvent(), system.states)
+        with unhurried():
+            return cls(jacobian_on_span(drift, reach).resolvent(), system.states)
 
     def correction(self, drift: Array) -> Array:
         """-M times a mean drift (object, state), or NaN if the solve fails.

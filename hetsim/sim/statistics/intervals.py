@@ -10,10 +10,29 @@ from hetsim.support.arrays import Array
 ROUNDING = 1e-12
 """No interval is narrower than this share of its scale: a control variate can remove all other noise."""
 
+FEW_EVENTS, SKEWED_EVENTS = 30, 100
+"""Resting on fewer independent events than the first earns a caveat; than the second, a wider interval."""
+
 
 def critical_value(confidence: float, freedom: int) -> float:
     """Student's t: the half-width of a two-sided interval, in standard errors."""
     return float(stdtrit(max(freedom, 1), (1 + confidence) / 2))
+
+
+def events(gap: Array, error: Array) -> Array:
+    """How many independent events it takes to know a distance from the end of a range with this standard error."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(error > 0, (gap / error) ** 2, np.inf)
+
+
+def skewed(t: float, events: Array) -> Array:
+    """How far, in standard errors, an interval must reach away from the end of the range.
+
+    A run that met too few events, or small ones, also finds too small a spread. This is the score interval
+    for a Poisson number of events of exponential size.
+    """
+    lean = np.where(events < SKEWED_EVENTS, 0.75 * t / np.sqrt(np.maximum(events, 1)), 0)
+    return t * (lean + np.sqrt(1 + lean**2))
 
 
 def wilson(share: Any, trials: int, confidence: float) -> tuple[Array, Array]:

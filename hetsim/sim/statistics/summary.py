@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from hetsim.core.caveats import Doubt
+from hetsim.core.estimate import Estimate
 from hetsim.core.reach import Reach
-from hetsim.core.result import Estimate, Result
+from hetsim.core.result import Result
 from hetsim.core.system import Gauge, System
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.statistics import intervals
@@ -16,15 +18,20 @@ from hetsim.support.arrays import Array, widened
 
 
 class Summary:
-    """`variant` is "corrected" if the control variate lowered the per-object variance, and else "plain"."""
+    """`variant` is "corrected" if the control variate lowered the per-object variance, and else "plain".
 
-    def __init__(self, preparation: Preparation, tally: Tally) -> None:
+    `doubts` holds those about single observables, once `result` has been called.
+    """
+
+    def __init__(self, preparation: Preparation, tally: Tally, at_rest: bool) -> None:
         self.model, self.settings, self.tally = preparation.model, preparation.settings, tally
         self.t = intervals.critical_value(self.settings.confidence, tally.count - 1)
+        self.at_rest = at_rest
         self.steady = self.settings.times is None
         self.saved: dict[str, float] = {}
         self.variant = self._better("x", "probabilities") if self.steady else "plain"
         self.variants: dict[str, str] = {}
+        self.doubts: dict[str, list[Doubt]] = {}
         if self.steady:
             used = tally.means["plain/x"].shape[-1]
         else:
@@ -56,6 +63,12 @@ class Summary:
         size = size or self.system.states
         return widened(values, size)[..., :size]
 
+    def _reaches(self, from_lowest: Array, to_highest: Array, plain_error: Array) -> tuple[Array, Array]:
+        """How many standard errors an interval reaches down and up, for a plain estimate that lies so in its range."""
+        inwards = intervals.skewed(self.t, intervals.events(np.minimum(from_lowest, to_highest), plain_error))
+        near_lowest = from_lowest < to_highest
+        return np.where(near_lowest, self.t, inwards), np.where(near_lowest, inwards, self.t)
+
     def _steady_probabilities(self) -> dict[str, Any]:
         plain, key = self._fitted(self.tally.means["plain/x"]), f"{self.variant}/x"
         x, error = plain, self._fitted(self.tally.variance(key))
@@ -64,12 +77,9 @@ class Summary:
             x = np.clip(self._fitted(self.tally.means[key]), 0, 1)
             x /= x.sum(axis=1, keepdims=True)
         observed = (plain > 0) & (plain < 1)
-        high = self.t * error + ROUNDING
-        low = np.maximum(x - high, 0)
-        low *= observed
-        high += x
-        np.minimum(high, 1, out=high)
-        np.maximum(high, ~observed, out=high)
+        below, above = self._reaches(plain, 1 - plain, np.sqrt(self._fitted(self.tally.variance("plain/x"))))
+        low = np.maximum(x - below * error - ROUNDING, 0) * observed
+        high = np.clip(x + above * error + ROUNDING, ~observed, 1)
         extra = {"plain": plain} if self.variant == "corrected" else {}
         return {"probabilities": x, "low": low, "high": high, "standard_error": error, "observed": observed, **extra}
 
@@ -84,8 +94,9 @@ class Summary:
             spread = self._fitted(self.tally.totals["sum/squares"]) / (count * sizes**2.0) - x**2
             varied = spread > 1e-14 * x**2
             error = np.sqrt(np.where(varied, spread, 0) / max(count - 1, 1))
-            low = np.where(varied, np.maximum(x - self.t * error, 0), low)
-            high = np.where(varied, np.minimum(x + self.t * error, 1), high)
+            below, above = self._reaches(x, 1 - x, error)
+            low = np.where(varied, np.maximum(x - below * error, 0), low)
+            high = np.where(varied, np.minimum(x + above * error, 1), high)
         return {"probabilities": x, "low": low, "high": high, "standard_error": error}
 
     def _observable(self, name: str, gauge: Gauge) -> Estimate:
@@ -99,10 +110,12 @@ class Summary:
         lowest, highest = self._range(gauge)
         rounding = ROUNDING * np.maximum(abs(lowest), abs(highest))
         value = np.clip(value, lowest - rounding, highest + rounding)
-        low, high = value - self.t * error - rounding, value + self.t * error + rounding
+        plain_error = np.sqrt(self._fitted(tally.variance(plain_key), entries))
+        below, above = self._reaches(plain - lowest, highest - plain, plain_error)
+        low, high = value - below * error - rounding, value + above * error + rounding
 
         # A quantity that never varied has no spread to go by.
-        still = (self._fitted(tally.variance(plain_key), entries) <= rounding**2) & (highest - lowest > rounding)
+        still = (plain_error <= rounding) & (highest - lowest > rounding)
         extras: dict[str, Array] = {}
         if self.settings.times is None:
             if self._any_observed:  # then a constant inside its range is one that the jumps conserve
@@ -114,8 +127,15 @@ class Summary:
         low = np.where(still, value + share * (lowest - value), low)
         high = np.where(still, value + share * (highest - value), high)
         low, high = (np.clip(low, np.minimum(lowest, value), value), np.clip(high, value, np.maximum(highest, value)))
+        events = intervals.events(np.minimum(plain - lowest, highest - plain), plain_error)
+        few = (events < intervals.FEW_EVENTS) & (plain_error > rounding)
+        remedy = "simulate for longer" if self.steady else "use more replicas"
+        entry = (..., 0) if gauge.scalar else ...
+        self.doubts[name] = [Doubt("it rests on few independent events", remedy, few[entry])]
+        if self.steady and not self.at_rest:
+            self.doubts[name].append(Doubt("it was never seen to change", remedy, still[entry]))
         parts = {"value": value, "low": low, "high": high, "standard_error": error, **extras}
-        return Estimate(**{part: (v[..., 0][()] if gauge.scalar else v) for part, v in parts.items()})
+        return Estimate(**{part: v[entry][()] for part, v in parts.items()})
 
     def _ratio(self, name: str, top: str, bottom: str) -> Estimate:
         variant, means = self.variants[top], self.tally.means

@@ -73,5 +73,5 @@ def two_choice(output: Output) -> None:
 def _after_the_end(result: hetsim.Result, time: float) -> hetsim.Result:
     """The steady-state mean queue length as a single point in time."""
     length = result.observable("mean_queue_length")
-    parts = (None if part is None else np.array([part]) for part in (length.value, length.low, length.high))
-    return replace(result, times=np.array([time]), observables={"mean_queue_length": hetsim.Estimate(*parts)})
+    value, low, high = (None if part is None else np.array([part]) for part in (length.value, length.low, length.high))
+    return replace(result, times=np.array([time]), observables={"mean_queue_length": hetsim.Estimate(value, low, high)})

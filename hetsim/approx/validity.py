@@ -1,0 +1,201 @@
+"""Whether an approximation is within its range.
+
+Both rest on an expansion in the fluctuations of the fields. The refinement of a small sketch shows how large
+those are, and so serves to check the mean field too, at a cost that does not grow with n.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetsim.approx import structured
+from hetsim.approx.drift import Drift
+from hetsim.approx.fixed_point import Search
+from hetsim.approx.landscape import stable_points
+from hetsim.approx.moments import Moments, estimates
+from hetsim.approx.over_time import ROUGH, Refinement
+from hetsim.approx.sketch import row_means, sketch
+from hetsim.approx.steady import SteadyState, solve_on
+from hetsim.approx.terms import Terms
+from hetsim.core.caveats import Doubt
+from hetsim.core.estimate import Estimate
+from hetsim.core.model import Model
+from hetsim.core.reach import Reach
+from hetsim.core.system import Gauge, System
+from hetsim.support.arrays import Array
+from hetsim.support.errors import SolverError
+from hetsim.support.patience import patience
+
+LARGE_CORRECTION = 0.3
+"""The share of an estimate past which its correction is not small."""
+NOISY, FELT = 0.6, 0.05
+"""Rates are noisy if they fluctuate by the first share of their mean. That counts once it moves x by the second."""
+NOISY_BETWEEN_WELLS = 0.03
+SPARSE_DEGREE = 30
+UNRESOLVED = 1e-10
+CHECK_WORK = 1e8
+FIELDS = ""
+"""The name under which the fields ride along as an observable. No user's can have it."""
+REMEDY = "use the simulation or the exact solver"
+
+
+class Check(NamedTuple):
+    """Doubts about a whole result, and the sketch's observables by mean field and refined, if they were found."""
+
+    doubts: list[Doubt]
+    estimates: tuple[dict[str, Estimate], dict[str, Estimate]] | None = None
+    complete: bool = True
+
+
+def in_steady_state(model: Model, steady: SteadyState) -> Check:
+    point, doubts = steady.rough, steady.doubts(model)
+    if point.independent and not _has_powers(point.system):
+        return Check(doubts)
+    if sparse_network := _sparse_network(point.system, True):
+        return Check([*doubts, *sparse_network])
+    if not point.isolated:  # the way there decides
+        on_the_way = _by_refining_over_time(point.system, np.array([point.relaxation_time]), unique=True)
+        return Check(doubts + [doubt._replace(where=doubt.where.any()) for doubt in on_the_way.doubts])
+    system, places = sketch(point.system)
+    system = _with_fields(system)
+    try:
+        with patience(CHECK_WORK):
+            guess = row_means(point.x, point.system.counts, places)
+            own = solve_on(model, system, guess)
+            if not own.isolated:
+                return Check(doubts, complete=False)
+            moments, _ = structured.steady(own)
+    except SolverError:
+        return Check(doubts, complete=False)
+    noise, felt = _noise(Terms(system), moments)
+    return Check([*doubts, _noisy(noise > NOISY and felt > FELT)], _both_estimates(system, moments))
+
+
+def over_time(model: Model, system: System, x: Array, times: Array) -> Check:
+    """`x` is the mean field, (time, row, state)."""
+    doubts = model.mean_field_doubts(system, x, times)
+    if sparse_network := _sparse_network(system, times > 0):
+        return Check([*doubts, *sparse_network])
+    check = _by_refining_over_time(system, times, model.has_one_attractor())
+    return check._replace(doubts=doubts + check.doubts)
+
+
+def corrections(plain: dict[str, Estimate], refined: dict[str, Estimate]) -> dict[str, list[Doubt]]:
+    """For each observable, the entries whose correction is not small beside them."""
+    found = {}
+    for name, estimate in plain.items():
+        correction = abs(refined[name].value - estimate.value)
+        large = (correction > LARGE_CORRECTION * abs(estimate.value)) & (correction > 1e-13)
+        found[name] = [Doubt("its correction for a finite n is not small beside it", REMEDY, large)]
+    return found
+
+
+def unresolved(system: System, x: Array, values: dict[str, Estimate], times: Array | None) -> dict[str, list[Doubt]]:
+    """For each observable, the entries that could be above zero, and are too close to it for the solvers to tell."""
+    totals = abs(system.weights) @ system.counts
+    tiny: dict[str, Any] = {}
+    possible: Any = np.zeros(system.states, bool)
+    for name, gauge in system.gauges.items():
+        largest = (abs(gauge.table).max(axis=2) @ totals[list(gauge.weights)]) ** gauge.power
+        tiny[name] = abs(values[name].value) < UNRESOLVED * (largest[0] if gauge.scalar else largest)
+    if any(entries.any() for entries in tiny.values()):
+        possible = Reach.of(system, x > 1e-7 if times is None else None).states.any(axis=0)
+    found = {}
+    for name, gauge in system.gauges.items():
+        alive: Any = gauge.table[:, :, possible].any(axis=(1, 2))
+        where = tiny[name] & (alive[0] if gauge.scalar else alive)
+        if times is not None:
+            where[times == 0] = False
+        found[name] = [too_small(where)]
+    return found
+
+
+def too_small(where: Any) -> Doubt:
+    return Doubt("it is too close to 0 for an approximation to resolve", "use the exact solver", where)
+
+
+def _by_refining_over_time(system: System, times: Array, unique: bool) -> Check:
+    """A doubt holds from the time at which it arises, since the error made then is carried on."""
+    if not any(jump.watchers or len(jump.movers) > 1 for jump in system.jumps) and not _has_powers(system):
+        return Check([])
+    system = _with_fields(sketch(system)[0])
+    terms, watched = Terms(system), _watched_times(system, times[-1])
+    grid, path = np.union1d(times, watched), list[Moments]()
+    with suppress(SolverError), patience(CHECK_WORK):
+        path.extend(Refinement(system, ROUGH).at(grid))
+    looks = [_noise(terms, path[at]) if at < len(path) else (0, 0) for at in np.searchsorted(grid, watched)]
+    noise, felt = np.reshape(looks, (-1, 2)).T
+
+    def since(happens: Array) -> Array:
+        return times >= watched[happens].min(initial=np.inf)
+
+    doubts = [_noisy(since((noise > NOISY) & (felt > FELT)))]
+    stirred = since((noise > NOISY_BETWEEN_WELLS) & (felt > FELT / 10) | (noise > NOISY))
+    if not unique and stirred.any() and len(stable_points(Search(terms, Reach.of(system)), [])) > 1:
+        cause = "the mean field has several stable fixed points, and chance may take the chain to another"
+        doubts.append(Doubt(cause, REMEDY, stirred))
+    if len(path) < len(grid):
+        return Check(doubts, complete=False)
+    moments = Moments(*map(np.array, zip(*(path[at] for at in np.searchsorted(grid, times)))))
+    return Check(doubts, _both_estimates(system, moments))
+
+
+def _watched_times(system: System, end: float) -> Array:
+    """Times in even steps of their logarithm, from before anything happens."""
+    fastest = Drift(Terms(system), system.start()).exit_rates.max(initial=0)
+    if end == 0 or fastest == 0:
+        return np.empty(0)
+    first = min(0.3 / fastest, end / 10)
+    return np.geomspace(first, end, min(math.ceil(6 * math.log(end / first)), 200))
+
+
+def _with_fields(system: System) -> System:
+    """The system, with its linear fields as one more observable. Matrices give way to their means."""
+    system = system.averaged() if system.has_matrix else system
+    fields = Terms(system).fields
+    table = np.zeros((len(fields), len(system.weights), system.states))
+    for entries, field in zip(table, fields):
+        if field.power == 1:
+            entries[field.weights[0], list(field.states)] = field.scale
+    return replace(system, gauges={**system.gauges, FIELDS: Gauge(tuple(range(len(system.weights))), table, False)})
+
+
+def _noise(terms: Terms, moments: Moments) -> tuple[float, float]:
+    """How much the flows fluctuate through their fields, and how far x is corrected, each as a share."""
+    drift, x = Drift(terms, np.clip(moments.x, 0, 1)), moments.x
+    deviations = np.sqrt(np.maximum(moments.variances[len(moments.variances) - len(terms.fields) :], 0))
+    slopes, densities = abs(terms.slopes(drift.fields)), abs(drift.counts @ drift.densities)
+    flow = (densities * drift.rates) @ slopes.any(axis=1)
+    spread = drift.counts @ abs(x * (1 - x)).sum(axis=1)
+    if flow <= 0 or spread < 1e-6:
+        return 0.0, 0.0
+    return float(densities @ slopes @ deviations / flow), float(drift.counts @ abs(moments.v).sum(axis=1) / spread)
+
+
+def _noisy(where: Any) -> Doubt:
+    return Doubt("a field that drives the rules fluctuates about as much as its mean", REMEDY, where)
+
+
+def _both_estimates(system: System, moments: Moments) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
+    return estimates(system, moments.x), estimates(system, *moments)
+
+
+def _has_powers(system: System) -> bool:
+    return any(gauge.power > 1 for gauge in system.gauges.values())
+
+
+def _sparse_network(system: System, where: Any) -> list[Doubt]:
+    """A doubt if objects depend on a few neighbours each, counting those by their weight."""
+    matrices = [jump.constant * jump.matrix for jump in system.jumps if jump.matrix is not None]
+    if not matrices:
+        return []
+    matrix = sum(matrices[1:], matrices[0])
+    totals, squares = matrix.sum(axis=1), matrix.power(2).sum(axis=1)
+    shares = squares[squares > 0] / totals[squares > 0] ** 2
+    if not shares.size or (degree := 1 / shares.mean()) > min(SPARSE_DEGREE, 0.6 * (system.objects - 1)):
+        return []
+    cause = f"the network is sparse, as an object depends on about {degree:.2g} others however large n is"
+    return [Doubt(cause, "use the simulation", where)]

@@ -1,0 +1,58 @@
+"""Reasons not to trust a number, and the one sentence that reports them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetsim.support.arrays import Array
+
+MAX_RANGES = 4
+
+
+class Doubt(NamedTuple):
+    """`where` marks the entries that it touches. A doubt about a whole result marks times, or is just True."""
+
+    cause: str
+    remedy: str
+    where: Any = True
+
+
+def sentence(doubts: Sequence[Doubt], times: Array | None) -> str:
+    """Each doubt's cause, place and remedy."""
+    text = "; ".join(f"{doubt.cause}{place(np.asarray(doubt.where), times)}: {doubt.remedy}" for doubt in doubts)
+    starts_with_a_name = re.match(r"\w*_|\w+ =", text)
+    return f"{text if starts_with_a_name else text[0].upper() + text[1:]}."
+
+
+def caveat(doubts: Iterable[Doubt], shape: tuple[int, ...], times: Array | None) -> tuple[str | None, Any]:
+    """The sentence for an estimate of this shape, and the entries that it marks. The first doubt about each is kept."""
+    marked, kept = np.zeros(shape, bool), []
+    for doubt in doubts:
+        where = np.asarray(doubt.where)
+        where = np.broadcast_to(where.reshape(where.shape + (1,) * (len(shape) - where.ndim)), shape)
+        if (where & ~marked).any():
+            kept.append(doubt._replace(where=where))
+            marked |= where
+    return (sentence(kept, times), marked[()]) if kept else (None, None)
+
+
+def place(where: Array, times: Array | None) -> str:
+    """Such as ' (entries 5 to 8, at time 2)'. Empty for a single number."""
+    parts = []
+    if where.ndim > (times is not None):
+        entries: Any = where.reshape(-1, where.shape[-1]).any(axis=0)
+        parts.append("all entries" if entries.all() else _ranges(entries, np.arange(len(entries)), "entry", "entries"))
+    if where.ndim and times is not None:
+        parts.append("at " + _ranges(where.reshape(len(times), -1).any(axis=1), times, "time", "times"))
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def _ranges(chosen: Any, names: Array, singular: str, plural: str) -> str:
+    """Such as 'entries 0, 5 to 8'."""
+    starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+    if len(starts) > MAX_RANGES:
+        return f"{chosen.sum():,} {plural} from {names[starts[0]]:g} to {names[stops[-1] - 1]:g}"
+    runs = [f"{names[a]:g}" + (f" to {names[b - 1]:g}" if b - a > 1 else "") for a, b in zip(starts, stops)]
+    return f"{singular if chosen.sum() == 1 else plural} {', '.join(runs)}"

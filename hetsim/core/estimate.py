@@ -1,0 +1,52 @@
+"""One observable's value by one method."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hetsim.core import caveats
+from hetsim.core.caveats import Doubt
+from hetsim.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An observable's mean: a number, or an array with axes (time), (entry) or (time, entry).
+
+    Attributes:
+        low, high: The confidence interval. Simulation only, as are the next three.
+        standard_error: That of `value`.
+        observed: False where a steady-state run never saw the quantity leave one end of its range.
+            The interval is then the whole range.
+        plain: The value without the control variate.
+        variance: How much the quantity itself fluctuates. From the refined and the exact solvers.
+        caveat: None, or one sentence on why not to trust this estimate, and what to do about it.
+        marked: True for the entries that the caveat is about.
+    """
+
+    value: Any
+    low: Any = None
+    high: Any = None
+    standard_error: Any = None
+    observed: Any = None
+    plain: Any = None
+    variance: Any = None
+    caveat: str | None = None
+    marked: Any = None
+
+    def parts(self) -> dict[str, Any]:
+        """The numbers that this method gives, each with the shape of `value`."""
+        return {name: part for name, part in vars(self).items() if part is not None and name != "caveat"}
+
+    def doubted(self, doubts: Iterable[Doubt], times: Array | None) -> "Estimate":
+        text, marked = caveats.caveat(doubts, np.shape(self.value), times)
+        return replace(self, caveat=text, marked=marked)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=7, threshold=8):
+            parts = {"value": self.value, "low": self.low, "high": self.high, "variance": self.variance}
+            shown = [f"{name}={np.array2string(np.asarray(v))}" for name, v in parts.items() if v is not None]
+        shown += [f"caveat={self.caveat!r}"] if self.caveat else []
+        return f"Estimate({', '.join(shown)})"

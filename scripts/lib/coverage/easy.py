@@ -1,0 +1,30 @@
+"""Ordinary models, run in each way. Their intervals must cover, and hardly any may be marked."""
+
+from typing import Any
+
+import numpy as np
+
+import hetsim
+from scripts.lib.coverage.measuring import Case
+
+
+def runs_of(name: str, model: hetsim.Model, observable: str, duration: float, precision: float) -> list[Case]:
+    """The warm-up is always automatic."""
+    runs: dict[str, dict[str, Any]] = {
+        "plain": {"duration": duration, "replicas": 16, "control": False},
+        "control variate": {"duration": duration, "replicas": 16},
+        "one replica": {"duration": 16 * duration, "replicas": 1},
+        "to a precision": {"precision": {observable: precision}, "replicas": 16},
+    }
+    return [Case(name, run, model, observable, options) for run, options in runs.items()]
+
+
+_SPREAD = np.linspace(0.5, 1.5, 10)
+_SIS = hetsim.Epidemic(
+    "SIS", transmission_rate=1.5, recovery_rate=_SPREAD[::-1], susceptibility=_SPREAD, outside_rate=0.2
+)
+CASES = [
+    *runs_of("cache, n = 50", hetsim.RandomCache(hetsim.zipf(50, 0.5), [15, 15]), "miss_ratio", 1e4, 4e-5),
+    *runs_of("3 queues", hetsim.Supermarket([0.5, 1, 2], 0.9, buffer=4), "mean_response_time", 2e3, 8e-3),
+    *runs_of("SIS, n = 10", _SIS, "prevalence", 500, 1e-3),
+]

@@ -1,0 +1,59 @@
+"""Running one case with many seeds."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import hetsim
+from hetsim import exact, sim
+from hetsim.support.arrays import widened
+
+
+class Case(NamedTuple):
+    """A model and a way to run it. Over time, the last time counts.
+
+    `truth` gives the exact result, where `exact.solve` on the same model cannot.
+    """
+
+    name: str
+    run: str
+    model: hetsim.Model
+    observable: str
+    options: dict[str, Any]
+    truth: Callable[[], hetsim.Result] | None = None
+
+    def __str__(self) -> str:
+        return f"{self.name}, {self.run}"
+
+
+class Shares(NamedTuple):
+    """Shares of the runs, but for `objects`, which is that of all the observed probabilities in unmarked runs."""
+
+    covered: float
+    marked: float
+    missed_unmarked: float
+    objects: float
+
+
+def measure(case: Case, seeds: Iterable[int]) -> Shares:
+    truth = case.truth() if case.truth else exact.solve(case.model, case.options.get("times"))
+    when = () if truth.times is None else (-1,)
+    value, runs, objects = np.asarray(truth.observables[case.observable].value)[when], [], []
+    for seed in seeds:
+        with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
+            result = sim.simulate(case.model, seed=seed, workers=1, trajectories=0, progress=False, **case.options)
+        estimate = result.observables[case.observable]
+        covered = estimate.low[when] <= value <= estimate.high[when]
+        marked = estimate.caveat is not None and estimate.marked[when]
+        runs.append((covered, marked, not covered and not marked))
+        if result.caveat is None:
+            p = widened(truth.probabilities, len(result.states))[..., : len(result.states)]
+            seen = (
+                (result.probabilities > 0) & (result.probabilities < 1) if result.observed is None else result.observed
+            )
+            objects.extend(((result.low <= p) & (p <= result.high))[when][seen[when]])
+    covered, marked, missed = np.mean(runs, axis=0)
+    return Shares(covered, marked, missed, float(np.mean(objects)) if objects else math.nan)
