@@ -124,5 +124,6 @@ class Execution:
         preparation = self.workers.call(prepare, problem.model, problem.settings, saved and saved["choices"])
         run = Run(preparation, self.workers, journal, saved)
         result = run.finish(report)
+        run.record_replays()
         kept = Kept(run.kept, problem.model.n, run.snapshot_times(), problem.settings.events)
         return {"result": result_tree(result), "kept": vars(kept), **journal.tree(run.state())}

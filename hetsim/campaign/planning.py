@@ -16,6 +16,7 @@ from hetsim.sim.planning.settings import Settings
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, NotApplicableError, located, unknown
 from hetsim.support.keys import parse
+from hetsim.support.limits import MAX_OBJECTS
 
 MAX_OUTPUT_BYTES = 1e12
 KEPT_PROBLEM_BYTES = 2e8
@@ -104,6 +105,8 @@ def _planned(
     for name in names:
         try:
             if name == SIMULATION:
+                if not required:
+                    _require_asked_for(model, study.at(values)["simulation"])
                 costs.append(forecast.cost(model, settings, workers, timed))
                 disk += 8 * array + forecast.recording_bytes(model, settings)
             else:
@@ -120,10 +123,24 @@ def _planned(
     return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem)
 
 
+def _require_asked_for(model: Model, keys: dict[str, Any]) -> None:
+    """With default settings, a simulation of very large classes would hold up the approximations for hours."""
+    if model.n > MAX_OBJECTS and not keys.keys() & {
+        "replicas",
+        "duration",
+        "max_seconds",
+        "precision",
+        "relative_precision",
+    }:
+        raise NotApplicableError(
+            f"A replica of {model.n:,} objects takes long. To run it, set simulation.replicas or list it in methods."
+        )
+
+
 def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:
     """All the keys that decide a point's results, less those that a later run may change."""
     keys, settings = study.at(values), problem.settings
-    decisive = {name: value for name, value in vars(settings).items() if name != "times"}
+    decisive = settings.identity()
     extendable = settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None
     if extendable and "simulation.replicas" not in values:
         del decisive["replicas"]

@@ -215,7 +215,7 @@ class Model(Frozen, Offers):
 
     def _total(self, values: Array) -> float:
         """The sum over objects of a value for each row."""
-        return float(self.for_each_object(values).sum())
+        return float((values if self.counts is None else values * self.counts).sum())
 
 
 def as_model(value: Any) -> Model:

@@ -34,8 +34,11 @@ class TickTables(Protocol):
     def draw_block(self, records: Any, words: Array, picks: Array) -> None:
         """Turn words (draw, tick) into picks (row, tick), as far as that does not depend on the state."""
 
-    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Any) -> None:
-        """Carry out some of a block's ticks, and note their jumps in the log if there is one."""
+    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Any) -> Any:
+        """Carry out some of a block's ticks, and note their jumps in the log if there is one.
+
+        Returns 0 or, to halt the chain after some tick, the number of the next.
+        """
 
     def copy_states(self, records: Any, out: Array) -> None:
         """Write each object's state."""
@@ -44,6 +47,7 @@ class TickTables(Protocol):
 class Kernel(NamedTuple):
     """A tuned kernel. `ticks_to_move` is about how many ticks pass before an object has moved, if known."""
 
+    name: str
     tick_rate: float
     tables: Callable[[], TickTables]
     ticks_to_move: float | None = None

@@ -34,7 +34,7 @@ class Cost(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """One replica's `states` (time, object) at `times`."""
+    """One replica's `states` (time, object) at `times`. Past 50 million objects, head counts (time, class, state)."""
 
     times: Array
     states: Array

@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from hetsim.core.reach import Reach
 from hetsim.core.system import System
+from hetsim.support.arrays import Array
 
 MAX_TOTALS = 5_000
 
@@ -34,7 +35,8 @@ def log10_states(system: System) -> float:
     # Count by the running value of one generic combination of the conserved sums.
     gains = laws @ np.sqrt(np.arange(laws.shape[2]) + math.pi)
     kinds = np.repeat(reach.kinds, system.counts)
-    totals, ways = np.zeros(1), np.ones(1)
+    totals: Array = np.zeros(1)
+    ways: Array = np.ones(1)
     for kind, initial in zip(kinds, np.repeat(system.initial, system.counts)):
         changes = gains[kind, reach.states[kind]] - gains[kind, initial]
         totals, places = np.unique(np.add.outer(totals, changes).round(9), return_inverse=True)

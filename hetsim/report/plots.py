@@ -113,13 +113,8 @@ def _objects(
         if first.times is None:
             raise InputError("object draws one object over time: leave it out in steady state.")
         for method, result in results.items():
-            style.curve(
-                ax,
-                method,
-                first.times,
-                *_parts(np.s_[:, row, column], result.probabilities, result.low, result.high),
-                result.caveat is not None,
-            )
+            value, low, high = _parts(np.s_[:, row, column], result.probabilities, result.low, result.high)
+            style.curve(ax, method, first.times, value, low, high, result.caveat is not None)
         style.finish(ax, "time", quantity)
         return
 
@@ -134,13 +129,8 @@ def _objects(
         )
         if rows > MAX_POINTS:
             value, low, high, observed = np.add.reduceat(value, starts) / sizes, None, None, None
-        style.curve(
-            ax,
-            method,
-            starts + (sizes - 1) / 2 + by_rank,
-            *_where_observed(observed, value, low, high),
-            result.caveat is not None,
-        )
+        value, low, high = _where_observed(observed, value, low, high)
+        style.curve(ax, method, starts + (sizes - 1) / 2 + by_rank, value, low, high, result.caveat is not None)
     if by_rank:
         ax.set_xscale("log")
     elif first.labels is not None and rows <= NAMED_UP_TO:
@@ -156,6 +146,10 @@ def _objects(
 def _trajectory(result: Result, ax: Axes | None, replica: int, row: int | None) -> Axes:
     times, states = result.trajectory(replica)
     ax = style.axes(ax)
+    if states.ndim == 3:
+        for name, heads in zip(result.states[:MAX_LINES], (states.sum(axis=1) if row is None else states[:, row]).T):
+            ax.plot(times, heads, label=style.literal(name))
+        return style.finish(ax, f"time, in replica {replica}", "objects")
     if row is not None:
         ax.step(times, states[:, row], where="post", color="0.6", linewidth=1, label="one trajectory", zorder=1)
         return style.finish(ax, "time", "state")

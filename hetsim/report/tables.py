@@ -256,7 +256,8 @@ def _notes(point: Comparison) -> Iterator[str]:
         if "duration" in info:
             run += f" of {info['duration']:.3g} after a warm-up of {info['warmup']:.3g}"
         level = 100 * info["confidence"]
-        yield f"Simulation: {level:g}% intervals from {run}; {info['engine']} engine, seed {info['seed']}."
+        method = info.get("method", f"{info['engine']} engine")
+        yield f"Simulation: {level:g}% intervals from {run}; {method}, seed {info['seed']}."
         if info.get("control"):
             saved = info["variance_saved"]["probabilities"]
             yield (

@@ -7,12 +7,14 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from hetsim.core.model import Model, as_model
-from hetsim.core.result import Result
+from hetsim.core.result import Recordings, Result
 from hetsim.sim.driver import Run
 from hetsim.sim.planning import forecast
+from hetsim.sim.planning.engines import by_heads
 from hetsim.sim.planning.preparation import prepare
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.replicas.journal import MemoryJournal, MemoryRecordings, require_room
+from hetsim.sim.replicas.replay import ReplayedRecordings
 from hetsim.sim.replicas.workers import hire
 from hetsim.support.progress import progress_bar
 
@@ -52,7 +54,8 @@ def simulate(
         precision: Half-widths to reach, by observable or for "probabilities". A pilot run sizes the real one.
         relative_precision: The same, as shares of the observable's (largest) value.
         max_seconds: A cap on the time taken. With a precision, it is an hour by default.
-        engine: "tuned" for the cache and the queues, "general" for any rules, or "auto".
+        engine: "tuned" for a model's own kernel, "general" for any rules, or "auto". One method of the general
+            engine can be forced too: "thinning", "sum trees" or "head counts". `info["method"]` names the one used.
         trajectories: The number of replicas whose states are kept, or "all"; see `Result.trajectory`.
         events: Keep those replicas' jump logs too; see `Result.events`.
         workers: Tasks to run at once. By default, as many as the processors that this process may use.
@@ -76,9 +79,12 @@ def simulate(
         events=events,
     )
     with hire(workers, executor) as crew, progress_bar("Simulating", progress) as report:
-        memory = forecast.working_memory(model, settings, crew.count) + forecast.recording_bytes(model, settings)
-        require_room(memory)
+        kept = 0 if by_heads(model, settings) else forecast.recording_bytes(model, settings)
+        require_room(forecast.working_memory(model, settings, crew.count) + kept)
         journal = MemoryJournal()
         run = Run(prepare(model, settings), crew, journal, None)
         result = run.finish(report)
-    return replace(result, recordings=MemoryRecordings(journal, run.kept, run.snapshot_times())).announced()
+    recordings: Recordings = MemoryRecordings(journal, run.kept, run.snapshot_times())
+    if run.preparation.replays:
+        recordings = ReplayedRecordings(run.preparation, run.current.stage, run.kept, run.snapshot_times())
+    return replace(result, recordings=recordings).announced()

@@ -16,6 +16,7 @@ from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.dispatch import Dispatcher, advance
 from hetsim.sim.replicas.jobs import Job
 from hetsim.sim.replicas.journal import Journal
+from hetsim.sim.replicas.replay import replay
 from hetsim.sim.replicas.steady import Grid
 from hetsim.sim.replicas.workers import StoppedError, Workers
 from hetsim.sim.statistics import diagnostics
@@ -114,6 +115,20 @@ class Run:
             return self.settings.times
         return Grid.of(self.preparation, self.current.stage).kept_times()
 
+    def record_replays(self) -> None:
+        """Give the journal the kept replicas' paths, where the run itself followed head counts only."""
+        if not self.preparation.replays:
+            return
+        self.journal.save(self.state())
+        self.journal.discard_recordings()
+        for replica in range(self.kept):
+            for piece in replay(
+                self.preparation, self.current.stage, replica, self.snapshot_times(), self.settings.events
+            ):
+                if self.workers.stop.is_set():
+                    raise StoppedError
+                self.journal.record([piece] if piece.arrays else [])
+
     def _following(self, mixing: Mixing, result: Result) -> Stage | None:
         """A longer try if this stage has not mixed, or else a run that is sized to meet the targets."""
         stage, scales = self.current.stage, self.preparation.scales
@@ -147,7 +162,9 @@ class Run:
     def _annotated(self, result: Result, summary: Summary, mixing: Mixing, at_cap: bool) -> Result:
         preparation, settings, stage = self.preparation, self.settings, self.current.stage
         result = result.doubted(preparation.model, mixing.doubts, summary.doubts)
-        info = {"seed": settings.seed, "engine": settings.engine, "replicas": self.current.folded or 1, **result.info}
+        engine = "general" if preparation.engine.by_heads else settings.engine
+        info = {"seed": settings.seed, "engine": engine, "method": preparation.engine.method}
+        info |= {"replicas": self.current.folded or 1, **result.info}
         if settings.times is None:
             steady = preparation.scales.steady
             info |= {

@@ -1,6 +1,7 @@
 """Small array helpers."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,17 +25,31 @@ def same_width(first: Array, second: Array) -> tuple[Array, Array]:
     return widened(first, second.shape[-1]), widened(second, first.shape[-1])
 
 
-def aligned_copy(array: Array) -> Array:
-    """A copy that starts on a cache line, as vector instructions like, or on a huge page if it is large.
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> Array:
+    """An array that starts on a cache line, as vector instructions like, or on a huge page if it is large.
 
     NumPy asks Linux for huge pages from 4 MiB on. They save most of the cost of an access at random.
     """
-    boundary = HUGE_PAGE if array.nbytes > HUGE_PAGE // 2 else 64
-    memory = np.empty(array.nbytes + 2 * boundary, np.uint8)
-    start = -memory.ctypes.data % boundary
-    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
+    boundary = HUGE_PAGE if size > HUGE_PAGE // 2 else 64
+    memory = np.zeros(size + 2 * boundary, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % boundary)
+
+
+def aligned_copy(array: Array) -> Array:
+    copy = aligned_zeros(array.shape, array.dtype)
     copy[...] = array
     return copy
+
+
+def packed(arrays: Sequence[Array]) -> tuple[Array, tuple[Array, ...]]:
+    """Copies that lie in one array of bytes, so that all can be restored at once: (the bytes, the copies)."""
+    starts = np.cumsum([0, *(-(-array.nbytes // 64) * 64 for array in arrays)]).tolist()
+    memory = aligned_zeros(starts[-1], np.uint8)
+    copies: tuple[Array, ...] = tuple(np.ndarray(a.shape, a.dtype, memory, start) for a, start in zip(arrays, starts))
+    for duplicate, array in zip(copies, arrays):
+        duplicate[...] = array
+    return memory, copies
 
 
 def group(columns: Iterable[Array]) -> tuple[Array, Array]:
@@ -60,3 +75,8 @@ def apportion(shares: Array, total: int) -> Array:
     counts = np.floor(quotas).astype(np.int64)
     counts[np.argsort(counts - quotas, kind="stable")[: total - counts.sum()]] += 1
     return counts
+
+
+def firsts(lists: Sequence[Sized]) -> Array:
+    """Where each list starts when they are put end to end, and where the last stops."""
+    return np.cumsum([0, *map(len, lists)]).astype(np.uint64)

@@ -9,8 +9,7 @@ import pytest
 
 from hetsim import Epidemic, HetsimWarning, Model, Move, Rule, SolverError, Supermarket, Watch, approx
 from hetsim.campaign.study import sweep
-from hetsim.campaign.study.reading import output_times
-from hetsim.campaign.study.schema import Study
+from hetsim.campaign.study.reading import Study, output_times
 from hetsim.cli import EXAMPLES
 from scripts.lib.coverage.hard import two_wells
 from tests.helpers import cache, sis

@@ -11,6 +11,7 @@ from hetsim import Comparison, HetsimWarning, Supermarket, approx, exact, sim
 from hetsim.campaign.store import journal
 from hetsim.campaign.store.parts import WriteError
 from hetsim.sim.planning import preparation, scales, stages
+from hetsim.sim.replicas import dispatch
 from hetsim.support import clock
 from scripts.lib.coverage.hard import two_wells
 from tests.helpers import assert_agrees, assert_identical, assert_near, assert_same_campaign, cache, queues, study

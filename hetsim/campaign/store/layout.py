@@ -15,6 +15,7 @@ from hetsim.core.result import ARRAYS, Events, Result, Trajectory
 from hetsim.sim.engines.base import STATE
 from hetsim.sim.replicas.jobs import Piece
 from hetsim.support.arrays import Array
+from hetsim.support.limits import MAX_OBJECTS
 
 EVENT_COLUMNS = {"time": float, "object": np.uint32, "state": STATE}
 PIECE_ENTRIES = 1 << 20
@@ -118,6 +119,10 @@ class Kept:
     times: Array
     events: bool
 
+    @property
+    def by_heads(self) -> bool:
+        return self.objects > MAX_OBJECTS
+
 
 def write_recordings(simulation: Writer, kept: Kept, pieces: Callable[[], Iterator[Piece]]) -> None:
     """Stream the pieces into place. Those of different replicas may come interleaved."""
@@ -126,8 +131,14 @@ def write_recordings(simulation: Writer, kept: Kept, pieces: Callable[[], Iterat
     writer = simulation.child("trajectories")
     writer.axis("replica", kept.count)
     writer.axis("snapshot", kept.times)
-    writer.axis("individual", kept.objects)
-    states = writer.empty("states", STATE, ["replica", "snapshot", "individual"])
+    if kept.by_heads:
+        shapes = [piece.arrays[0].shape[1:] for piece in pieces()]
+        writer.axis("class", shapes[0][0])
+        writer.axis("counted_state", max(shape[1] for shape in shapes))
+        states = writer.empty("head_counts", np.int64, ["replica", "snapshot", "class", "counted_state"])
+    else:
+        writer.axis("individual", kept.objects)
+        states = writer.empty("states", STATE, ["replica", "snapshot", "individual"])
     if kept.events:
         lengths = np.zeros(kept.count, np.int64)
         for piece in pieces():
@@ -143,7 +154,7 @@ def write_recordings(simulation: Writer, kept: Kept, pieces: Callable[[], Iterat
         if replica >= kept.count:
             continue
         if kind == "states":
-            write_block(states, (replica, offset, 0), arrays[0][None])
+            write_block(states, (replica, offset, 0, 0)[: arrays[0].ndim + 1], arrays[0][None])
         elif kind == "initial":
             write_block(initial, (replica, 0), arrays[0][None])
         else:
@@ -156,13 +167,14 @@ def read_kept(simulation: h5py.Group) -> Kept:
     if "trajectories" not in simulation:
         return Kept(0, 0, np.empty(0), False)
     group = simulation["trajectories"]
-    count, _, objects = group["states"].shape
-    return Kept(count, objects, reading.read(group["snapshot"]), "initial" in group)
+    states = _states(group)
+    objects = int(states[0, 0].sum()) if "head_counts" in group else states.shape[2]
+    return Kept(len(states), objects, reading.read(group["snapshot"]), "initial" in group)
 
 
 def read_trajectory(simulation: h5py.Group, replica: int) -> Trajectory:
     group = simulation["trajectories"]
-    return Trajectory(reading.read(group["snapshot"]), reading.read(group["states"], replica))
+    return Trajectory(reading.read(group["snapshot"]), reading.read(_states(group), replica))
 
 
 def read_events(simulation: h5py.Group, replica: int) -> Events | None:
@@ -178,7 +190,7 @@ def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
     kept = read_kept(simulation)
     for replica in range(kept.count):
         group = simulation["trajectories"]
-        yield Piece("states", replica, 0, [reading.read(group["states"], replica)])
+        yield Piece("states", replica, 0, [reading.read(_states(group), replica)])
         if kept.events:
             yield Piece("initial", replica, 0, [reading.read(group["initial"], replica)])
             span = _span(group, replica)
@@ -187,6 +199,10 @@ def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
                 yield Piece(
                     "events", replica, 0, [reading.read(group[f"event_{name}"], part) for name in EVENT_COLUMNS]
                 )
+
+
+def _states(trajectories: h5py.Group) -> h5py.Dataset:
+    return trajectories["head_counts" if "head_counts" in trajectories else "states"]
 
 
 def _span(group: h5py.Group, replica: int) -> slice:

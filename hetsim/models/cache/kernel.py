@@ -58,14 +58,18 @@ class CacheTables(NamedTuple):
         if len(records[0]) > PREFETCH_ABOVE:
             alias.fill(self.requests, words[0], picks[-1])
 
-    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> None:
+    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> int:
         places, slots = records
         if len(places) > PREFETCH_ABOVE:
             for i in ticks:
                 _look_ahead(self, places, slots, picks, i)
                 _request(self, places, slots, picks[-1, i], picks, i, when, log)
+        elif ticks.stop < ticks.start + uint64(UNROLL):  # not worth a call
+            for i in ticks:
+                _request(self, places, slots, alias.draw(self.requests, words[0, i]), picks, i, when, log)
         else:
             _serve_small(self, places, slots, words[0], picks, uint64(ticks.start), uint64(ticks.stop), when, log)
+        return 0
 
     def copy_states(self, records: Any, out: Array) -> None:
         places = records[0]

@@ -100,6 +100,7 @@ class RandomCache(Model):
 
     def kernel(self) -> Kernel:
         return Kernel(
+            name="RANDOM kernel",
             tick_rate=self._total(self.rates),
             tables=lambda: CacheTables.of(self.for_each_object(self.rates), self.lists),
             ticks_to_move=3.0 * min(self.lists),

@@ -65,12 +65,12 @@ class QueueTables(NamedTuple):
                 rival, server = random.below(own[i], n), servers[i]
                 rivals[i] = rival if changes[i] == ONE else server
 
-    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> None:
+    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> int:
         lengths = records[0]
         changes, servers, rivals, large = picks[0], picks[1], picks[2], len(lengths) > PREFETCH_ABOVE
         if len(picks) == 3 and not large:
             _serve_two_choices(self, lengths, picks, uint64(ticks.start), uint64(ticks.stop), when, log)
-            return
+            return 0
         for i in ticks:
             if large and i + AHEAD < uint64(len(changes)):
                 for row in range(1, len(picks)):
@@ -79,6 +79,7 @@ class QueueTables(NamedTuple):
             for row in range(3, len(picks)):
                 rival = select_below(lengths[picks[row, i]], lengths[rival], picks[row, i], rival)
             _tick(self, lengths, changes[i], servers[i], rival, when, i, log)
+        return 0
 
     def copy_states(self, records: Any, out: Array) -> None:
         lengths = records[0]

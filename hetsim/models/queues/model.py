@@ -145,8 +145,11 @@ class Supermarket(Model):
         return self._bottlenecks(self.system(0)).relaxation_time(self.buffer)
 
     def kernel(self) -> Kernel:
-        rates = tick_rates(self.for_each_object(self.service_rates), self.arrival_rate)
-        return Kernel(float(rates.sum()), lambda: QueueTables.of(rates, self.choices, self.buffer))
+        def tables() -> QueueTables:
+            rates = tick_rates(self.for_each_object(self.service_rates), self.arrival_rate)
+            return QueueTables.of(rates, self.choices, self.buffer)
+
+        return Kernel("shortest-queue kernel", self._total(self.service_rates + self.arrival_rate), tables)
 
     @property
     def _independent(self) -> bool:

@@ -1,6 +1,6 @@
 """What every engine offers."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hetsim.support.errors import SolverError
 from hetsim.support.jit import inline
 
 STATE = np.uint16
+NO_EDGE = 1 << 16
 LOG_CAPACITY = 1 << 17
 UNROLL = 8
 PREFETCH_ABOVE = 60_000
@@ -40,18 +41,40 @@ class Log(NamedTuple):
         return [buffer[:length].copy() for buffer in self[:3]]
 
 
-class Engine(Protocol):
-    def start(self, states: Array, key: Array, replica: int) -> Chain:
-        """A chain at time 0, whose random stream depends on `key` and `replica` alone."""
+class Engine:
+    """Runs a chain, and copies out snapshots. It keeps no statistics.
+
+    A snapshot is each object's state or, if `by_heads`, the head counts (state, row of the model's system).
+    """
+
+    method: str
+    by_heads = False
+
+    def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
+        """A chain that draws on `lanes`, which is its first array."""
+        raise NotImplementedError
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
-        """Run for some milliseconds, writing the states at time stops[i] to out[i].
+        """Run for some milliseconds, writing the snapshot at time stops[i] to out[i].
 
         Returns the chain and the number of stops reached. The path does not depend on the stops.
         """
+        raise NotImplementedError
 
     def now(self, chain: Chain) -> float:
         """About how far the chain has run."""
+        raise NotImplementedError
+
+    def blank(self, chain: Chain) -> Array:
+        """An array with the shape and type of the chain's next snapshot."""
+        raise NotImplementedError
+
+    def run_short_replicas(self, snapshot: Array, key: Array, first: int, stops: Array, out: Array) -> int:
+        """Fill `out` with the snapshots of whole replicas from `first` on, and return their number.
+
+        It gives the same paths as `advance`, with no return to Python in between. An engine may decline.
+        """
+        return 0
 
 
 @inline
@@ -61,12 +84,17 @@ def log_jump(log: Log, time: float, mover: Any, state: Any) -> None:
     log.length[0] = at + 1
 
 
-def room_for(model: Model, states: Array) -> int:
-    """The number of states to allow for: one more than any object is in, or all that the model has."""
+def edge_of(model: Model, size: int) -> int:
+    """The state at which a model that is laid out on `size` states must be laid out again, or NO_EDGE."""
+    return size - 1 if model.unbounded or size < len(model.states) else NO_EDGE
+
+
+def room_for(model: Model, highest: int) -> int:
+    """The number of states to allow for: one more than the `highest` that any object is in, or all that there are."""
     cuts = model.cuts
     if len(cuts) == 1:
         return cuts[0]
-    needed, size = int(states.max()) + 2, max(cuts[0], 8)
+    needed, size = highest + 2, max(cuts[0], 8)
     if model.unbounded and needed > cuts[-1]:
         raise SolverError(
             f"A queue grew past the limit of {cuts[-1] - 2:,} jobs. Set a buffer, lower the load, "

@@ -1,4 +1,4 @@
-"""A system's rules laid out for the general engine.
+"""A system's rules laid out for the sum trees.
 
 A pool is a set of states with a weight on each object. Every rule's total rate is a constant times
 the totals of a few pools, and its movers are drawn from those pools.
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hetsim.core.system import ONES, Jump, System
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, firsts
 
 TREE, COUNT, TUPLES, MATRIX = range(4)
 """The kinds of pool. A COUNT is only watched, and weighs all objects alike, so it needs no tree."""
@@ -89,18 +89,14 @@ def lay_out(system: System) -> Pools:
         vectors,
         np.ascontiguousarray(system.weights),
         np.array([jump.constant for jump in system.jumps], float),
-        _firsts(factors),
+        firsts(factors),
         np.array([pools["total"][pool] for own in factors for pool, _ in own], np.uint64),
         np.array([scale for own in factors for _, scale in own], float),
-        _firsts(draws),
+        firsts(draws),
         np.array([pool for own in draws for pool in own], np.uint64),
-        _firsts(moves),
+        firsts(moves),
         np.array([move for own in moves for move in own], np.uint64).reshape(-1, 2),
         stacked.indptr.astype(np.uint64),
         stacked.indices.astype(np.uint32),
         stacked.data,
     )
-
-
-def _firsts(lists: list[list]) -> Array:
-    return np.cumsum([0, *map(len, lists)]).astype(np.uint64)

@@ -6,28 +6,27 @@ from typing import Any
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.support.arrays import Array
+from hetsim.sim.engines.intrinsics import reinterpret
+from hetsim.support.arrays import Array, aligned_zeros
 from hetsim.support.jit import inline, kernel
 
 LANES = 64
 GOLDEN = uint64(0x9E3779B97F4A7C15)
+_ONE, _ROOT_OF_HALF, _TWO_TO_52 = np.array([1, math.sqrt(0.5), 2.0**52]).view(uint64)
 
 
-def new_stream(key: Array, replica: int, words: int) -> tuple[Array, Array]:
-    """The generator's state for one replica, and a buffer of `words`. `key` is four words from a SeedSequence."""
-    memory = np.zeros(4 * LANES + words + 7, uint64)
-    start = _seed(memory, key, replica)
-    return memory[start : start + 4 * LANES], memory[start + 4 * LANES : start + 4 * LANES + words]
+def new_lanes(key: Array, replica: int) -> Array:
+    """The generator's state for one replica. `key` is four words from a SeedSequence."""
+    seed(lanes := aligned_zeros(4 * LANES, uint64), key, replica)
+    return lanes
 
 
 @kernel
-def _seed(memory: Array, key: Array, replica: int) -> int:
-    start = -np.int64(memory.ctypes.data) % 64 // 8  # vectors that straddle cache lines are twice as slow
+def seed(lanes: Array, key: Array, replica: int) -> None:
     for part in range(4):
         origin = _scramble(key[part] + GOLDEN * uint64(replica))
         for lane in range(LANES):
-            memory[start + part * LANES + lane] = _scramble(origin + GOLDEN * uint64(lane + 1))
-    return int(start)
+            lanes[part * LANES + lane] = _scramble(origin + GOLDEN * uint64(lane + 1))
 
 
 @inline
@@ -82,5 +81,16 @@ def uniform(word: Any) -> float:
 
 @inline
 def exponential(word: Any) -> float:
-    """With mean 1, and never 0."""
-    return -math.log((np.int64(word >> uint64(12)) + 0.5) * 2.0**-52)
+    """With mean 1, and never 0. The logarithm is spelled out, so that it vectorises and is the same on any machine.
+
+    With u = 2^e m and m near 1, log m is the series of 2 artanh(s) for s = (m - 1) / (m + 1), here to 3e-14.
+    """
+    bits = reinterpret(reinterpret(word >> uint64(12) | _ONE) - (1 - 2.0**-53))
+    biased = (bits + (_ONE - _ROOT_OF_HALF)) >> uint64(52)
+    m = reinterpret(bits + _ONE - (biased << uint64(52)))
+    e = reinterpret(biased | _TWO_TO_52) - (2.0**52 + 1023)
+    s = (m - 1) / (m + 1)
+    z = s * s
+    series = 2 / 9 + z * (2 / 11 + z * (2 / 13 + z * (2 / 15)))
+    series = 2 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * series)))
+    return e * -math.log(2.0) - s * series

@@ -11,17 +11,18 @@ from numpy import uint64
 
 from hetsim.core.offers import Kernel, TickTables
 from hetsim.sim.engines import random
-from hetsim.sim.engines.base import LOG_CAPACITY, PREFETCH_ABOVE, Chain, Log
-from hetsim.support.arrays import Array, aligned_copy
-from hetsim.support.jit import kernel, kernel_methods
+from hetsim.sim.engines.base import LOG_CAPACITY, PREFETCH_ABOVE, STATE, UNROLL, Chain, Engine, Log
+from hetsim.support.arrays import Array, aligned_copy, aligned_zeros, packed
+from hetsim.support.jit import inline, kernel, kernel_methods
 
 TICKS_PER_CALL = 2_000_000
+BEFORE, DONE, HALTED = range(3)
 
 kernel_methods(TickTables.draw_block, TickTables.serve, TickTables.copy_states)
 
 
 class _Block(NamedTuple):
-    """`position` is (ticks before this block, ticks done in it); `when` holds the block's times.
+    """`position` is (ticks before this block, ticks done in it, whether halted); `when` holds the block's times.
 
     A chain is these arrays, followed by the tables' own records.
     """
@@ -33,28 +34,60 @@ class _Block(NamedTuple):
     position: Array
 
 
-class TickEngine:
+class _Repeats(NamedTuple):
+    """How to start the next replica inside the kernel: from stream `first` + 1 on, with `memory` set to `fresh`."""
+
+    key: Array
+    first: int
+    memory: Array
+    fresh: Array
+
+
+_ONCE = _Repeats(np.zeros(4, uint64), 0, np.zeros(0, np.uint8), np.zeros(0, np.uint8))
+
+
+class TickEngine(Engine):
     """With `timed`, ticks come at exponential intervals. Without, they come like clockwork."""
 
     def __init__(self, kernel: Kernel, objects: int, timed: bool) -> None:
-        self.rate, self.tables, self.timed = kernel.tick_rate, kernel.tables(), timed
-        self.block = _block_length(objects, timed)
+        self.method, self.rate, self.tables = kernel.name, kernel.tick_rate, kernel.tables()
+        self.objects, self.timed, self.block = objects, timed, _block_length(objects, timed)
 
-    def start(self, states: Array, key: Array, replica: int) -> Chain:
-        records = self.tables.arrange(states)
-        if len(states) > PREFETCH_ABOVE:
+    def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
+        records = self.tables.arrange(snapshot)
+        if self.objects > PREFETCH_ABOVE:
             records = tuple(map(aligned_copy, records))
-        lanes, words = random.new_stream(key, replica, (self.tables.draws + self.timed) * self.block)
+        words = aligned_zeros((self.tables.draws + self.timed, self.block), uint64)
         picks = np.zeros((self.tables.picks, self.block), np.uint32)
-        position = np.array([-self.block, self.block])
-        return lanes, words.reshape(-1, self.block), picks, np.zeros(self.block), position, *records
+        before = 0 if self.timed else round(now * self.rate)
+        position = np.array([before - self.block, self.block, False])
+        return lanes, words, picks, np.full(self.block, now), position, *records
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
-        budget = TICKS_PER_CALL // self.tables.draws if log is None else LOG_CAPACITY // 2 - self.block
-        return chain, _advance(self.tables, self.rate, self.timed, *_split(chain), stops, out, log, budget)
+        budget = TICKS_PER_CALL // self.tables.draws
+        if log is not None:
+            budget = min(budget, LOG_CAPACITY // self.tables.picks - self.block)
+        out = out[: len(stops)]
+        return chain, _advance(
+            self.tables, self.rate, self.timed, *split(chain), stops, out, log, max(budget, 1), _ONCE
+        )
 
     def now(self, chain: Chain) -> float:
-        return float(_split(chain)[0].position.sum() / self.rate)
+        block, _ = split(chain)
+        before, done, _ = block.position
+        return float(block.when[max(done - 1, 0)] if self.timed else (before + done) / self.rate)
+
+    def blank(self, chain: Chain) -> Array:
+        return np.empty(self.objects, STATE)
+
+    def run_short_replicas(self, snapshot: Array, key: Array, first: int, stops: Array, out: Array) -> int:
+        if self.rate * stops[-1] > TICKS_PER_CALL / 20:
+            return 0
+        block, records = split(self.start(snapshot, random.new_lanes(key, first)))
+        memory, records = packed(records)
+        repeats = _Repeats(key, first, memory, memory.copy())
+        arguments = self.tables, self.rate, self.timed, block, records, stops, out, None, TICKS_PER_CALL, repeats
+        return int(_advance(*arguments) // len(stops))
 
 
 def _block_length(objects: int, timed: bool) -> int:
@@ -64,7 +97,8 @@ def _block_length(objects: int, timed: bool) -> int:
     return 1_024 if objects < 100_000 else 8_192
 
 
-def _split(chain: Chain) -> tuple[_Block, Chain]:
+def split(chain: Chain) -> tuple[_Block, Chain]:
+    """A chain's block of ticks, and its records."""
     shared = len(_Block._fields)
     return _Block(*chain[:shared]), tuple(chain[shared:])
 
@@ -80,32 +114,63 @@ def _advance(
     out: Array,
     log: Log | None,
     budget: int,
+    repeats: _Repeats,
 ) -> int:
+    """Each time that the stops are used up and `out` has room left, another replica starts."""
     lanes, words, picks, when, position = block
-    before, done, length, reached = position[0], position[1], len(when), 0
-    while reached < len(stops) and budget > 0:
+    before, done, length = position[BEFORE], position[DONE], len(when)
+    reached, stop, replica = 0, 0, repeats.first
+    while reached < len(out) and budget > 0:
+        if stop == len(stops):
+            replica, stop, before, done, when[-1] = replica + 1, 0, -length, length, 0.0
+            random.seed(lanes, repeats.key, replica)
+            for i in range(len(repeats.fresh)):
+                repeats.memory[i] = repeats.fresh[i]
         if done == length:
             for row in range(len(words)):
                 random.fill(lanes, words[row])
             tables.draw_block(records, words[: len(words) - timed], picks)
             before, done = before + length, 0
             if timed:
-                clock = when[-1]
-                for i in range(length):
-                    clock += random.exponential(words[-1, i]) / rate
-                    when[i] = clock
+                _draw_times(words[-1], 1 / rate, when)
 
-        end = done
-        if timed:
-            while end < length and when[end] <= stops[reached]:
-                end += 1
-        else:
-            end = min(np.int64(stops[reached] * rate) - before, length)
-        tables.serve(records, words, picks, range(uint64(done), uint64(end)), when, log)
+        time = stops[stop]
+        end = _first_after(when, done, time) if timed else min(np.int64(time * rate) - before, length)
+        halted = tables.serve(records, words, picks, range(uint64(done), uint64(end)), when, log)
+        if halted:
+            done, position[HALTED] = np.int64(halted), True
+            break
         budget, done = budget - (end - done), end
 
         if end < length:
             tables.copy_states(records, out[reached])
-            reached += 1
-    position[0], position[1] = before, done
+            reached, stop = reached + 1, stop + 1
+    position[BEFORE], position[DONE] = before, done
     return reached
+
+
+@kernel
+def _draw_times(words: Array, mean: float, when: Array) -> None:
+    clock = when[-1]
+    for i in range(len(when)):
+        when[i] = random.exponential(words[i]) * mean
+    for i in range(len(when)):
+        clock += when[i]
+        when[i] = clock
+
+
+@inline
+def _first_after(when: Array, first: int, time: float) -> int:
+    """Counting eight times at once takes no branch that depends on them, when stops are close together."""
+    if when[-1] <= time:
+        return len(when)
+    while first + UNROLL <= len(when):
+        passed = 0
+        for offset in range(UNROLL):
+            passed += when[uint64(first + offset)] <= time
+        first += passed
+        if passed < UNROLL:
+            return first
+    while when[first] <= time:
+        first += 1
+    return first

@@ -1,10 +1,9 @@
 """What a simulation will need, worked out before it starts."""
 
-import math
-
 from hetsim.core.model import Model
 from hetsim.core.result import Cost
 from hetsim.sim.planning import stages
+from hetsim.sim.planning.engines import census_for
 from hetsim.sim.planning.scales import Scales, mean_field_patience
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.planning.starts import Starts
@@ -18,15 +17,15 @@ MAX_TICKS = 1e18
 
 def working_memory(model: Model, settings: Settings, workers: int) -> float:
     """Bytes for the open jobs and the tally. Raises if they would not fit."""
-    require_at_most("objects in a simulation", model.n, MAX_OBJECTS)
-    system = model.system(max(len(model.states), 12))
+    system, columns = model.system(max(len(model.states), 12)), census_for(model, settings).columns
+    require_at_most("objects in a simulation that follows each", columns, MAX_OBJECTS)
     open_jobs = min(3 * workers, settings.replicas + 1)
-    chain = model.n * (24.0 if settings.engine == "tuned" else 64 * len(system.jumps))
+    chain = columns * (24.0 if settings.engine == "tuned" else 64 * len(system.jumps))
     if settings.times is None:
-        statistics = 8.0 * model.n * system.states * (8 + 3 * open_jobs)
+        statistics = 8.0 * columns * system.states * (8 + 3 * open_jobs)
     else:
         statistics = 8.0 * len(settings.times) * model.rows * system.states * (7 + open_jobs)
-    memory = open_jobs * chain + statistics + 32.0 * model.n
+    memory = open_jobs * chain + statistics + 32.0 * columns
     require_memory("The simulation", memory, "Use fewer workers, times or objects.")
     return memory
 
@@ -37,7 +36,7 @@ def recording_bytes(model: Model, settings: Settings) -> float:
     The general engine's log over time is not counted: its chain may stop at any moment, however fast it starts.
     """
     snapshots = min(KEPT_SNAPSHOTS, max(2, KEPT_ENTRIES // model.n)) if settings.times is None else len(settings.times)
-    each = 2.0 * model.n * snapshots
+    each = snapshots * (2.0 * model.n if model.n <= MAX_OBJECTS else 8.0 * model.rows * len(model.states))
     if settings.events and (settings.times is None or settings.engine == "tuned"):
         each += 14 * 2 * _ticks_a_replica(model, settings)
     return min(settings.trajectories, settings.replicas) * each
@@ -47,9 +46,10 @@ def cost(model: Model, settings: Settings, workers: int, timed: bool) -> Cost:
     """A rough cost, with no time unless `timed`. For a run to a precision, the time is that of its pilot."""
     if not timed:
         return Cost(0.0, working_memory(model, settings, workers))
-    size = 1 + (model.n > 100_000) * 4
-    each_tick = 1e-8 * size if settings.engine == "tuned" else 2e-8 * size * (2 + math.log2(model.n))
-    seconds = settings.replicas * (2e-4 + each_tick * _ticks_a_replica(model, settings))
+    columns = census_for(model, settings).columns
+    each_tick = (5e-9 if settings.engine == "tuned" else 2e-8) * (4 if columns > 100_000 else 1)
+    each_replica = 2e-3 if settings.times is None else 2e-9 * columns * len(settings.times)
+    seconds = settings.replicas * (each_replica + each_tick * _ticks_a_replica(model, settings))
     return Cost(min(0.02 + seconds, settings.cap * workers), working_memory(model, settings, workers))
 
 
@@ -62,5 +62,5 @@ def require_countable(ticks: float, settings: Settings) -> None:
 def _ticks_a_replica(model: Model, settings: Settings) -> float:
     with one_blas_thread(), mean_field_patience(model, settings):
         scales = Scales.of(model, settings)
-    stage = stages.first_stage(model, settings, scales, Starts.of(model, settings, scales).drawn)
+    stage = stages.first_stage(model, settings, scales, Starts.of(census_for(model, settings), settings, scales).drawn)
     return (stage.warmup + stage.duration) * scales.tick_rate

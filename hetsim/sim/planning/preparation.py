@@ -9,17 +9,18 @@ import numpy as np
 
 from hetsim.approx.steady import linear_memory
 from hetsim.core.model import Model
-from hetsim.core.system import System
 from hetsim.sim.engines.base import Engine
-from hetsim.sim.engines.gillespie import GeneralEngine
-from hetsim.sim.engines.ticks import TickEngine
+from hetsim.sim.planning.engines import census_for, choose_engine
 from hetsim.sim.planning.scales import Scales, mean_field_patience
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.planning.starts import Starts
-from hetsim.sim.statistics.control import Control, DriftMeter
+from hetsim.sim.replicas.census import Census
+from hetsim.sim.statistics.control import Control
+from hetsim.sim.statistics.drift_meter import DriftMeter
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
+from hetsim.support.limits import MAX_OBJECTS
 from hetsim.support.machine import memory_limit
 from hetsim.support.patience import OutOfPatienceError, patience
 
@@ -31,23 +32,17 @@ class Preparation:
     model: Model
     settings: Settings
     engine: Engine
+    census: Census
     scales: Scales
     starts: Starts
     control: Control | None
     no_control: str | None
     seconds: float
-    _systems: dict[int, System] = field(default_factory=dict)
     _meters: dict[int, DriftMeter] = field(default_factory=dict)
-
-    def system(self, states: int) -> System:
-        """The model on this many states, with one row an object."""
-        if states not in self._systems:
-            self._systems[states] = self.model.system(states).expanded()
-        return self._systems[states]
 
     def meter(self, states: int) -> DriftMeter:
         if states not in self._meters:
-            self._meters[states] = DriftMeter(self.system(states))
+            self._meters[states] = DriftMeter(self.census, states)
         return self._meters[states]
 
     @property
@@ -56,51 +51,55 @@ class Preparation:
         made = {"mean_field": self.scales.steady is not None, "control": self.control is not None}
         return made | {"rough": self.scales.rough, "no_control": self.no_control}
 
-    def starting_states(self, stream: int, replica: int) -> Array:
+    @property
+    def replays(self) -> bool:
+        """Whether objects' paths come from running a replica again, since the engine follows head counts only."""
+        return self.engine.by_heads and self.model.n <= MAX_OBJECTS
+
+    def key(self, *path: int) -> Array:
+        """The four words from which the streams of a stage's replicas follow."""
+        return np.random.SeedSequence(self.settings.seed, spawn_key=path).generate_state(4, np.uint64)
+
+    def first_snapshot(self, stream: int, replica: int) -> Array:
         def random() -> np.random.Generator:
             return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(stream, replica)))
 
-        return self.starts.states(random, replica)
+        return self.starts.snapshot(random, replica)
 
 
 def prepare(model: Model, settings: Settings, choices: Mapping[str, Any] | None = None) -> Preparation:
     """`choices` are those of an earlier sitting of the same run."""
     began = work_clock()
     wanted = settings.times is None and settings.control
+    census = census_for(model, settings)
     if choices is None:
-        fits, allowance = control_memory(model) < memory_limit() / 2, mean_field_patience(model, settings)
+        fits, allowance = control_memory(census) < memory_limit() / 2, mean_field_patience(model, settings)
     else:
         fits, allowance = not choices["rough"], patience(math.inf if choices["mean_field"] else 0)
     with one_blas_thread():
         with allowance:
             scales = Scales.of(model, settings, rough=not (wanted and fits))
             if choices is None or choices["control"]:
-                control, no_control = _control(model, scales, fits) if wanted else (None, None)
+                control, no_control = _control(census, scales, fits) if wanted else (None, None)
             else:
                 control, no_control = None, choices["no_control"]
-        starts = Starts.of(model, settings, scales)
-    engine = _engine(model, settings)
-    return Preparation(model, settings, engine, scales, starts, control, no_control, work_clock() - began)
+        starts = Starts.of(census, settings, scales)
+    engine = choose_engine(model, settings, scales)
+    return Preparation(model, settings, engine, census, scales, starts, control, no_control, work_clock() - began)
 
 
-def _engine(model: Model, settings: Settings) -> Engine:
-    if (kernel := settings.kernel(model)) is None:
-        return GeneralEngine(model)
-    return TickEngine(kernel, model.n, timed=settings.times is not None or settings.events)
-
-
-def _control(model: Model, scales: Scales, fits: bool) -> tuple[Control | None, str | None]:
+def _control(census: Census, scales: Scales, fits: bool) -> tuple[Control | None, str | None]:
     """The control variate, or else why there is none."""
     if scales.obstacle is not None or scales.steady is None:
         return None, scales.obstacle
     if not fits:
         return None, "it would not fit in memory"
     try:
-        return Control.at(scales.steady, model.system(scales.steady.point.system.states)), None
+        return Control.at(scales.steady, census), None
     except OutOfPatienceError:
         return None, "it would take too long"
 
 
-def control_memory(model: Model) -> float:
-    system = model.system(10)
-    return linear_memory(system) * system.objects / system.rows
+def control_memory(census: Census) -> float:
+    system = census.model.system(10)
+    return linear_memory(system) * census.columns / system.rows

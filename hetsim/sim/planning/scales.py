@@ -85,7 +85,9 @@ _FAILURES: dict[type, str] = {TooLargeError: "is too large", OutOfPatienceError:
 
 def mean_field_patience(model: Model, settings: Settings) -> AbstractContextManager[None]:
     """A simulation never waits long on an approximation, and gives it a fifth of any cap on its time."""
-    work = MEAN_FIELD_WORK + MEAN_FIELD_WORK_AN_ENTRY * model.n * max(len(model.states), 12 * model.unbounded)
+    work = MEAN_FIELD_WORK + MEAN_FIELD_WORK_AN_ENTRY * min(model.n, model.rows + 100_000) * max(
+        len(model.states), 12 * model.unbounded
+    )
     return patience(work, math.inf if settings.max_seconds is None else settings.max_seconds / 5)
 
 

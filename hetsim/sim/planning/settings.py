@@ -10,9 +10,10 @@ from hetsim.core.offers import Kernel
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, NotApplicableError, unknown
-from hetsim.support.limits import MAX_REPLICAS, require_at_most
+from hetsim.support.limits import MAX_OBJECTS, MAX_REPLICAS, require_at_most
 
-ENGINES = ("auto", "tuned", "general")
+METHODS = ("thinning", "sum trees", "head counts")
+ENGINES = ("auto", "tuned", "general", *METHODS)
 STEADY_REPLICAS = 32
 TRANSIENT_REPLICAS = 1_000
 DEFAULT_CAP_SECONDS = 3_600.0
@@ -20,7 +21,7 @@ DEFAULT_CAP_SECONDS = 3_600.0
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The arguments of `simulate`, with the seed drawn and the engine chosen."""
+    """The arguments of `simulate`, with the seed drawn and the engine chosen: "tuned" or "general"."""
 
     times: Array | None
     duration: float | None
@@ -35,6 +36,7 @@ class Settings:
     engine: str
     trajectories: int
     events: bool
+    asked_engine: str = "auto"
 
     @classmethod
     def of(
@@ -73,6 +75,8 @@ class Settings:
             trajectories = MAX_REPLICAS
         if checks.flag("events", events) and trajectories == 0:
             raise InputError("events logs the replicas whose trajectories are kept: set trajectories to 1 or more.")
+        if events and model.n > MAX_OBJECTS:
+            raise InputError(f"events logs single objects, of which it follows {MAX_OBJECTS:,} at most: leave it out.")
         return cls(
             times=times,
             duration=None if duration is None else checks.number("duration", duration, positive=True),
@@ -87,6 +91,7 @@ class Settings:
             engine=_engine(engine, model),
             trajectories=checks.whole("trajectories", trajectories),
             events=bool(events),
+            asked_engine=engine,
         )
 
     @property
@@ -97,6 +102,20 @@ class Settings:
     def cap(self) -> float:
         """Seconds after which the run ends with what it has."""
         return self.max_seconds or (DEFAULT_CAP_SECONDS if self.has_targets else float("inf"))
+
+    @property
+    def method(self) -> str:
+        """The method of the general engine that was asked for, or "auto"."""
+        return self.asked_engine if self.asked_engine in METHODS else "auto"
+
+    @property
+    def insists_on_kernel(self) -> bool:
+        return self.asked_engine == "tuned"
+
+    def identity(self) -> dict[str, Any]:
+        """What decides a run's law and length, but for its times. A released campaign's keys depend on these names."""
+        later = {"asked_engine": self.method != "auto"}
+        return {name: value for name, value in vars(self).items() if name != "times" and later.get(name, True)}
 
     def kernel(self, model: Model) -> Kernel | None:
         """The model's own kernel, if that is the one to run."""
@@ -123,7 +142,9 @@ def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, flo
 def _engine(engine: Any, model: Model) -> str:
     if engine not in ENGINES:
         raise unknown("engine", engine, ENGINES)
-    if engine == "general":
+    if engine == "head counts" and model.counts is None:
+        raise NotApplicableError("engine = 'head counts' is for a model with classes (counts): use 'auto'.")
+    if engine in ("general", *METHODS):
         return "general"
     if model.kernel() is not None:
         return "tuned"

@@ -19,8 +19,8 @@ BATCHES = 20
 SEGMENTS = 8
 """Each of several replicas is cut into this many segments, to check that it mixes."""
 GROWTH = 4
-LONGEST_REPLICA = {"tuned": 1e9, "general": 2e8}
-LONGEST_RETRY = {"tuned": 1e8, "general": 1e7}
+LONGEST_REPLICA = {"tuned": 1e9, "general": 3e8}
+LONGEST_RETRY = {"tuned": 1e8, "general": 2e7}
 """The budgets, in ticks or jumps a replica: for any length that hetsim chooses, and for tries after the second."""
 PILOT_REPLICAS = 64
 TRANSIENT_PILOT_REPLICAS = 500
@@ -89,7 +89,7 @@ def _spacing(model: Model, settings: Settings, scales: Scales) -> float:
     affordable = min(max(ticks, model.n / 8), model.n)
     if scales.obstacle is not None:  # with no control variate, snapshots need only follow the slowest change
         affordable = max(affordable, min(ticks / 1_000, 100))
-    return max(affordable, 8 if settings.engine == "tuned" else 1) / scales.tick_rate
+    return max(affordable, 8 if settings.engine == "tuned" else 4) / scales.tick_rate
 
 
 def automatic_warmup(model: Model, scales: Scales, drawn: bool) -> float:

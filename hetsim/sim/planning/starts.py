@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hetsim.approx.steady import SteadyState
 from hetsim.core.model import Model
 from hetsim.core.reach import Reach
-from hetsim.sim.engines.base import STATE
 from hetsim.sim.planning.scales import Scales
 from hetsim.sim.planning.settings import Settings
+from hetsim.sim.replicas.census import Census, HeadCensus
 from hetsim.support.arrays import Array, same_width
 
 
@@ -21,41 +22,37 @@ class Starts:
     With `drawn`, the replicas take turns among the wells. So they differ, and can be seen to mix.
     """
 
-    model: Model
+    census: Census
     wells: tuple[tuple[Array, Array], ...] = ()
     drawn: bool = False
 
     @classmethod
-    def of(cls, model: Model, settings: Settings, scales: Scales) -> "Starts":
-        steady = scales.steady
+    def of(cls, census: Census, settings: Settings, scales: Scales) -> "Starts":
+        model, steady = census.model, scales.steady
         if steady is None or not steady.point.isolated or steady.landscape.dies_out:
-            return cls(model)
+            return cls(census)
         others = list(steady.landscape.rivals)
         if steady.landscape.corner is not None:
             others.append(
                 np.broadcast_to(np.eye(steady.rough.system.states)[steady.landscape.corner], steady.rough.x.shape)
             )
         wells = ((steady.point.x, steady.places), *((x, steady.rough_places) for x in others))
-        conserves = model.mend_draw() is not None or steady.point.reach.independent_movers
-        return cls(model, wells, settings.warmup is None and conserves and _forgets_its_start(model, steady))
+        can_mend = model.mend_draw() is not None and not isinstance(census, HeadCensus)
+        conserves = can_mend or steady.point.reach.independent_movers
+        return cls(census, wells, settings.warmup is None and conserves and _forgets_its_start(model, steady))
 
-    def states(self, random: Callable[[], np.random.Generator], replica: int) -> Array:
-        """Each object's state."""
-        system = self.model.system()
+    def snapshot(self, random: Callable[[], np.random.Generator], replica: int) -> Array:
         if not self.drawn:
-            return np.repeat(system.initial, system.counts).astype(STATE)
-        x, places = self.wells[replica % len(self.wells)]
-        chance, places = random(), np.repeat(places, system.counts)
-        draws, states = chance.random(len(places)) * x.sum(axis=1)[places], np.zeros(len(places), STATE)
-        for below in np.cumsum(x, axis=1).T[:-1]:
-            states += draws >= below[places]
-        if (mend := self.model.mend_draw()) is not None:
-            mend(states, x, places, chance)
-        return states
+            return self._initial
+        return self.census.draw(*self.wells[replica % len(self.wells)], random())
+
+    @cached_property
+    def _initial(self) -> Array:
+        return self.census.initial()
 
     def nearest(self, heads: Array) -> int:
         """The well that is nearest to these head counts by state."""
-        counts = self.model.system().counts
+        counts = self.census.model.system().counts
         gaps = [np.subtract(*same_width(counts @ x[places], heads)) for x, places in self.wells]
         return int(np.argmin([abs(gap).sum() for gap in gaps]))
 

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetsim.sim.engines import random
 from hetsim.sim.engines.base import Chain, Log
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
+from hetsim.sim.replicas import snapshots
 from hetsim.support.arrays import Array, aligned_copy
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
@@ -85,8 +87,9 @@ class Runner:
         self.job = copy.copy(job)
         self.job.sums, self.job.samples = copy.deepcopy(job.sums), list(job.samples)
         self.job.chain = job.chain and tuple(map(aligned_copy, job.chain))
-        self.key = np.random.SeedSequence(self.settings.seed, spawn_key=(stage.stream,)).generate_state(4, np.uint64)
+        self.census, self.key = preparation.census, preparation.key(stage.stream)
         self.log = Log.empty() if self.settings.events else None
+        self.block: Array = np.empty((0, 0))
         self.pieces: list[Piece] = []
         self.output_bytes = 0
 
@@ -94,31 +97,50 @@ class Runner:
         began, job = self.began, self.job
         with one_blas_thread():
             while not job.finished:
-                if job.chain is None:
-                    self._start_replica()
                 self.step()
-                if job.chain is None:
-                    job.replica, job.snapshot, job.done = job.replica + 1, 0, job.replica + 1 - job.first
-                else:
-                    share = self.engine.now(job.chain) * self.stage.replicas / (self.stage.work or 1)
-                    job.done = job.replica - job.first + min(share, 1)
+                now = 0 if job.chain is None else self.engine.now(job.chain)
+                job.done = job.replica - job.first + min(now * self.stage.replicas / (self.stage.work or 1), 1)
                 if link is not None:
                     link.done[job.first] = job.done
                 if work_clock() - began > seconds or self.output_bytes > SLICE_BYTES or (link and link.cut):
                     break
-            self.close()
+            self.flush()
         return Slice(job, self.pieces, work_clock() - began)
 
     def step(self) -> None:
-        """Advance the running replica a little, and set the job's chain to None when it ends."""
+        """Advance the job a little."""
         raise NotImplementedError
 
-    def close(self) -> None:
-        """Bring the job up to date at the end of a slice."""
+    def flush(self) -> None:
+        """Bring the job's sums up to date with any snapshots that wait in the block."""
 
     @property
     def recorded(self) -> bool:
-        return self.job.replica < self.settings.trajectories and not self.stage.pilot
+        return self.job.replica < self.settings.trajectories and not (self.stage.pilot or self.preparation.replays)
+
+    def fit_block(self) -> None:
+        """Start a replica if none is running, and make sure that the block can hold its snapshots."""
+        if self.job.chain is None:
+            self._start_replica()
+        assert self.job.chain is not None
+        blank = self.engine.blank(self.job.chain)
+        if self.block.shape[1:] != blank.shape:
+            self.flush()
+            system = self.model.system(0)
+            self.block = np.empty(
+                (snapshots.block_rows(blank.size, system.states, len(system.weights)), *blank.shape), blank.dtype
+            )
+
+    def end_replica(self) -> None:
+        self.job.chain, self.job.replica, self.job.snapshot = None, self.job.replica + 1, 0
+
+    def record_states(self, offset: int, block: Array) -> None:
+        if self.engine.by_heads:
+            assert self.model.counts is not None
+            block = np.rint(self.census.class_shares(block, block.shape[1]) * self.model.counts[:, None]).astype(
+                np.int64
+            )
+        self.record("states", offset, block.copy())
 
     def take_snapshots(self, stops: Array, out: Array) -> Array:
         """Advance towards the stops, and return the snapshots that were reached."""
@@ -134,7 +156,7 @@ class Runner:
         self.output_bytes += self.pieces[-1].size
 
     def _start_replica(self) -> None:
-        states = self.preparation.starting_states(self.stage.stream, self.job.replica)
-        self.job.chain = self.engine.start(states, self.key, self.job.replica)
+        states = self.preparation.first_snapshot(self.stage.stream, self.job.replica)
+        self.job.chain = self.engine.start(states, random.new_lanes(self.key, self.job.replica))
         if self.recorded and self.settings.events:
             self.record("initial", 0, states)

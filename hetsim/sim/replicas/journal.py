@@ -8,7 +8,7 @@ import numpy as np
 from hetsim.core.result import Events, Trajectory
 from hetsim.sim.engines.base import Log
 from hetsim.sim.replicas.jobs import Piece
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, widened
 from hetsim.support.limits import require_memory
 
 
@@ -58,7 +58,9 @@ class MemoryRecordings:
         self.pieces, self.count, self.times = journal.pieces, count, times
 
     def trajectory(self, replica: int) -> Trajectory:
-        return Trajectory(self.times, np.concatenate([states for (states,) in self.pieces["states", replica]]))
+        blocks = [states for (states,) in self.pieces["states", replica]]
+        width = max(block.shape[-1] for block in blocks)  # head counts widen as queues grow
+        return Trajectory(self.times, np.concatenate([widened(block, width) for block in blocks]))
 
     def events(self, replica: int) -> Events | None:
         if not self.pieces["initial", replica]:

@@ -8,6 +8,7 @@ not depend on the block that it came in.
 import numpy as np
 
 from hetsim.core.system import Gauge
+from hetsim.sim.engines.intrinsics import weight_in
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
 
@@ -15,6 +16,7 @@ BLOCK_ENTRIES = 1 << 20
 MAX_ROWS = 16_384
 STRIP = 1_024
 TOGETHER = 8
+FEW_STATES = 6
 
 
 def block_rows(objects: int, states: int, vectors: int) -> int:
@@ -71,34 +73,48 @@ def _count_one_by_one(block: Array, occupancy: Array) -> None:
             occupancy[states[k], k] += 1
 
 
-@kernel
 def count_by_time(block: Array, first: int, heads: Array) -> None:
-    """Add each snapshot to heads[time, object, state]. The block starts at time index `first`, and wraps round."""
-    for i in range(len(block)):
-        states, into = block[i], heads[(first + i) % len(heads)]
-        for k in range(len(states)):
-            into[k, states[k]] += 1
+    """Add each snapshot to heads[state, time, object], but for state 0. The times start at `first` and wrap round."""
+    _count_round(block.reshape(-1), first * block.shape[1], heads.reshape(len(heads), -1))
 
 
 @kernel
-def count_classes_by_time(block: Array, first: int, ends: Array, heads: Array, squares: Array, scratch: Array) -> None:
-    """The same for classes that end at objects `ends`, with the squares of the head counts too."""
+def _count_round(states: Array, at: int, heads: Array) -> None:
+    done = 0
+    while done < len(states):
+        strip, top = states[done : done + min(heads.shape[1] - at, 4 * STRIP)], np.uint16(0)
+        for i in range(len(strip)):
+            top = max(top, strip[i])
+        for state in range(1, top + 1):
+            into, wanted = heads[state, at : at + len(strip)], np.uint16(state)
+            for i in range(len(strip)):
+                into[i] += np.uint32(strip[i] == wanted)
+        done, at = done + len(strip), (at + len(strip)) % heads.shape[1]
+
+
+@kernel
+def count_classes(block: Array, ends: Array, heads: Array) -> None:
+    """Add to heads[snapshot, class, state], for classes that end at objects `ends`."""
     for i in range(len(block)):
-        time = (first + i) % len(heads)
         for row in range(len(ends)):
             for k in range(ends[row - 1] if row else 0, ends[row]):
-                scratch[block[i, k]] += 1
-            for state in range(len(scratch)):
-                heads[time, row, state] += scratch[state]
-                squares[time, row, state] += scratch[state] ** 2
-                scratch[state] = 0
+                heads[i, row, block[i, k]] += 1
 
 
 def masses(block: Array, weights: Array, states: int) -> Array:
     """The weight in each state, (vector, state, snapshot)."""
     mass = np.zeros((len(weights), states, len(block)))
-    _add_masses(block, weights, mass)
+    by_comparing = states <= FEW_STATES and block.shape[1] >= 32
+    (_masses_by_comparing if by_comparing else _add_masses)(block, weights, mass)
     return mass
+
+
+@kernel
+def _masses_by_comparing(block: Array, weights: Array, mass: Array) -> None:
+    for i in range(len(block)):
+        for vector in range(len(weights)):
+            for state in range(mass.shape[1]):
+                mass[vector, state, i] = weight_in(block[i], weights[vector], np.uint16(state))
 
 
 @kernel
@@ -141,14 +157,35 @@ def _combine(table: Array, mass: Array, values: Array) -> None:
 
 
 def readings(gauge: Gauge, mass: Array) -> Array:
-    """A gauge in each snapshot, (entry, snapshot)."""
-    return combine(gauge.table, mass[list(gauge.weights)]) ** gauge.power
+    """A gauge in each snapshot, (entry, snapshot), from the mass by the gauge's own weight vectors."""
+    values = combine(gauge.table, mass)
+    return values if gauge.power == 1 else values**gauge.power
 
 
 @kernel
-def accumulate(block: Array, amounts: Array, totals: Array) -> None:
-    """Add amounts[i, s] to totals[s, k] for each snapshot i in which object k is in state s."""
+def accumulate(block: Array, amounts: Array, first: int, totals: Array) -> None:
+    """Add amounts[i, s] to totals[time, s, k] if object k is in state s in snapshot i. Times wrap round."""
     for i in range(len(block)):
-        states, amount = block[i], amounts[i]
+        states, amount, into = block[i], amounts[i], totals[(first + i) % len(totals)]
         for k in range(len(states)):
-            totals[states[k], k] += amount[states[k]]
+            into[states[k], k] += amount[states[k]]
+
+
+@kernel
+def accumulate_heads(block: Array, amounts: Array, first: int, totals: Array) -> None:
+    """The same for head counts, (snapshot, state, row)."""
+    for i in range(len(block)):
+        into = totals[(first + i) % len(totals)]
+        for state in range(block.shape[1]):
+            for row in range(block.shape[2]):
+                into[state, row] += amounts[i, state] * block[i, state, row]
+
+
+@kernel
+def add_head_masses(block: Array, weights: Array, mass: Array) -> None:
+    """Add the weight in each state to mass[vector, state, snapshot], for head counts (snapshot, state, row)."""
+    for i in range(len(block)):
+        for vector in range(len(weights)):
+            for state in range(block.shape[1]):
+                for row in range(block.shape[2]):
+                    mass[vector, state, i] += weights[vector, row] * block[i, state, row]

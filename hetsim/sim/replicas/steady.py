@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hetsim.approx.drift import Drift
 from hetsim.core.observables import linear_part
 from hetsim.core.system import ONES
-from hetsim.sim.engines.base import STATE, room_for
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import BATCHES, SEGMENTS, Stage
 from hetsim.sim.replicas import snapshots
@@ -57,13 +55,10 @@ class SteadyRunner(Runner):
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
         super().__init__(preparation, stage, job)
         self.grid, self.control = Grid.of(preparation, stage), preparation.control
-        self.least_states = max(
-            room_for(self.model, self.model.system().initial), self.control.states if self.control else 0
-        )
-        rows = snapshots.block_rows(self.model.n, self.least_states, 1)
-        self.block = np.empty((rows, self.model.n), STATE)
+        self.least_states = self.control.states if self.control else 0
 
     def step(self) -> None:
+        self.fit_block()
         job, grid, length = self.job, self.grid, self.grid.count // self.grid.segments
         end = (job.snapshot // length + 1) * length
         taken = self.take_snapshots(grid.times(job.snapshot, min(job.snapshot + len(self.block), end)), self.block)
@@ -73,42 +68,43 @@ class SteadyRunner(Runner):
             done = job.snapshot // grid.stride
             kept = taken[(done + 1) * grid.stride - 1 - job.snapshot :: grid.stride][: max(grid.kept - done, 0)]
             if len(kept):
-                self.record("states", done, kept.copy())
+                self.record_states(done, kept)
         self._add(taken)
         job.snapshot += len(taken)
         if job.snapshot == end:
-            self._end_segment(length, taken[-1])
+            self._end_segment(length, taken[-1:])
         if job.snapshot == grid.count:
-            job.chain = None
+            self.end_replica()
 
     def _add(self, block: Array) -> None:
         sums = self.job.sums
-        states = max(room_for(self.model, block), len(sums.get("occupancy", ())), self.least_states)
-        system = self.preparation.system(states)
-        snapshots.count(block, self._totals("occupancy", (), states))
+        states = max(self.census.room(block), len(sums.get("occupancy", ())), self.least_states)
+        system = self.census.system(states)
+        self.census.count(block, self._totals("occupancy", (), states))
         if self.control is not None:
             meter = self.preparation.meter(states)
-            meter.add(block, self._totals("pressures", (meter.layers,), states))
+            meter.add(block, 0, self._totals("pressures", (meter.layers, 1), states))
         for name, gauge in system.gauges.items():
             if gauge.power > 1 and gauge.table.any():  # the mean of a power does not follow from the occupancy
-                mass = snapshots.masses(block, system.weights[list(gauge.weights)], states)
-                total = (snapshots.combine(gauge.table, mass) ** gauge.power).sum(axis=1)
+                mass = self.census.masses(block, system.weights[list(gauge.weights)], states)
+                total = snapshots.readings(gauge, mass).sum(axis=1)
                 sums[f"power/{name}"] = sums.get(f"power/{name}", 0) + total
 
     def _totals(self, name: str, layers: tuple[int, ...], states: int) -> Array:
-        """The sum of this name, (..., state, object), grown to `states` states."""
+        """The sum of this name, (..., state, column), grown to `states` states."""
         old = self.job.sums.get(name)
         if old is None or old.shape[-2] < states:
-            self.job.sums[name] = new = np.zeros((*layers, states, self.model.n))
+            self.job.sums[name] = new = np.zeros((*layers, states, self.census.columns))
             if old is not None:
                 new[..., : old.shape[-2], :] = old
         return self.job.sums[name]
 
-    def _end_segment(self, length: int, states: Array) -> None:
-        """`states` is the segment's last snapshot."""
+    def _end_segment(self, length: int, last: Array) -> None:
+        """`last` is a block of the segment's last snapshot."""
         job, grid, starts = self.job, self.grid, self.preparation.starts
         if len(starts.wells) > 1:
-            job.sums.setdefault("wells", np.zeros(len(starts.wells)))[starts.nearest(np.bincount(states))] = 1
+            heads = self.census.masses(last, np.ones((1, self.census.columns)), len(job.sums["occupancy"]))
+            job.sums.setdefault("wells", np.zeros(len(starts.wells)))[starts.nearest(heads.ravel())] = 1
         if grid.segments == BATCHES:
             sample = self._estimates(length, with_x=True)
         else:
@@ -119,7 +115,7 @@ class SteadyRunner(Runner):
                 return
             sample = self._estimates(grid.count, with_x=True)
             sample |= mixing.halves(job.sums["half"], sample) | mixing.segments(job.sums["so far"], length)
-        sample["mixing/at rest"] = np.array([[float(self._at_rest(states))]])
+        sample["mixing/at rest"] = np.array([[float(self._at_rest(last))]])
         if "wells" in job.sums:
             sample["mixing/wells"] = job.sums["wells"][None]
         job.samples.append(sample)
@@ -129,34 +125,40 @@ class SteadyRunner(Runner):
     def _plain_totals(self) -> dict[str, Array]:
         """Each observable and each state's share, summed over the snapshots so far."""
         sums = self.job.sums
-        system = self.preparation.system(len(sums["occupancy"]))
+        system = self.census.system(len(sums["occupancy"]))
         mass = system.weights @ sums["occupancy"].T
         totals = {name: sums.get(f"power/{name}", linear_part(gauge, mass)) for name, gauge in system.gauges.items()}
         return totals | {mixing.SHARES: mass[ONES] / self.model.n}
 
-    def _at_rest(self, states: Array) -> bool:
+    def _at_rest(self, last: Array) -> bool:
         """Whether the chain has stopped for good, and had before it was measured."""
         occupancy = self.job.sums["occupancy"]
-        if np.count_nonzero(occupancy) > len(states):
+        if np.count_nonzero(occupancy) > self.model.n:
             return False
-        drift = Drift(self.preparation.meter(len(occupancy)).terms, np.eye(len(occupancy))[states])
-        flows = drift.densities * drift.rates
-        return bool(abs(flows @ abs(drift.terms.steps)).max(initial=0) <= 1e-12 * abs(flows).max(initial=0))
+        self.census.count(last, now := np.zeros_like(occupancy))
+        if not np.array_equal(now / now.sum(axis=0), occupancy / occupancy.sum(axis=0)):
+            return False
+        meter = self.preparation.meter(len(now))
+        meter.add(last, 0, pressures := np.zeros((meter.layers, 1, *now.shape)))
+        flows = meter.flows(now[None], pressures)
+        return bool(abs(flows @ abs(meter.terms.steps)).max(initial=0) <= 1e-12 * abs(flows).max(initial=0))
 
     def _estimates(self, count: int, with_x: bool) -> Sample:
         sums, occupancy = self.job.sums, self.job.sums["occupancy"]
-        system = self.preparation.system(len(occupancy))
+        system = self.census.system(len(occupancy))
         mass = system.weights @ occupancy.T / count
         shifts: dict[str, Array | None] = {"plain": None}
         if self.control is not None:
-            drift = self.preparation.meter(system.states).total(occupancy, sums["pressures"])
+            drift = self.preparation.meter(system.states).total(occupancy[None], sums["pressures"])[0]
             shifts["corrected"] = self.control.correction(drift / count)
         sample: Sample = {}
         if with_x:
             used = max(np.flatnonzero(mass[0])[-1] + 1, self.control.states if self.control else 0)
-            x = np.divide(occupancy[: used if len(self.model.cuts) > 1 else None].T, count, order="C")
+            x = np.divide(
+                occupancy[: used if len(self.model.cuts) > 1 else None].T, count * system.counts[:, None], order="C"
+            )
         for variant, shift in shifts.items():
-            values, moved = {}, None if shift is None else system.weights @ shift
+            values, moved = {}, None if shift is None else system.mass(shift)
             for name, gauge in system.gauges.items():
                 mean, p = linear_part(gauge, mass), gauge.power
                 values[name] = sums[f"power/{name}"] / count if f"power/{name}" in sums else mean
@@ -167,7 +169,7 @@ class SteadyRunner(Runner):
                 sample[f"{variant}/both/{name}"] = (values[top] + values[bottom])[None]
             if with_x:
                 corrected = x if shift is None else x + shift[:, : x.shape[1]]
-                sample[f"{variant}/x"] = self.model.gather(corrected, from_objects=True)[None]
+                sample[f"{variant}/x"] = self.census.gather(corrected)[None]
         return sample
 
     def _slope(self, name: str, power: int) -> Array | float:

@@ -35,7 +35,8 @@ class Summary:
         if self.steady:
             used = tally.means["plain/x"].shape[-1]
         else:
-            used = np.flatnonzero(tally.totals["sum/heads"].any(axis=(0, 1)))[-1] + 1
+            seen = tally.totals["sum/heads"] if self.model.counts is None else tally.means["plain/x"]
+            used = np.flatnonzero(seen.any(axis=(0, 1)))[-1] + 1
         self.system = self.model.system(max(int(used), len(self.model.states)))
 
     def result(self) -> Result:
@@ -84,24 +85,21 @@ class Summary:
         return {"probabilities": x, "low": low, "high": high, "standard_error": error, "observed": observed, **extra}
 
     def _transient_probabilities(self) -> dict[str, Any]:
-        count, confidence, counts = self.tally.count, self.settings.confidence, self.model.counts
-        sizes = 1 if counts is None else counts[:, None]
-        x = self._fitted(self.tally.totals["sum/heads"]) / (count * sizes)
-        low, high = intervals.wilson(x, count, confidence)
-        if counts is None:
+        count, single = self.tally.count, self.model.counts is None
+        x = self._fitted(self.tally.totals["sum/heads"] / count if single else self.tally.means["plain/x"])
+        low, high = intervals.wilson(np.clip(x, 0, 1), count, self.settings.confidence)
+        if single:
             error = np.sqrt(x * (1 - x) / max(count - 1, 1))
         else:  # the objects of a class are not independent trials, so the spread is taken across replicas
-            spread = self._fitted(self.tally.totals["sum/squares"]) / (count * sizes**2.0) - x**2
-            varied = spread > 1e-14 * x**2
-            error = np.sqrt(np.where(varied, spread, 0) / max(count - 1, 1))
+            error = np.sqrt(self._fitted(self.tally.variance("plain/x")))
             below, above = self._reaches(x, 1 - x, error)
-            low = np.where(varied, np.maximum(x - below * error, 0), low)
-            high = np.where(varied, np.minimum(x + above * error, 1), high)
+            low = np.where(error > 0, np.maximum(x - below * error, 0), low)
+            high = np.where(error > 0, np.minimum(x + above * error, 1), high)
         return {"probabilities": x, "low": low, "high": high, "standard_error": error}
 
     def _observable(self, name: str, gauge: Gauge) -> Estimate:
         tally, entries = self.tally, len(gauge.table)
-        plain_key = key = f"plain/value/{name}" if self.steady else f"value/{name}"
+        plain_key = key = f"plain/value/{name}"
         if self.steady:
             self.variants[name] = "plain" if self.variant == "plain" else self._better(f"value/{name}", name)
             key = f"{self.variants[name]}/value/{name}"

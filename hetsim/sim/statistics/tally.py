@@ -47,8 +47,8 @@ class Tally:
 @kernel
 def _welford(rows: Array, before: int, mean: Array, squares: Array) -> None:
     for index in range(len(rows)):
-        row, count = rows[index], before + index + 1
+        row, share = rows[index], 1 / (before + index + 1)
         for i in range(len(row)):
             deviation = row[i] - mean[i]
-            mean[i] += deviation / count
+            mean[i] += deviation * share
             squares[i] += deviation * (row[i] - mean[i])

@@ -3,13 +3,18 @@ import sys
 import warnings
 
 import hetsim
-from scripts.lib.benchmarks import campaigns, harness, kernels, peers, solvers, variance
+from scripts.lib.benchmarks import campaigns, general, harness, kernels, over_time, peers, solvers, variance
 
 SECTIONS = {
     "ticks": kernels.ticks,
     "workers": kernels.workers,
     "trajectories": kernels.trajectories,
-    "scaling": kernels.scaling,
+    "rules": general.rules,
+    "networks": general.networks,
+    "classes": general.classes,
+    "cliffs": general.cliffs,
+    "replicas": over_time.replicas,
+    "equal-error-over-time": over_time.equal_error,
     "equal-error": variance.equal_error,
     "peers": peers.all_peers,
     "refined": solvers.refined,

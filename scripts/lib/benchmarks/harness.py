@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,11 +88,23 @@ def scratch() -> Path:
 
 
 @cache
-def _textbook_program() -> Path:
-    program = scratch() / "textbook"
-    source = Path(__file__).with_name("textbook.cpp")
+def _compiled(name: str) -> Path:
+    program, source = scratch() / name, Path(__file__).with_name(f"{name}.cpp")
     subprocess.run(["g++", "-O3", "-march=native", "-std=c++17", "-o", program, source], check=True)
     return program
+
+
+class ByHand(NamedTuple):
+    seconds: float
+    jumps: float
+    estimate: float
+    variance: float
+
+
+def by_hand(*arguments: Any) -> ByHand:
+    """One run of the C++ for a single model; see by_hand.cpp."""
+    done = subprocess.run([_compiled("by_hand"), *map(str, arguments)], check=True, capture_output=True)
+    return ByHand(*map(float, done.stdout.split()))
 
 
 def textbook(
@@ -104,7 +116,7 @@ def textbook(
         extra = [scratch() / "rates"]
         np.asarray(rates, float).tofile(extra[0])
     numbers = [str(int(number)) for number in (n, warmup, ticks, replicas, seed)]
-    done = subprocess.run([_textbook_program(), kind, *numbers, output, *extra], check=True, capture_output=True)
+    done = subprocess.run([_compiled("textbook"), kind, *numbers, output, *extra], check=True, capture_output=True)
     return float(done.stdout), np.fromfile(output).reshape(replicas, n, -1)
 
 

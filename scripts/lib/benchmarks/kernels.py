@@ -11,6 +11,7 @@ import hetsim
 from hetsim import sim
 from hetsim.models.queues.kernel import tick_rates
 from hetsim.sim.engines import alias, random
+from hetsim.support.arrays import aligned_zeros
 from hetsim.support.jit import kernel
 from scripts.lib.benchmarks.harness import in_turns, on_cores, show, standard_model, textbook, timed
 
@@ -58,12 +59,16 @@ def _draw_only(table: alias.Alias, lanes: Any, words: Any, out: Any, blocks: int
 
 
 def _ceiling(kind: str, n: int) -> float:
-    """Ticks a second if a tick did nothing but draw which one it is."""
     model: Any = standard_model(kind, n)[0]
-    table = alias.Alias.of(model.rates if kind == "cache" else tick_rates(model.service_rates, model.arrival_rate))
-    stream = *random.new_stream(np.arange(4, dtype=np.uint64), 0, 1024), np.empty(1024, np.uint32)
+    return ceiling(model.rates if kind == "cache" else tick_rates(model.service_rates, model.arrival_rate))
+
+
+def ceiling(rates: Any) -> float:
+    """Ticks a second if a tick did nothing but draw which one it is."""
+    table, lanes = alias.Alias.of(rates), random.new_lanes(np.arange(4, dtype=np.uint64), 0)
+    stream = lanes, aligned_zeros(1024, np.uint64), np.empty(1024, np.uint32)
     _draw_only(table, *stream, 1)
-    return 1024 * 50_000 / in_turns(lambda: timed(lambda: _draw_only(table, *stream, 50_000)))[0]
+    return 1024 * 20_000 / in_turns(lambda: timed(lambda: _draw_only(table, *stream, 20_000)), rounds=3)[0]
 
 
 def workers() -> None:
@@ -98,26 +103,3 @@ def sis_network(n: int, degree: int) -> tuple[Any, hetsim.Epidemic]:
     return graph, hetsim.Epidemic(
         "SIS", transmission_rate=2.2 / degree, recovery_rate=1.0, network=graph, infected=n // 2
     )
-
-
-def seconds_a_jump(model: hetsim.Model, horizon: float) -> float:
-    """The general engine's time for one jump. A run to time 0 is subtracted, which leaves out the set-up."""
-    run = partial(sim.simulate, model, replicas=1, seed=1, workers=1, engine="general")
-    jumps = len(np.unique(run([horizon], events=True).events().times))
-    run([0])
-    whole, set_up = in_turns(lambda: timed(lambda: run([horizon])), lambda: timed(lambda: run([0])), rounds=3)
-    return (whole - set_up) / jumps
-
-
-def scaling() -> None:
-    """The cost of a jump in the general engine. Past the processor's caches, each level of a tree costs more."""
-    for n in (100, 1_000, 10_000, 100_000, 1_000_000):
-        cost = 1e9 * seconds_a_jump(standard_model("cache", n)[0], 2e6)
-        show(f"product rules (cache), n = {n:,}: ns a jump", cost, f"{cost / np.log2(n):.1f} ns for each doubling of n")
-    for n, degree in ((1_000, 10), (10_000, 10), (100_000, 10), (10_000, 40), (10_000, 160)):
-        cost = 1e9 * seconds_a_jump(sis_network(n, degree)[1], 1e6 / n)
-        show(
-            f"network (SIS), n = {n:,}, degree {degree}: ns a jump",
-            cost,
-            f"{cost / np.log2(n) / degree:.1f} ns over degree x log2 n",
-        )

@@ -7,6 +7,7 @@ import numpy as np
 
 import hetsim
 from hetsim import approx, sim
+from scripts.lib.benchmarks.general import QUIET, SIR_TIMES, sir
 from scripts.lib.benchmarks.harness import in_turns, scratch, show, standard_model, timed
 from scripts.lib.benchmarks.kernels import sis_network
 
@@ -14,7 +15,7 @@ SMALL_CACHE = hetsim.RandomCache(hetsim.zipf(20, 0.8), [5, 3, 2])
 
 
 def all_peers() -> None:
-    for compare in (_rebop_general, _rebop_transient, _eon, _libcachesim, _rmftool):
+    for compare in (_rebop_general, _rebop_transient, _rebop_sir, _eon, _libcachesim, _rmftool):
         compare()
 
 
@@ -65,6 +66,33 @@ def _rebop_transient() -> None:
         lambda: sim.simulate(SMALL_CACHE, times, replicas=2_000, seed=1, workers=1).observable("miss_ratio").value[-1],
         lambda: np.mean([_miss_ratio(SMALL_CACHE, runs(rng=seed), outside)[-1] for seed in range(2_000)]),
     )
+
+
+def _rebop_sir() -> None:
+    for n, replicas in ((10_000, 300), (1_000_000, 3)):
+        model = sir(n)
+        ours = partial(sim.simulate, model, SIR_TIMES, replicas=replicas, **QUIET)
+        _race(
+            f"the sir example, n = {n:,}: times rebop",
+            lambda ours=ours: ours().observable("prevalence").value[20],
+            partial(_prevalence_by_rebop, model, replicas),
+            target=1,
+        )
+
+
+def _prevalence_by_rebop(model: Any, replicas: int) -> Any:
+    """At time 20."""
+    import rebop
+
+    network, groups = rebop.Gillespie(), range(model.rows)
+    for g, rule in zip(groups, model.rules):
+        network.add_reaction(0.2, [f"I{g}"], [f"R{g}"])
+        for h in groups:
+            rate = rule.rate * rule.moves[0].weights[g] * rule.watches[0].weights[h]
+            network.add_reaction(rate, [f"S{g}", f"I{h}"], [f"I{g}", f"I{h}"])
+    initial = {f"{state}{g}": int(heads) for g in groups for state, heads in zip("SIR", model.initial[g])}
+    runs = [network.run(initial, 80, 80, rng=seed) for seed in range(replicas)]
+    return np.mean([sum(run[f"I{g}"].values[20] for g in groups) for run in runs]) / model.n
 
 
 def _eon() -> None:

@@ -42,9 +42,9 @@ def rare_object(name: str, rates: Any) -> Case:
     return Case(name, "defaults", model, "rarest", {})
 
 
-def _queues(name: str, observable: str, *arguments: Any, buffer: int | None = None, **options: Any) -> Case:
+def _queues(name: str, observable: str, rates: Any, load: float, buffer: int | None = None, **options: Any) -> Case:
     """Unbounded queues are solved with a buffer that they never reach."""
-    model, bounded = (Supermarket(*arguments, buffer=size) for size in (buffer, buffer or 400))
+    model, bounded = (Supermarket(rates, load, buffer=size) for size in (buffer, buffer or 400))
     run = ", ".join(f"{key} = {value:g}" for key, value in options.items()) or "defaults"
     return Case(name, run, model, observable, options, partial(exact.solve, bounded))
 

@@ -41,7 +41,7 @@ class Shares(NamedTuple):
 def measure(case: Case, seeds: Iterable[int]) -> Shares:
     truth = case.truth() if case.truth else exact.solve(case.model, case.options.get("times"))
     when = () if truth.times is None else (-1,)
-    value, runs, objects = np.asarray(truth.observables[case.observable].value)[when], [], []
+    value, runs, objects = np.asarray(truth.observables[case.observable].value)[when], [], list[bool]()
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
             result = sim.simulate(case.model, seed=seed, workers=1, trajectories=0, progress=False, **case.options)

@@ -1,6 +1,7 @@
-"""The general engine: Gillespie's direct method on sum trees, for any set of rules.
+"""Gillespie's direct method on sum trees, for any set of rules.
 
 A jump costs O(log n) for each pool that it touches, and under a matrix rule that much for each neighbour.
+It wastes nothing, so it is best where few proposals would fire. It is also the reference for the other methods.
 """
 
 import math
@@ -9,71 +10,68 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import int64, uint64
 
-from hetsim.core.model import Model
+from hetsim.core.system import System
 from hetsim.sim.engines import random, trees
-from hetsim.sim.engines.base import STATE, Chain, Log, log_jump, room_for
+from hetsim.sim.engines.base import STATE, Chain, Engine, Log, log_jump
 from hetsim.sim.engines.pools import COUNT, MATRIX, TREE, TUPLES, Pools, lay_out
-from hetsim.support.arrays import Array, aligned_copy
+from hetsim.support.arrays import Array, aligned_zeros
 from hetsim.support.jit import inline, kernel
 
 WORK_PER_CALL = 3_000_000
-NOW, NEXT_JUMP = 0, 1
+NOW, NEXT_JUMP, JUMPS, HALTED = range(4)
 
 
 class _Chain(NamedTuple):
     """`pressures` (matrix, object, 3) holds the rate that an object's partners put on it; see `_press`.
 
-    `clock[NEXT_JUMP]` is NaN until drawn. `size` is the number of states that the trees were made for.
+    `clock[NEXT_JUMP]` is NaN until drawn.
     """
 
+    lanes: Array
     states: Array
     trees: Array
     pressures: Array
-    size: Array
     clock: Array
-    lanes: Array
     words: Array
     cursor: Array
 
 
-class GeneralEngine:
-    """A model with long queues is cut to size, and laid out again whenever an object reaches the cut."""
+class Halts(NamedTuple):
+    """The chain halts when an object enters state `edge`, or when its rate is above `rate` after `jumps` jumps."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self._layouts: dict[int, Pools] = {}
+    edge: int
+    rate: float
+    jumps: int
 
-    def start(self, states: Array, key: Array, replica: int) -> Chain:
-        lanes, words = random.new_stream(key, replica, 4 * random.LANES)
-        return _Chain(*self._planted(states), np.array([0, math.nan]), lanes, words, np.array([len(words)], uint64))
+
+class TreeEngine(Engine):
+    method = "sum trees"
+
+    def __init__(self, system: System, halts: Halts) -> None:
+        """`system` has one row an object."""
+        self.layout, self.size, self.halts = lay_out(system), system.states, halts
+
+    def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
+        layout, states = self.layout, np.full(len(snapshot), self.size, STATE)
+        forest = aligned_zeros(int(layout.pools["stop"].max(initial=0)), float)
+        pressures = np.zeros((np.count_nonzero(layout.pools["kind"] == MATRIX), len(states), 3))
+        _plant(layout, states, forest, pressures, snapshot.astype(STATE))
+        words, clock = aligned_zeros(4 * random.LANES, uint64), np.array([now, math.nan, 0, False])
+        return _Chain(lanes, states, forest, pressures, clock, words, np.array([len(words)], uint64))
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
-        own = _Chain(*chain)
-        size = int(own.size[0])
-        layout, edge = self._layout(size), size - 1 if self.model.unbounded or size < len(self.model.states) else -1
+        own, layout = _Chain(*chain), self.layout
         work = 30 + len(layout.factors) + len(layout.pools) + 4 * len(layout.neighbours) // len(own.states)
         scratch = np.empty(len(layout.constants)), np.empty((3, len(layout.moves) + 1), int64)
-        reached = _advance(layout, own, stops, out, log, WORK_PER_CALL // work + 1, edge, *scratch)
-        if edge >= 0 and own.states.max() == edge:
-            own = _Chain(*self._planted(own.states), *own[4:])
-        return own, reached
+        return own, _advance(layout, own, stops, out, log, WORK_PER_CALL // work + 1, self.halts, *scratch)
 
     def now(self, chain: Chain) -> float:
         return float(_Chain(*chain).clock[NOW])
 
-    def _layout(self, size: int) -> Pools:
-        if size not in self._layouts:
-            self._layouts[size] = lay_out(self.model.system(size).expanded())
-        return self._layouts[size]
-
-    def _planted(self, states: Array) -> tuple[Array, Array, Array, Array]:
-        size = room_for(self.model, states)
-        layout = self._layout(size)
-        held = np.full(len(states), size, STATE)
-        forest = aligned_copy(np.zeros(layout.pools["stop"].max(initial=0)))
-        pressures = np.zeros((np.count_nonzero(layout.pools["kind"] == MATRIX), len(states), 3))
-        _plant(layout, held, forest, pressures, states.astype(STATE))
-        return held, forest, pressures, np.array([size])
+    def halted_in(self, chain: Chain) -> Array | None:
+        """The states, if the chain has halted."""
+        own = _Chain(*chain)
+        return own.states if own.clock[HALTED] else None
 
 
 @kernel
@@ -84,7 +82,7 @@ def _advance(
     out: Array,
     log: Log | None,
     jumps: int,
-    edge: int,
+    halts: Halts,
     rates: Array,
     scratch: Array,
 ) -> int:
@@ -92,6 +90,9 @@ def _advance(
     for _ in range(jumps):
         total = _rule_rates(layout, chain.trees, rates)
         if math.isnan(clock[NEXT_JUMP]):
+            if total > halts.rate and clock[JUMPS] >= halts.jumps:
+                clock[HALTED] = True
+                break
             clock[NEXT_JUMP] = clock[NOW] + random.exponential(_word(chain)) / total  # infinite at rate 0
         while stops[reached] < clock[NEXT_JUMP]:
             row = out[reached]
@@ -101,6 +102,7 @@ def _advance(
             if reached == len(stops):
                 return reached
         clock[NOW], clock[NEXT_JUMP] = clock[NEXT_JUMP], math.nan
+        clock[JUMPS] += 1
 
         rule = _draw_rule(rates, total * random.uniform(_word(chain)))
         _draw_movers(layout, chain, rule, scratch)
@@ -109,7 +111,8 @@ def _advance(
             target = moves[i, 1]
             if moves[i, 0] != target:
                 _move(layout, chain.states, chain.trees, chain.pressures, uint64(chosen[i]), target)
-                must_return |= int64(target) == edge
+                if int64(target) == halts.edge:
+                    clock[HALTED] = must_return = True
                 if log is not None:
                     log_jump(log, clock[NOW], chosen[i], target)
                     must_return |= log.length[0] + len(chosen) > len(log.times)

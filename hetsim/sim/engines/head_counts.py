@@ -1,0 +1,201 @@
+"""The engine for classes. Their objects are exchangeable, so it follows head counts, whatever their size.
+
+While every count stays in a box, each reaction's rate lies between two bounds. Proposals come at the upper
+bounds, and each is taken with its true rate over that, which is seldom computed, since most draws fall below
+the lower bound. Source: Thanh, Priami and Zunino's rejection method, 2014.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import int64, uint64
+
+from hetsim.core.model import Model
+from hetsim.sim.engines import random
+from hetsim.sim.engines.base import LOG_CAPACITY, Chain, Engine, Log, edge_of, log_jump, room_for
+from hetsim.sim.engines.intrinsics import reinterpret, select_below
+from hetsim.sim.engines.reactions import Reactions, reactions_of
+from hetsim.support.arrays import Array, aligned_zeros
+from hetsim.support.jit import inline, kernel
+
+DRAWS = 256
+WORK_PER_CALL = 20_000_000
+EXACT_BELOW = 8
+"""A smaller count gets no slack, so that a chain that has stopped proposes nothing."""
+LOW, HIGH = range(2)
+FIRST_OF_JUMP = 1 << 31
+"""Added to the cell of a jump's first move in the log."""
+
+
+class _Chain(NamedTuple):
+    """`heads` is (state, row). `box` bounds the cells and fields, (LOW or HIGH, value).
+
+    Reaction r has the draws from `edges[r]` on, and is sure to fire below `sure[r]`.
+    `draws` holds uniform and exponential variates, used up to `cursor`.
+    """
+
+    lanes: Array
+    heads: Array
+    box: Array
+    edges: Array
+    sure: Array
+    clock: Array
+    words: Array
+    draws: Array
+    cursor: Array
+
+
+class HeadCountEngine(Engine):
+    """Its log holds (cell, state) in place of (object, state); `individuals.py` turns that into objects."""
+
+    method = "head counts"
+    by_heads = True
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._layouts: dict[int, Reactions] = {}
+
+    def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
+        size = room_for(self.model, int(np.flatnonzero(snapshot.any(axis=1))[-1]))
+        layout, heads = self._layout(size), np.zeros((size, snapshot.shape[1]))
+        heads[: len(snapshot)] = snapshot[:size]
+        reactions = len(layout.constants)
+        edges = np.full(1 << max(reactions, 1).bit_length(), np.inf)
+        box = np.zeros((2, heads.size + len(layout.first_term) - 1))
+        draws = aligned_zeros((2, DRAWS), uint64), aligned_zeros((2, DRAWS), float), np.array([DRAWS], uint64)
+        return _Chain(lanes, heads, box, edges, np.zeros(reactions + 1), np.array([now]), *draws)
+
+    def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
+        own = _Chain(*chain)
+        size, rows = own.heads.shape
+        edge = edge_of(self.model, size)
+        reached = _advance(
+            self._layout(size), own, own.heads.ravel(), stops, out.reshape(len(out), -1), log, edge * rows
+        )
+        if edge < size and own.heads[edge].any():
+            return self.start(own.heads, own.lanes, self.now(own)), reached
+        return own, reached
+
+    def now(self, chain: Chain) -> float:
+        return float(_Chain(*chain).clock[0])
+
+    def blank(self, chain: Chain) -> Array:
+        return np.empty_like(_Chain(*chain).heads)
+
+    def _layout(self, size: int) -> Reactions:
+        if size not in self._layouts:
+            self._layouts[size] = reactions_of(self.model.system(size))
+        return self._layouts[size]
+
+
+@kernel
+def _advance(
+    layout: Reactions, chain: _Chain, heads: Array, stops: Array, out: Array, log: Log | None, first_edge_cell: int
+) -> int:
+    edges, sure, low, high = chain.edges, chain.sure, chain.box[LOW], chain.box[HIGH]
+    uniforms, exponentials = chain.draws[0], chain.draws[1]
+    now, cursor, reached, work = chain.clock[0], chain.cursor[0], 0, 0
+    effort = len(heads) + len(layout.factors) + len(layout.term_cells)
+    total = _bound(layout, heads, chain.box, edges, sure, effort) if edges[0] else edges[len(layout.constants)]
+    gap, stop, pause = 1 / total, stops[0], False
+    while not pause:
+        if cursor == uint64(DRAWS):
+            if (work := work + 10 * DRAWS) > WORK_PER_CALL:
+                break
+            _refill(chain.lanes, chain.words, chain.draws)
+            cursor = uint64(0)
+        time = now + exponentials[cursor] * gap
+        if time > stop:
+            for cell in range(len(heads)):
+                out[reached, cell] = heads[cell]
+            reached += 1
+            stop, pause = stops[min(reached, len(stops) - 1)], reached == len(stops)
+            continue
+        target = uniforms[cursor] * total
+        now, cursor = time, cursor + uint64(1)
+        reaction = _reaction_at(edges, target)
+        if target >= sure[reaction] and not _fires(layout, heads, reaction, target - edges[reaction]):
+            continue
+
+        outside = False
+        for move in range(layout.moves.shape[1]):
+            source, into = layout.moves[reaction, move, 0], layout.moves[reaction, move, 1]
+            heads[source] -= 1
+            heads[into] += 1
+            outside |= (heads[source] < low[source]) | (heads[into] > high[into])
+            if log is not None:  # noqa: SIM102  (Numba drops the branch only if the test stands alone)
+                if source != into:
+                    log_jump(log, now, int64(source) + FIRST_OF_JUMP * (move == 0), int64(into) // chain.heads.shape[1])
+                    pause |= log.length[0] > LOG_CAPACITY - 64
+        if outside:
+            total, work = _bound(layout, heads, chain.box, edges, sure, effort), work + effort
+            gap = 1 / total
+            for cell in range(first_edge_cell, len(heads)):
+                pause |= heads[cell] > 0
+    chain.clock[0], chain.cursor[0] = now, cursor
+    return reached
+
+
+@kernel
+def _refill(lanes: Array, words: Array, draws: Array) -> None:
+    random.fill(lanes, words[0])
+    random.fill(lanes, words[1])
+    for i in range(DRAWS):
+        draws[0, i] = random.uniform(words[0, i])
+    for i in range(DRAWS):
+        draws[1, i] = random.exponential(words[1, i])
+
+
+@inline
+def _reaction_at(edges: Array, target: float) -> Any:
+    """The last reaction whose edge is not above the target. Such numbers order as their bits do."""
+    found, step, bits = uint64(0), uint64(len(edges) // 2), reinterpret(target)
+    while step:
+        found = select_below(bits, reinterpret(edges[found + step]), found, found + step)
+        step >>= uint64(1)
+    return found
+
+
+@inline
+def _fires(layout: Reactions, heads: Array, reaction: Any, draw: float) -> bool:
+    if reaction >= uint64(len(layout.constants)):  # the draw was rounded up to the total
+        return False
+    rate = layout.constants[reaction]
+    for factor in range(layout.first_factor[reaction], layout.first_factor[reaction + uint64(1)]):
+        value = layout.factors[factor]
+        if value < uint64(len(heads)):
+            rate *= max(heads[value] - layout.taken[factor], 0.0)
+        else:
+            rate *= _field(layout, heads, value - uint64(len(heads)))
+    return bool(draw < rate)
+
+
+@inline
+def _field(layout: Reactions, cells: Array, field: Any) -> float:
+    total = 0.0
+    for term in range(layout.first_term[field], layout.first_term[field + uint64(1)]):
+        total += layout.coefficients[term] * cells[layout.term_cells[term]]
+    return total
+
+
+@kernel
+def _bound(layout: Reactions, heads: Array, box: Array, edges: Array, sure: Array, effort: int) -> float:
+    """Put a new box around the counts, and return the total of the upper bounds. A costly box is made wider."""
+    low, high = box[LOW], box[HIGH]
+    for cell in range(len(heads)):
+        slack = np.floor(min(math.sqrt(heads[cell] * effort / 40), heads[cell] / 4)) * (heads[cell] >= EXACT_BELOW)
+        low[cell], high[cell] = heads[cell] - slack, heads[cell] + slack
+    for field in range(len(layout.first_term) - 1):
+        low[len(heads) + field] = _field(layout, low, uint64(field))
+        high[len(heads) + field] = _field(layout, high, uint64(field))
+    total = 0.0
+    for reaction in range(len(layout.constants)):
+        least = most = layout.constants[reaction]
+        for factor in range(layout.first_factor[reaction], layout.first_factor[reaction + 1]):
+            value, taken = layout.factors[factor], layout.taken[factor]
+            least, most = least * max(low[value] - taken, 0.0), most * max(high[value] - taken, 0.0)
+        edges[reaction], sure[reaction] = total, total + least
+        total += most
+    edges[len(layout.constants)] = total
+    return total

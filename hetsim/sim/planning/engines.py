@@ -1,0 +1,44 @@
+"""Choosing the engine. It follows from the model, so that a seed gives the same bits on any machine."""
+
+from hetsim.core.model import Model
+from hetsim.sim.engines.base import Engine
+from hetsim.sim.engines.general import GeneralEngine
+from hetsim.sim.engines.head_counts import HeadCountEngine
+from hetsim.sim.engines.reactions import reaction_count
+from hetsim.sim.engines.ticks import TickEngine
+from hetsim.sim.planning.scales import Scales
+from hetsim.sim.planning.settings import Settings
+from hetsim.sim.replicas.census import Census, HeadCensus
+from hetsim.support.limits import MAX_OBJECTS, require_at_most
+
+OBJECTS_A_REACTION = 30
+KERNEL_UP_TO = 100_000
+MAX_REACTIONS = 2_000_000
+
+
+def by_heads(model: Model, settings: Settings) -> bool:
+    """Whether classes are followed as head counts: once they are much larger than their reactions are many."""
+    if model.counts is None or settings.method not in ("auto", "head counts") or settings.insists_on_kernel:
+        return False
+    reactions = reaction_count(model.system(max(len(model.states), 12)))
+    if model.n > MAX_OBJECTS:
+        require_at_most("combinations of classes and rules in a simulation", reactions, MAX_REACTIONS)
+        return True
+    least = max(OBJECTS_A_REACTION * reactions, KERNEL_UP_TO * (settings.engine == "tuned"))
+    return settings.method == "head counts" or (model.n > least and reactions <= MAX_REACTIONS)
+
+
+def choose_engine(model: Model, settings: Settings, scales: Scales) -> Engine:
+    timed = settings.times is not None or settings.events
+    if by_heads(model, settings):
+        return HeadCountEngine(model)
+    if (kernel := settings.kernel(model)) is not None:
+        return TickEngine(kernel, model.n, timed)
+    if settings.method != "auto":
+        return GeneralEngine(model, settings.method, timed)
+    stays_busy = settings.times is None and scales.obstacle is None
+    return GeneralEngine.choose(model, scales.tick_rate if stays_busy else None, timed)
+
+
+def census_for(model: Model, settings: Settings) -> Census:
+    return HeadCensus(model) if by_heads(model, settings) else Census(model)

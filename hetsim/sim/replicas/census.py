@@ -1,0 +1,116 @@
+"""The two forms of a snapshot, behind the same few sums: each object's state, or the classes' head counts.
+
+A column is what one entry of a sum stands for: an object, or a row of the model's system.
+"""
+
+import numpy as np
+
+from hetsim.core.model import Model
+from hetsim.core.system import System
+from hetsim.sim.engines.base import STATE, room_for
+from hetsim.sim.replicas import snapshots
+from hetsim.support.arrays import Array, widened
+
+
+class Census:
+    """Snapshots that hold each object's state."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._systems: dict[int, System] = {}
+
+    @property
+    def columns(self) -> int:
+        return self.model.n
+
+    def system(self, states: int) -> System:
+        """The model on about this many states, with one row a column."""
+        if states not in self._systems:
+            self._systems[states] = self.model.system(states).expanded()
+        return self._systems[states]
+
+    def by_column(self, values: Array) -> Array:
+        """A value for each row of the model's system, as one for each column."""
+        return np.repeat(values, self.model.system().counts, axis=0)
+
+    def initial(self) -> Array:
+        return self.by_column(self.model.system().initial).astype(STATE)
+
+    def draw(self, x: Array, places: Array, random: np.random.Generator) -> Array:
+        """A snapshot of independent objects, each with the law of its system row's place in x."""
+        places = self.by_column(places)
+        draws, states = random.random(len(places)) * x.sum(axis=1)[places], np.zeros(len(places), STATE)
+        for below in np.cumsum(x, axis=1).T[:-1]:
+            states += draws >= below[places]
+        if (mend := self.model.mend_draw()) is not None:
+            mend(states, x, places, random)
+        return states
+
+    def room(self, block: Array) -> int:
+        """The number of states that sums over this block need."""
+        return room_for(self.model, int(block.max()) if len(self.model.cuts) > 1 else 0)
+
+    def count(self, block: Array, occupancy: Array) -> None:
+        """Add the objects in each state to `occupancy` (state, column)."""
+        snapshots.count(block, occupancy)
+
+    def accumulate(self, block: Array, amounts: Array, first: int, totals: Array) -> None:
+        """Add amounts[snapshot, state] for each object, to totals[time, state, column]. Times wrap round."""
+        snapshots.accumulate(block, amounts, first, totals)
+
+    def masses(self, block: Array, weights: Array, states: int) -> Array:
+        """The weight in each state, (vector, state, snapshot)."""
+        return snapshots.masses(block, weights, states)
+
+    def class_shares(self, block: Array, states: int) -> Array:
+        """(snapshot, class, state), for a model with classes."""
+        assert self.model.counts is not None
+        heads = np.zeros((len(block), self.model.rows, states))
+        snapshots.count_classes(block, np.cumsum(self.model.counts), heads)
+        return heads / self.model.counts[:, None]
+
+    def gather(self, x: Array) -> Array:
+        """Probabilities (..., column, state), as the rows of a result."""
+        return self.model.gather(x, from_objects=True)
+
+
+class HeadCensus(Census):
+    """Snapshots that hold head counts, (state, row of the model's system)."""
+
+    @property
+    def columns(self) -> int:
+        return self.model.system().rows
+
+    def system(self, states: int) -> System:
+        return self.model.system(states)
+
+    def by_column(self, values: Array) -> Array:
+        return values
+
+    def initial(self) -> Array:
+        system = self.model.system()
+        return np.ascontiguousarray(system.start().T * system.counts)
+
+    def draw(self, x: Array, places: Array, random: np.random.Generator) -> Array:
+        laws = x[places] / x[places].sum(axis=1, keepdims=True)
+        return np.ascontiguousarray(random.multinomial(self.model.system().counts, laws).T, float)
+
+    def room(self, block: Array) -> int:
+        return int(block.shape[1])
+
+    def count(self, block: Array, occupancy: Array) -> None:
+        self.accumulate(block, np.ones(block.shape[:2]), 0, occupancy[None])
+
+    def accumulate(self, block: Array, amounts: Array, first: int, totals: Array) -> None:
+        snapshots.accumulate_heads(block, amounts, first, totals)
+
+    def masses(self, block: Array, weights: Array, states: int) -> Array:
+        mass = np.zeros((len(weights), states, len(block)))
+        snapshots.add_head_masses(block, weights, mass)
+        return mass
+
+    def class_shares(self, block: Array, states: int) -> Array:
+        return widened(self.gather(block.transpose(0, 2, 1) / self.model.system().counts[:, None]), states)
+
+    def gather(self, x: Array) -> Array:
+        return self.model.gather(x)
