@@ -62,6 +62,12 @@ def run(
     if dry_run:
         terminal.print_table(tables.forecast_table(runner.dry_run(study, seed, workers)))
         return
+    said: list[str] = []
+
+    def notify(message: str) -> None:
+        said.append(message)
+        _say(message)
+
     with ExitStack() as stack:
         executor = None
         if scheduler is not None:
@@ -75,9 +81,9 @@ def run(
             workers=workers,
             executor=executor,
             progress=progress,
-            notify=_say,
+            notify=notify,
         )
-    terminal.print_campaign(campaign)
+    terminal.print_campaign(campaign, said=said)
     _say(f"Results are in {runner.output_path(study, output)}.")
     if campaign.failures:
         raise typer.Exit(FAILED)

@@ -105,16 +105,16 @@ def oracle(model, time):
 def assert_agrees(simulated, truth, level=1e-4):
     """Every probability is within chance of the truth, at a false alarm rate of `level` for all together."""
     x, p = simulated.probabilities, np.clip(truth, 0, 1)
-    each = level / x.size / 2
-    if simulated.times is not None and simulated.counts is None:
-        replicas = simulated.info["replicas"]
-        hits = np.rint(x * replicas)
-        assert np.minimum(stats.binom.cdf(hits, replicas, p), stats.binom.sf(hits - 1, replicas, p)).min() > each
-        return
+    each, replicas, varied = level / x.size / 2, simulated.info["replicas"], simulated.standard_error > 0
     t = stats.t.isf(each, simulated.info["degrees_of_freedom"])
-    varied = simulated.standard_error > 0
-    assert (np.abs(x - p) <= t * simulated.standard_error + 1e-11)[varied].all()
-    assert (np.abs(x - p) < -math.log(each) / simulated.info["replicas"] / 10)[~varied].all()
+    within = np.abs(x - p) <= t * simulated.standard_error + 1e-11
+    if simulated.times is not None and simulated.counts is None:
+        hits = np.rint((x if simulated.plain is None else simulated.plain) * replicas)
+        assert np.minimum(stats.binom.cdf(hits, replicas, p), stats.binom.sf(hits - 1, replicas, p)).min() > each
+        assert simulated.plain is None or within[np.minimum(hits, replicas - hits) > 100].all()
+        return
+    assert within[varied].all()
+    assert (np.abs(x - p) < -math.log(each) / replicas / 10)[~varied].all()
 
 
 def assert_near(estimate, truth, errors=4.0):

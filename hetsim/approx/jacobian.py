@@ -50,10 +50,13 @@ class Jacobian:
         """For each row, a bound on the eigenvalues of its block."""
         return 2 * np.abs(np.diagonal(self.blocks, axis1=1, axis2=2)).max(axis=1)
 
+    def rate_through_fields(self) -> float:
+        """The largest eigenvalue of the low-rank part, in modulus."""
+        return float(np.abs(np.linalg.eigvals(flat(self.right).T @ flat(self.left))).max(initial=0))
+
     def fastest_rate(self) -> float:
         """About the largest eigenvalue in modulus."""
-        through_fields = np.abs(np.linalg.eigvals(flat(self.right).T @ flat(self.left))).max(initial=0)
-        return float(max(self.row_rates().max(), through_fields))
+        return float(max(self.row_rates().max(), self.rate_through_fields()))
 
     def on_span(self, reach: Reach, counts: Array) -> "Jacobian":
         """A Jacobian that equals this one on the span of the jumps, and decays in every conserved direction.

@@ -121,7 +121,8 @@ class Execution:
 
         journal = PartsJournal(self.parts, point.key)
         saved = journal.restore()
-        preparation = self.workers.call(prepare, problem.model, problem.settings, saved and saved["choices"])
+        choices = saved["choices"] if saved and saved["replicas"] == problem.settings.replicas else None
+        preparation = self.workers.call(prepare, problem.model, problem.settings, choices)
         run = Run(preparation, self.workers, journal, saved)
         result = run.finish(report)
         run.record_replays()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core.estimate import Estimate
 from hetsim.core.result import Result
 from hetsim.support.arrays import Array, same_width
 from hetsim.support.errors import InputError
@@ -83,6 +84,26 @@ class Comparison(Mapping[str, Result]):
             return None
         gaps = np.subtract(*same_width(self[method].probabilities, self[reference].probabilities))
         return Error(self._mean(np.abs(gaps)), self.noise if "simulation" in (method, reference) else None)
+
+    def difference(self, method: str, observable: str) -> Estimate | None:
+        """A method's value less the reference's, with the interval of whichever of them is a simulation."""
+        reference = self.reference
+        if reference in (None, method) or not (self.comparable(method) and self.comparable(reference)):
+            return None
+        own, other = (self[name].observables.get(observable) for name in (method, reference))
+        if own is None or other is None:
+            return None
+
+        def less(first: Any, second: Any) -> Any:
+            by_entry = np.ndim(first) > (self[method].times is not None)
+            return np.subtract(*same_width(first, second)) if by_entry else first - second
+
+        value = less(own.value, other.value)
+        if own.low is not None:
+            return Estimate(value, less(own.low, other.value), less(own.high, other.value))
+        if other.low is not None:
+            return Estimate(value, less(own.value, other.high), less(own.value, other.low))
+        return Estimate(value)
 
     @property
     def noise(self) -> float | None:

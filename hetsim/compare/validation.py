@@ -10,7 +10,7 @@ import numpy as np
 from hetsim.compare.comparison import Comparison
 from hetsim.core import caveats
 from hetsim.core.estimate import Estimate
-from hetsim.core.result import METHODS
+from hetsim.core.result import BY_STATE, METHODS
 from hetsim.sim.statistics.intervals import critical_value
 from hetsim.support import checks
 from hetsim.support.arrays import Array, same_width, widened
@@ -91,7 +91,7 @@ def validate_points(
     observables: Sequence[str] | None,
 ) -> Validation:
     """The checks of all the points together; `hetsim.validate` describes them."""
-    allowed, confidence = _tolerance(tolerance), checks.fraction("confidence", confidence)
+    allowed, confidence = parse_tolerance(tolerance), checks.fraction("confidence", confidence)
     methods, observables = ([names] if isinstance(names, str) else names for names in (methods, observables))
     for name in methods or ():
         if name not in METHODS:
@@ -122,7 +122,7 @@ def _left_out(pairs: list["_Pair"], outcomes: list[tuple[Check | None, Array]]) 
     return tuple(key[0] + caveats.place(skipped, times[key]) for key, skipped in skips.items() if skipped.any())
 
 
-def _tolerance(given: float | str) -> tuple[float, bool]:
+def parse_tolerance(given: float | str) -> tuple[float, bool]:
     """The size, and whether it is relative."""
     relative = isinstance(given, str) and given.strip().endswith("%")
     try:
@@ -152,6 +152,7 @@ class _Pair:
     def __init__(self, index: int, point: Comparison, method: str, reference: str, name: str) -> None:
         self.names = index, method, reference, name
         self.comparable = point.comparable(method) and point.comparable(reference)
+        self.states = point[reference].states if name in BY_STATE else ()
         self.info, self.times = point[reference].info, point[reference].times
         self.own: Estimate = point[method].observables[name]
         self.reference: Estimate = point[reference].observables[name]
@@ -186,10 +187,13 @@ class _Pair:
             verdict, deciding, score = UNDECIDED, undecided & usable, growth
         at = np.unravel_index(np.where(deciding, score, -1).argmax(), value.shape)
         axes = [] if self.times is None else [f"t = {self.times[at[0]]:g}"]
-        where = ", ".join(axes + [f"entry {entry}" for entry in at[len(axes) :]])
+        where = ", ".join(axes + [self.entry_text(int(entry)) for entry in at[len(axes) :]])
         figures = (float(np.asarray(array)[at]) for array in (difference, low, high))
         longer = float(np.asarray(growth)[at]) if verdict == UNDECIDED else None
         return Check(*self.names, verdict, where, *figures, float(tolerance), longer), ~usable  # type: ignore[call-arg]
+
+    def entry_text(self, entry: int) -> str:
+        return f"state {self.states[entry]}" if entry < len(self.states) else f"entry {entry}"
 
     def _fitted(self, values: Any) -> Array:
         """A method's values on the reference's entries. They differ in how far they follow an unbounded queue."""
@@ -206,6 +210,8 @@ class _Pair:
         error = estimate.standard_error
         stretch = np.where(error > 0, stretch, stretch**2)  # a binomial bound goes with the square
         if self.names[1] == "exact" and self.times is not None:  # rare events make a sample's spread too small
-            error = np.maximum(error, np.sqrt(self._fitted(self.own.variance) / self.info["replicas"]))
+            corrected = False if estimate.plain is None else estimate.value != estimate.plain
+            least = np.sqrt(self._fitted(self.own.variance) / self.info["replicas"])
+            error = np.where(corrected, error, np.maximum(error, least))
         below, above = estimate.value - estimate.low, estimate.high - estimate.value
         return np.maximum(stretch * below, t * error), np.maximum(stretch * above, t * error)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 SIMULATION = "simulation"
 METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined")
+BY_STATE = ("state_shares", "list_popularity")
+"""The observables that have an entry for each state."""
 ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
 
 
@@ -188,6 +190,10 @@ class Result:
     def arrays(self) -> dict[str, Array]:
         """The probabilities and those arrays of the same shape that this method gives."""
         return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
+
+    def entry_name(self, observable: str, entry: int) -> str:
+        """The state that an observable's entry stands for, or else its number."""
+        return self.states[entry] if observable in BY_STATE and entry < len(self.states) else str(entry)
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw an observable, "objects" or "trajectory", and return the axes. See docs/plots.md."""

@@ -44,7 +44,9 @@ def report_html(campaign: Campaign, title: str, tolerance: str) -> str:
         problems += tables.problems(point)
         comparable |= point.reference is not None and len(point) > 1
         if index < DETAILED_POINTS:
-            points.append({"table": tables.comparison_table(point), "pictures": list(_pictures(_point_plots(point)))})
+            points.append(
+                {"table": tables.comparison_table(point), "pictures": list(_pictures(_point_plots(point, tolerance)))}
+            )
     swept = len(campaign) > 1
     return (
         _environment()
@@ -93,20 +95,37 @@ def _environment() -> Environment:
 Plots = dict[str, Callable[..., Any]]
 
 
-def _point_plots(point: Comparison) -> Plots:
+def _point_plots(point: Comparison, tolerance: str) -> Plots:
     if not point:
         return {}
     first = next(iter(point.values()))
     names = [name for name, estimate in first.observables.items() if name != "hit_ratio" and np.any(estimate.value)]
-    plots: Plots = {name: partial(point.plot, name) for name in names[:MAX_OBSERVABLE_PLOTS]}
-    plots["Each object's probability"] = partial(point.plot, "objects")
-    plots["One trajectory"] = partial(point.plot, "trajectory")
+    plots: Plots = {name: partial(_with_differences, point, name, tolerance) for name in names[:MAX_OBSERVABLE_PLOTS]}
+    plots["Each object's probability"] = partial(_alone, point.plot, "objects")
+    plots["One trajectory"] = partial(_alone, point.plot, "trajectory")
     return plots
+
+
+def _alone(plot: Callable[..., Any], what: str, figure: Any) -> None:
+    plot(what, ax=figure.subplots())
+
+
+def _with_differences(point: Comparison, name: str, tolerance: str, figure: Any) -> None:
+    """The observable, and beneath it each method's difference from the reference."""
+    if all(point.difference(method, name) is None for method in point):
+        return _alone(point.plot, name, figure)
+    above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
+    over_time = next(iter(point.values())).times is not None
+    entry = 1 if over_time and name == "queue_tail" else None
+    point.plot(name, ax=below, entry=entry, tolerance=tolerance)
+    point.plot(name, ax=above, entry=entry)
+    below.set_xlabel(above.get_xlabel())
+    above.set_xlabel("")
 
 
 def _sweep_plots(campaign: Campaign) -> Plots:
     names = next((list(result.observables)[:1] for point in campaign for result in point.values()), [])
-    return {name: partial(campaign.plot, name) for name in (*names, "error", "seconds")}
+    return {name: partial(_alone, campaign.plot, name) for name in (*names, "error", "seconds")}
 
 
 def _pictures(plots: Plots) -> Iterator[dict[str, str]]:
@@ -114,9 +133,9 @@ def _pictures(plots: Plots) -> Iterator[dict[str, str]]:
     from matplotlib.figure import Figure
 
     for name, draw in plots.items():
-        figure, content = Figure((5.6, 3.6), layout="constrained"), io.BytesIO()
+        figure, content = Figure((5.6, 4.4), layout="constrained"), io.BytesIO()
         with suppress(InputError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            draw(ax=figure.subplots())
+            draw(figure)
             figure.savefig(content, format="png", dpi=140)
             yield {"name": name, "png": base64.b64encode(content.getvalue()).decode()}

@@ -8,9 +8,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from hetsim.compare.comparison import Comparison
 from hetsim.core.result import Result
 from hetsim.core.rules import state_index
 from hetsim.report import style
+from hetsim.report.differences import plot_differences
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, unknown
@@ -33,6 +35,7 @@ def plot(
     time: float | None = None,
     replica: int = 0,
     log: bool | None = None,
+    tolerance: float | str | None = None,
 ) -> Axes:
     """Draw `what` for each of the results, and return the axes. docs/plots.md lists the choices."""
     if not results:
@@ -48,6 +51,9 @@ def plot(
     ax = style.axes(ax)
     if what == "objects":
         _objects(results, ax, state, row, _moment(first, time))
+    elif tolerance is not None:
+        point = results if isinstance(results, Comparison) else Comparison(dict(results))
+        return plot_differences(point, what, ax, tolerance, entry)
     else:
         over_time = first.times is not None and time is None and (what != "queue_tail" or entry is not None)
         having = {method: result for method, result in results.items() if what in result.observables}
@@ -97,8 +103,8 @@ def _by_entry(results: Mapping[str, Result], ax: Axes, name: str, moment: tuple[
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         ax.set_xticks(entries, map(style.literal, _entry_names(result, len(entries))))
-    what = "share of servers with s jobs or more" if tail else name.replace("_", " ")
-    style.finish(ax, "queue length s" if tail else "", what + _when(result, moment))
+    what = "share with s jobs or more" if tail else name.replace("_", " ")
+    style.finish(ax, "queue length s" if tail else "", what + _when(result, moment), legend=not scalar)
 
 
 def _objects(

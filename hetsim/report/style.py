@@ -49,16 +49,19 @@ def curve(
         ax.plot(np.asarray(x)[at], np.asarray(y)[at], transform=above, markersize=5, **CAVEAT)
 
 
-def finish(ax: Axes, x_label: str, y_label: str) -> Axes:
-    """Label the axes, and list each method once."""
+def finish(ax: Axes, x_label: str, y_label: str, legend: bool = True) -> Axes:
+    """Label the axes, and list each method once: above them, where its sample cannot be taken for data."""
     ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     ax.grid(alpha=0.2)
     if isinstance(ticks := ax.yaxis.get_major_formatter(), ScalarFormatter):
         ticks.set_useOffset(False)  # methods often share many digits, and an offset would hide them
     handles, names = ax.get_legend_handles_labels()
-    if names:
+    if names and legend:
         once = dict(zip(names, handles))
-        ax.legend(once.values(), once.keys(), edgecolor="none", framealpha=0.85, fontsize="small")
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "columnspacing": 1}
+        ax.legend(
+            once.values(), once.keys(), ncols=4 if len(once) == 4 else 3, frameon=False, fontsize="small", **place
+        )
     return ax
 
 

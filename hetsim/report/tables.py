@@ -19,6 +19,7 @@ MAX_ENTRIES = 8
 MAX_TIMES = 5
 MAX_CHECKS = 60
 MARK = "*"
+SKIPPING = "Skipping"
 
 
 @dataclass
@@ -51,30 +52,45 @@ def comparison_table(point: Comparison) -> Table:
 
 
 def overview_table(campaign: Campaign) -> Table:
-    """A line for each point and method, with the first observable at the last time."""
-    keys, rows, name, reference = list(campaign.parameters[0]), [], "", None
+    """A line for each point and method, with the first observable at the last time, and its error."""
+    keys, rows, name, notes = _short(list(campaign.parameters[0])), [], "", dict[str, None]()
     for index, point in enumerate(campaign):
-        lead = [str(index), *map(str, point.parameters.values())]
+        lines = []
         for method, result in point.items():
             if not name:
                 name, observable, at = [q for q in _quantities(point) if q[1] == next(iter(result.observables))][-1]
-            figures = _cell(result, observable, at), _error(point, method), _noise(point, method)
-            rows.append([*lead, method, *figures, duration(result.seconds)])
-            lead = [""] * len(lead)
+            cell = _cell(result, observable, at)
+            errors = _own_error(point, method, observable, at), _error(point, method) or _noise_alone(point, method)
+            lines.append([method, cell, *errors, duration(result.seconds)])
+            if cell.endswith(MARK):
+                notes[f"{MARK} Has a caveat, which that point's own table gives."] = None
         for state, methods in (("failed", point.failed), ("pending", point.pending)):
-            for method in methods:
-                rows.append([*lead, method, state, "", "", ""])
-                lead = [""] * len(lead)
-        reference = reference or (_error_note(point) if point.reference and len(point) > 1 else None)
+            lines += [[method, state, "", "", ""] for method in methods]
+        lead = [str(index), *map(str, point.parameters.values())]
+        rows += [[*(lead if line is lines[0] else [""] * len(lead)), *line] for line in lines]
+        if point.reference and len(point) > 1:
+            notes[f"Error: the value less that by {point.reference}. {_error_note(point, 'Object error')}"] = None
     title = campaign.study.get("title") or f"{len(campaign):,} points"
-    marks = any(row[-4].endswith(MARK) for row in rows) and f"{MARK} Has a caveat, which that point's own table gives."
     return Table(
-        title,
-        ["point", *keys, "method", name, "error", "noise", "time"],
-        rows,
-        [note for note in (reference, marks) if note],
-        len(keys) + 2,
+        title, ["point", *keys, "method", name, "error", "object error", "time"], rows, list(notes), len(keys) + 2
     )
+
+
+def _short(keys: list[str]) -> list[str]:
+    """Swept keys by their last part, where that tells them apart."""
+    endings = [key.rsplit(".", 1)[-1] for key in keys]
+    return [ending if endings.count(ending) == 1 else key for key, ending in zip(keys, endings)]
+
+
+def _own_error(point: Comparison, method: str, observable: str, at: tuple[int, ...]) -> str:
+    difference = point.difference(method, observable)
+    if difference is None or any(index >= length for index, length in zip(at, np.shape(difference.value))):
+        return ""
+    return f"{np.asarray(difference.value)[at]:+.1e}"
+
+
+def _noise_alone(point: Comparison, method: str) -> str:
+    return f"({point.noise:.1g})" if method == "simulation" else ""
 
 
 def problems(point: Comparison) -> list[str]:
@@ -109,18 +125,18 @@ def validation_table(validation: Validation) -> Table:
             *(
                 ["", "", ""]
                 if math.isnan(check.difference)
-                else [f"{check.difference:+.2e}", f"[{check.low:+.2e}, {check.high:+.2e}]", f"{check.tolerance:.3g}"]
+                else [f"{check.difference:+.2e}", f"{(check.high - check.low) / 2:.0e}", f"{check.tolerance:.3g}"]
             ),
         ]
         for check in checks
     ]
     references = " or ".join(dict.fromkeys(check.reference for check in validation.checks))
-    header = [*["point"] * swept, "method", "observable", "verdict", "difference", "interval", "tolerance"]
+    header = [*["point"] * swept, "method", "observable", "verdict", "difference", "±", "tolerance"]
     return Table(f"Against {references}", header, rows, [*notes, validation.summary()], 3 + swept)
 
 
 def forecast_table(planned: list[Planned]) -> Table:
-    keys = list(planned[0].point.values)
+    keys = _short(list(planned[0].point.values))
     rows = [
         [
             str(index),
@@ -181,7 +197,11 @@ def _quantities(point: Comparison) -> Iterator[tuple[str, str, tuple[int, ...]]]
             moments = [(round(index),) for index in shown[::-1]]
         for moment in moments:
             for entry in entries:
-                text = name + (f"[{entry[0]}]" if entry else "") + ("" if times is None else f" at {times[moment]:g}")
+                text = (
+                    name
+                    + (f"[{result.entry_name(name, entry[0])}]" if entry else "")
+                    + ("" if times is None else f" at {times[moment]:g}")
+                )
                 yield text, name, (*moment, *entry)
 
 
@@ -236,18 +256,17 @@ def _noise(point: Comparison, method: str) -> str:
     return f"{point.noise:.2g}" if "simulation" in (method, point.reference) else ""
 
 
-def _error_note(point: Comparison) -> str:
+def _error_note(point: Comparison, name: str = "Error") -> str:
     result = next(iter(point.values()))
     states = "the cached lists (not state 0), as in the paper" if point.error_from_state else "all states"
     over_time = "" if result.times is None else " and output times"
     noise = " Noise is the error that the simulation is expected to have." if "simulation" in point else ""
-    return f"Error: |p - {point.reference}| summed over {states}, averaged over objects{over_time}.{noise}"
+    if name != "Error":
+        noise = " In brackets: that expected of the simulation itself." * (point.reference == "simulation")
+    return f"{name}: |p - {point.reference}| summed over {states}, averaged over objects{over_time}.{noise}"
 
 
 def _notes(point: Comparison) -> Iterator[str]:
-    for result in list(point.values())[:1]:
-        if "state_shares" in result.observables:
-            yield f"States: {', '.join(f'[{s}] {name}' for s, name in enumerate(result.states[:MAX_ENTRIES]))}."
     if point.reference is not None and len(point) > 1:
         yield _error_note(point)
     if "simulation" in point:
@@ -257,8 +276,8 @@ def _notes(point: Comparison) -> Iterator[str]:
             run += f" of {info['duration']:.3g} after a warm-up of {info['warmup']:.3g}"
         level = 100 * info["confidence"]
         method = info.get("method", f"{info['engine']} engine")
-        yield f"Simulation: {level:g}% intervals from {run}; {method}, seed {info['seed']}."
-        if info.get("control"):
+        yield f"Simulation, seed {info['seed']}: {level:g}% intervals from {run}; {method}."
+        if "probabilities" in info.get("variance_saved", ()):
             saved = info["variance_saved"]["probabilities"]
             yield (
                 f"The control variate divided the per-object variance by {saved:,.{0 if saved > 10 else 1}f}."
@@ -272,6 +291,6 @@ def _notes(point: Comparison) -> Iterator[str]:
             cut, mass = result.info["truncation"], result.info["edge_mass"]
             yield f"{method}: queues cut at {cut} jobs, with probability {mass:.1g} at the edge."
     for method, reason in point.skipped.items():
-        yield f"Skipped {method}: {reason}"
+        yield f"{SKIPPING} {method}: {reason}"
     if point.pending:
         yield f"Not finished yet: {', '.join(point.pending)}."

@@ -50,7 +50,7 @@ def simulate(
         replicas: 32 in steady state and 1,000 over time, by default. A single one uses batch means.
         seed: Drawn if not given, and kept in `result.info["seed"]`.
         confidence: The level of every interval.
-        control: Use the drift as a control variate, in steady state.
+        control: Use the drift as a control variate.
         precision: Half-widths to reach, by observable or for "probabilities". A pilot run sizes the real one.
         relative_precision: The same, as shares of the observable's (largest) value.
         max_seconds: A cap on the time taken. With a precision, it is an hour by default.

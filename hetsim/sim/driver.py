@@ -21,7 +21,10 @@ from hetsim.sim.replicas.steady import Grid
 from hetsim.sim.replicas.workers import StoppedError, Workers
 from hetsim.sim.statistics import diagnostics
 from hetsim.sim.statistics.mixing import Mixing
+from hetsim.sim.statistics.steady_summary import SteadySummary
 from hetsim.sim.statistics.summary import Summary
+from hetsim.sim.statistics.tally import Tally
+from hetsim.sim.statistics.transient_summary import TransientSummary
 from hetsim.support.arrays import Array
 from hetsim.support.clock import Stopwatch, work_clock
 from hetsim.support.errors import InputError
@@ -64,15 +67,16 @@ class Run:
 
     def _resumed(self, saved: dict[str, Any]) -> Stage | None:
         """The saved stage, with any replicas that have been asked for since. None if those would have changed it."""
-        if saved["choices"] != self.preparation.choices:
+        stage, same_choices = Stage(**saved["stage"]), saved["choices"] == self.preparation.choices
+        if saved["replicas"] != self.settings.replicas:
+            extends = same_choices and stage.stream == 0 and saved["replicas"] % self.preparation.batch == 0
+            return replace(stage, replicas=self.settings.replicas) if extends else None
+        if not same_choices:
             raise CannotResumeError(
                 "This run began with a mean field or a control variate that does not fit in the memory here. "
                 "Its work is kept: carry on where there is more memory, or start anew with --overwrite."
             )
-        stage = Stage(**saved["stage"])
-        if saved["replicas"] == self.settings.replicas:
-            return stage
-        return replace(stage, replicas=self.settings.replicas) if stage.stream == 0 else None
+        return stage
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on later, as plain values and arrays."""
@@ -91,7 +95,7 @@ class Run:
             self._run_stage(report)
             stage, began = self.current.stage, work_clock()
             mixing = Mixing.of(self.preparation, stage, self.current.tally)
-            summary = Summary(self.preparation, self.current.tally, mixing.at_rest)
+            summary = summary_of(self.preparation, self.current.tally, mixing.at_rest)
             result = summary.result()
             self.seconds += (took := work_clock() - began)
             self.elapsed += took
@@ -165,6 +169,9 @@ class Run:
         engine = "general" if preparation.engine.by_heads else settings.engine
         info = {"seed": settings.seed, "engine": engine, "method": preparation.engine.method}
         info |= {"replicas": self.current.folded or 1, **result.info}
+        info |= {"control": bool(summary.saved), "variance_saved": summary.saved}
+        if preparation.no_control:
+            info["no_control"] = preparation.no_control
         if settings.times is None:
             steady = preparation.scales.steady
             info |= {
@@ -174,8 +181,6 @@ class Run:
                 "start": "near the steady state" if preparation.starts.drawn else "initial state",
                 "mixed": not mixing.doubts,
                 "r_hat": mixing.r_hat,
-                "control": summary.variant == "corrected",
-                "variance_saved": summary.saved,
             }
             if steady is not None and steady.landscape.dies_out and not mixing.at_rest:
                 info["before_extinction"] = True
@@ -191,3 +196,9 @@ def _doubted_target(settings: Settings, result: Result) -> bool:
     """Whether the result is in doubt as a whole, or every entry of an observable that has a target."""
     targets = [result.observables.get(name) for name in (*settings.precision, *settings.relative_precision)]
     return result.caveat is not None or any(estimate is not None and np.all(estimate.marked) for estimate in targets)
+
+
+def summary_of(preparation: Preparation, tally: Tally, at_rest: bool) -> Summary:
+    if preparation.settings.times is None:
+        return SteadySummary(preparation, tally, at_rest)
+    return TransientSummary(preparation, tally)

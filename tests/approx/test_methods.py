@@ -201,7 +201,7 @@ def test_a_large_network_has_a_mean_field_but_no_refinement():
 
 def test_work_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(InputError, match=r"needs about [\d.]+ TB"):
-        approx.refined(cache(100_000), [1])
+        approx.refined(cache(100_000), np.arange(1e6))
 
 
 def test_a_chain_that_keeps_wandering_has_no_refined_limit():

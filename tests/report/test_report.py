@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import hetsim
 from hetsim import Comparison, InputError, approx, exact, sim
-from hetsim.report import export, page, terminal
+from hetsim.report import export, page, tables, terminal
 from tests.helpers import cache, queues, study
 
 LABELS = ["=1+1", "<script>alert(1)</script>", r"$\frac{$ [bold]", "\x1b[2J"]
@@ -137,3 +137,34 @@ def test_a_caveat_is_stored_exported_and_marked(here, capsys):
     assert stored["loss_probability"].caveat in file.getvalue()
     assert campaign.to_xarray().queue_tail_marked.values.ravel()[3]
     assert campaign[0].plot("queue_tail", ax=new_axes()).lines[-1].get_xdata()[0] == 3
+
+
+def test_differences_are_drawn_with_their_interval_and_the_tolerance():
+    model, times = queues(), [0, 1, 2]
+    point = Comparison.of(model, sim.simulate(model, times, seed=1), approx.mean_field(model, times))
+    ax = point.plot("mean_queue_length", ax=new_axes(), tolerance=0.02)
+    simulated, approximate = (result.observable("mean_queue_length").value for result in point.values())
+    assert_array_equal(ax.lines[0].get_ydata(), approximate - simulated)
+    assert (len(ax.collections), ax.patches[0].get_y(), ax.get_legend()) == (1, -0.02, None)
+
+
+def test_tables_fit_80_columns_with_whole_names_and_say_a_note_once(here, capsys):
+    model = {
+        "kind": "epidemic",
+        "dynamics": "SIS",
+        "n": 30,
+        "transmission_rate": 2,
+        "recovery_rate": 1,
+        "outside_rate": 0.5,
+    }
+    methods = ["simulation", "mean_field", "refined", "homogeneous_mean_field", "homogeneous_refined"]
+    for rates in ([1, 2], [1, 2, 3, 4]):
+        keys = study(model=model, methods=methods, sweep={"model.transmission_rate": rates})
+        campaign = hetsim.run(keys, "out.h5", overwrite=True)
+        terminal.print_campaign(campaign)
+        terminal.print_table(tables.validation_table(hetsim.validate(campaign, 1e-4)))
+        printed = capsys.readouterr().out
+        assert max(map(len, printed.splitlines())) <= 80
+        assert printed.count("homogeneous_mean_field") == printed.count("homogeneous_m") > 0
+        assert printed.count("Error: ") == 1
+        assert len(rates) == 4 or "state_shares[I]" in printed

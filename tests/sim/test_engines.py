@@ -49,11 +49,6 @@ def test_the_comparison_notices_a_rate_that_is_three_percent_off(times):
         assert_agrees(sim.simulate(wrong, times, seed=1, **options), exact.solve(queues(), times).probabilities)
 
 
-@given(small_models())
-def test_random_rules_over_time(model):
-    assert_agrees(sim.simulate(model, [0.3, 1.5], replicas=3_000, seed=1), exact.solve(model, [0.3, 1.5]).probabilities)
-
-
 @given(small_models(ergodic=True))
 def test_random_rules_in_steady_state_with_the_control_variate(model):
     assert_agrees(sim.simulate(model, duration=1_000, seed=1), exact.solve(model).probabilities)

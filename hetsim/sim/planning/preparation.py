@@ -14,12 +14,15 @@ from hetsim.sim.planning.engines import census_for, choose_engine
 from hetsim.sim.planning.scales import Scales, mean_field_patience
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.planning.starts import Starts
+from hetsim.sim.planning.strata import NoControlError, path_control
 from hetsim.sim.replicas.census import Census
 from hetsim.sim.statistics.control import Control
 from hetsim.sim.statistics.drift_meter import DriftMeter
+from hetsim.sim.statistics.path_control import PathControl
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
+from hetsim.support.errors import SolverError
 from hetsim.support.limits import MAX_OBJECTS
 from hetsim.support.machine import memory_limit
 from hetsim.support.patience import OutOfPatienceError, patience
@@ -35,7 +38,7 @@ class Preparation:
     census: Census
     scales: Scales
     starts: Starts
-    control: Control | None
+    control: Control | PathControl | None
     no_control: str | None
     seconds: float
     _meters: dict[int, DriftMeter] = field(default_factory=dict)
@@ -49,12 +52,17 @@ class Preparation:
     def choices(self) -> dict[str, Any]:
         """What depends on the machine's memory or speed. A run that is carried on must keep these."""
         made = {"mean_field": self.scales.steady is not None, "control": self.control is not None}
-        return made | {"rough": self.scales.rough, "no_control": self.no_control}
+        return made | {"rough": self.scales.rough, "no_control": self.no_control, "batch": self.batch}
 
     @property
     def replays(self) -> bool:
         """Whether objects' paths come from running a replica again, since the engine follows head counts only."""
         return self.engine.by_heads and self.model.n <= MAX_OBJECTS
+
+    @property
+    def batch(self) -> int:
+        """The replicas that make one sample together, and so must share a job."""
+        return self.control.batch if isinstance(self.control, PathControl) else 1
 
     def key(self, *path: int) -> Array:
         """The four words from which the streams of a stage's replicas follow."""
@@ -69,35 +77,44 @@ class Preparation:
 
 def prepare(model: Model, settings: Settings, choices: Mapping[str, Any] | None = None) -> Preparation:
     """`choices` are those of an earlier sitting of the same run."""
-    began = work_clock()
-    wanted = settings.times is None and settings.control
-    census = census_for(model, settings)
+    began, census = work_clock(), census_for(model, settings)
     if choices is None:
-        fits, allowance = control_memory(census) < memory_limit() / 2, mean_field_patience(model, settings)
+        room, allowance = memory_limit() / 2, mean_field_patience(model, settings)
+        rough = not (settings.control and settings.times is None and control_memory(census) < room)
     else:
-        fits, allowance = not choices["rough"], patience(math.inf if choices["mean_field"] else 0)
+        room, allowance = math.inf, patience(math.inf if choices["mean_field"] or choices["control"] else 0)
+        rough = choices["rough"]
+    control, no_control = None, choices and choices["no_control"]
     with one_blas_thread():
         with allowance:
-            scales = Scales.of(model, settings, rough=not (wanted and fits))
-            if choices is None or choices["control"]:
-                control, no_control = _control(census, scales, fits) if wanted else (None, None)
-            else:
-                control, no_control = None, choices["no_control"]
+            scales = Scales.of(model, settings, rough)
+            if settings.control and not no_control:
+                control, no_control = _control(census, settings, scales, room)
         starts = Starts.of(census, settings, scales)
     engine = choose_engine(model, settings, scales)
-    return Preparation(model, settings, engine, census, scales, starts, control, no_control, work_clock() - began)
+    return Preparation(
+        model, settings, engine, census, scales, starts, control, no_control or None, work_clock() - began
+    )
 
 
-def _control(census: Census, scales: Scales, fits: bool) -> tuple[Control | None, str | None]:
+def _control(
+    census: Census, settings: Settings, scales: Scales, room: float
+) -> tuple[Control | PathControl | None, Any]:
     """The control variate, or else why there is none."""
-    if scales.obstacle is not None or scales.steady is None:
-        return None, scales.obstacle
-    if not fits:
-        return None, "it would not fit in memory"
     try:
+        if settings.times is not None:
+            return path_control(census, settings, scales.tick_rate, room / 4), None
+        if scales.obstacle is not None or scales.steady is None:
+            return None, scales.obstacle
+        if scales.rough:
+            return None, "it would not fit in memory"
         return Control.at(scales.steady, census), None
     except OutOfPatienceError:
         return None, "it would take too long"
+    except SolverError:
+        return None, "the mean field could not be followed"
+    except NoControlError as error:
+        return None, str(error)
 
 
 def control_memory(census: Census) -> float:

@@ -48,7 +48,8 @@ class Scales:
 
     @classmethod
     def _over_time(cls, model: Model) -> "Scales":
-        total_rate, _ = _activity(model.system(10), None)
+        with unhurried():
+            total_rate, _ = _activity(model.system(10), None)
         return cls(0.0, total_rate)
 
     @classmethod

@@ -5,7 +5,8 @@ from typing import Any
 
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
-from hetsim.sim.replicas.jobs import SLICE_BYTES, Job, Link, Slice
+from hetsim.sim.replicas.controlled import ControlledRunner
+from hetsim.sim.replicas.jobs import SLICE_BYTES, Job, Link, Runner, Slice
 from hetsim.sim.replicas.journal import Journal
 from hetsim.sim.replicas.steady import SteadyRunner
 from hetsim.sim.replicas.transient import TransientRunner
@@ -20,8 +21,13 @@ JOB_SECONDS = 0.25
 
 def advance(preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
     """The job after about `seconds` more of work."""
-    runner = SteadyRunner if preparation.settings.times is None else TransientRunner
-    return runner(preparation, stage, job).run(seconds, link)
+    return _runner(preparation)(preparation, stage, job).run(seconds, link)
+
+
+def _runner(preparation: Preparation) -> type[Runner]:
+    if preparation.settings.times is None:
+        return SteadyRunner
+    return TransientRunner if preparation.control is None else ControlledRunner
 
 
 class Dispatcher:
@@ -77,7 +83,8 @@ class Dispatcher:
         """Keep a short window of jobs open, so that few finished ones wait for their turn to be folded."""
         issued, window = max((job.stop for job in self.jobs.values()), default=self.folded), 2 * self.workers.count
         while issued < self.stage.replicas and len(self.jobs) < window:
-            stop = issued + max(1, min(self._job_size, (self.stage.replicas - issued) // window))
+            size, batch = min(self._job_size, (self.stage.replicas - issued) // window), self.preparation.batch
+            stop = min(issued + batch * max(1, size // batch), self.stage.replicas)
             self.jobs[issued], issued = Job(issued, stop, issued), stop
 
     def _collect(self, done: set["Future[Slice]"]) -> None:
@@ -108,5 +115,5 @@ class Dispatcher:
     def _resize_jobs(self, job: Job, seconds_each: float) -> None:
         arrays = [values for sample in job.samples for name, values in sample.items() if not name.startswith("sum/")]
         bytes_each = sum(200 + values.nbytes for values in arrays) / (job.stop - job.first)
-        limits = JOB_SECONDS / max(seconds_each, 1e-9), SLICE_BYTES / 4 / max(bytes_each, 1), 8 * self._job_size
+        limits = JOB_SECONDS / max(seconds_each, 1e-9), SLICE_BYTES / 4 / max(bytes_each, 1), 8 * (job.stop - job.first)
         self._job_size = max(1, int(min(limits)))

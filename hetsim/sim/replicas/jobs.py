@@ -134,6 +134,15 @@ class Runner:
     def end_replica(self) -> None:
         self.job.chain, self.job.replica, self.job.snapshot = None, self.job.replica + 1, 0
 
+    def totals(self, name: str, layers: tuple[int, ...], states: int) -> Array:
+        """The sum of this name, (..., state, column), grown to `states` states."""
+        old = self.job.sums.get(name)
+        if old is None or old.shape[-2] < states:
+            self.job.sums[name] = new = np.zeros((*layers, states, self.census.columns))
+            if old is not None:
+                new[..., : old.shape[-2], :] = old
+        return self.job.sums[name]
+
     def record_states(self, offset: int, block: Array) -> None:
         if self.engine.by_heads:
             assert self.model.counts is not None

@@ -12,6 +12,7 @@ from hetsim.sim.planning.stages import BATCHES, SEGMENTS, Stage
 from hetsim.sim.replicas import snapshots
 from hetsim.sim.replicas.jobs import Job, Runner, Sample
 from hetsim.sim.statistics import mixing
+from hetsim.sim.statistics.path_control import PathControl
 from hetsim.support.arrays import Array
 
 KEPT_SNAPSHOTS = 100
@@ -54,6 +55,7 @@ class SteadyRunner(Runner):
 
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
         super().__init__(preparation, stage, job)
+        assert not isinstance(preparation.control, PathControl)
         self.grid, self.control = Grid.of(preparation, stage), preparation.control
         self.least_states = self.control.states if self.control else 0
 
@@ -80,24 +82,15 @@ class SteadyRunner(Runner):
         sums = self.job.sums
         states = max(self.census.room(block), len(sums.get("occupancy", ())), self.least_states)
         system = self.census.system(states)
-        self.census.count(block, self._totals("occupancy", (), states))
+        self.census.count(block, self.totals("occupancy", (), states))
         if self.control is not None:
             meter = self.preparation.meter(states)
-            meter.add(block, 0, self._totals("pressures", (meter.layers, 1), states))
+            meter.add(block, 0, self.totals("pressures", (meter.layers, 1), states))
         for name, gauge in system.gauges.items():
             if gauge.power > 1 and gauge.table.any():  # the mean of a power does not follow from the occupancy
                 mass = self.census.masses(block, system.weights[list(gauge.weights)], states)
                 total = snapshots.readings(gauge, mass).sum(axis=1)
                 sums[f"power/{name}"] = sums.get(f"power/{name}", 0) + total
-
-    def _totals(self, name: str, layers: tuple[int, ...], states: int) -> Array:
-        """The sum of this name, (..., state, column), grown to `states` states."""
-        old = self.job.sums.get(name)
-        if old is None or old.shape[-2] < states:
-            self.job.sums[name] = new = np.zeros((*layers, states, self.census.columns))
-            if old is not None:
-                new[..., : old.shape[-2], :] = old
-        return self.job.sums[name]
 
     def _end_segment(self, length: int, last: Array) -> None:
         """`last` is a block of the segment's last snapshot."""

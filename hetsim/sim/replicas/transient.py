@@ -18,46 +18,64 @@ class TransientRunner(Runner):
     def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
         super().__init__(preparation, stage, job)
         assert self.settings.times is not None
-        self.times = self.settings.times.copy()
-        self.filled, self.first_time, self.short_replicas = 0, self.job.snapshot, True
+        self.times = self.stops = self.settings.times.copy()
+        self.filled, self.first_stop, self.short_replicas = 0, self.job.snapshot, True
+
+    @property
+    def group_end(self) -> int:
+        """The replica before which the stops may change, and the sums become a sample."""
+        return self.job.stop
 
     def step(self) -> None:
-        job = self.job
-        if not (job.chain is None and self._run_short_replicas()):
+        job, group_end = self.job, self.group_end
+        if not (job.chain is None and self._run_short_replicas(group_end - job.replica)):
             self.fit_block()
             room = self.block[self.filled :]
-            taken = self.take_snapshots(self.times[job.snapshot : job.snapshot + len(room)], room)
-            if self.recorded and len(taken):
-                self.record_states(job.snapshot, taken)
+            taken = self.take_snapshots(self.stops[job.snapshot : job.snapshot + len(room)], room)
+            if self.recorded and len(kept := self.at_outputs(taken, job.snapshot)):
+                self.record_states(self.outputs_before(job.snapshot), kept)
             job.snapshot += len(taken)
             self.filled += len(taken)
-            if job.snapshot == len(self.times):
+            if job.snapshot == len(self.stops):
                 self.end_replica()
-        if self.filled == len(self.block) or job.finished:
+        if self.filled == len(self.block) or job.replica == group_end:
             self.flush()
-        if job.finished:
-            job.samples.append(self._sample())
+        if job.replica == group_end:
+            job.samples.append(self.sample())
+            self.output_bytes += sum(values.nbytes for values in job.samples[-1].values())
 
-    def _run_short_replicas(self) -> int:
+    def at_outputs(self, block: Array, first_stop: int) -> Array:
+        """Those snapshots of a block that were taken at output times."""
+        return block
+
+    def outputs_before(self, stop: int) -> int:
+        return stop
+
+    def _run_short_replicas(self, most: int) -> int:
         """Whole replicas, straight into the block. One that the engine cannot finish so is run again by itself."""
-        job, each = self.job, len(self.times)
+        job, each = self.job, len(self.stops)
         if not self.short_replicas or self.recorded or len(self.block) < each:
             return 0
         if len(self.block) - self.filled < each:
             self.flush()
-        replicas = min((len(self.block) - self.filled) // each, job.stop - job.replica)
+        replicas = min((len(self.block) - self.filled) // each, most)
         out, first = self.block[self.filled : self.filled + replicas * each], self.preparation.first_snapshot(0, 0)
-        done = self.engine.run_short_replicas(first, self.key, job.replica, self.times, out)
+        done = self.engine.run_short_replicas(first, self.key, job.replica, self.stops, out)
         job.replica, self.filled, self.short_replicas = job.replica + done, self.filled + done * each, done > 0
         return done
 
     def flush(self) -> None:
-        block = self.block[: self.filled]
-        if not len(block):
+        if self.filled:
+            self.reduce(self.block[: self.filled], self.first_stop)
+            self.filled, self.first_stop = 0, (self.first_stop + self.filled) % len(self.stops)
+
+    def reduce(self, block: Array, first_stop: int) -> None:
+        if not len(block := self.at_outputs(block, first_stop)):
             return
         system = self.census.system(self.census.room(block))
         if self.model.counts is None:
-            snapshots.count_by_time(block, self.first_time, self._counts(system.states))
+            first_time = self.outputs_before(first_stop) % len(self.times)
+            snapshots.count_by_time(block, first_time, self._counts(system.states))
         else:
             self._keep("plain/x", self.census.class_shares(block, system.states))
         masses: dict[tuple[int, ...], Array] = {}
@@ -65,7 +83,6 @@ class TransientRunner(Runner):
             if gauge.weights not in masses:
                 masses[gauge.weights] = self.census.masses(block, system.weights[list(gauge.weights)], system.states)
             self._keep(f"plain/value/{name}", np.ascontiguousarray(snapshots.readings(gauge, masses[gauge.weights]).T))
-        self.filled, self.first_time = 0, (self.first_time + len(block)) % len(self.times)
 
     def _keep(self, name: str, values: Array) -> None:
         self.job.sums.setdefault(name, []).append(values)
@@ -78,13 +95,15 @@ class TransientRunner(Runner):
             self.job.sums["counts"][: len(old)] = old if len(old) else 0
         return self.job.sums["counts"]
 
-    def _sample(self) -> Sample:
+    def sample(self) -> Sample:
+        """The sums as a sample. They start anew."""
         sums, self.job.sums, sample = self.job.sums, {}, {}
-        if (counts := sums.pop("counts", None)) is not None:
-            counts[0] = self.job.stop - self.job.first - counts.sum(axis=0)
-            sample["sum/heads"] = np.moveaxis(counts, 0, -1)
+        counts = sums.pop("counts", None)
         for name, parts in sums.items():
             width = max(part.shape[-1] for part in parts)
             values = np.concatenate([widened(part, width) for part in parts])
             sample[name] = values.reshape(-1, len(self.times), *values.shape[1:])
+        if counts is not None:
+            counts[0] = len(sample[name]) - counts.sum(axis=0)
+            sample["sum/heads"] = np.moveaxis(counts, 0, -1)
         return sample

@@ -23,5 +23,5 @@ def notes(preparation: Preparation, summary: Summary, result: Result, cut_short:
         return
     if preparation.no_control:
         yield f"No control variate was used, since {preparation.no_control}."
-    elif preparation.control is not None and summary.variant == "plain" and summary.tally.squares["plain/x"].any():
+    elif preparation.control is not None and not summary.saved and summary.tally.squares["plain/x"].any():
         yield "The control variate did not lower the variance here, so the plain estimate is reported."

@@ -25,7 +25,7 @@ def events(gap: Array, error: Array) -> Array:
         return np.where(error > 0, (gap / error) ** 2, np.inf)
 
 
-def skewed(t: float, events: Array) -> Array:
+def skewed(t: Any, events: Array) -> Array:
     """How far, in standard errors, an interval must reach away from the end of the range.
 
     A run that met too few events, or small ones, also finds too small a spread. This is the score interval

@@ -85,6 +85,7 @@ static void fleet(int n, double end) {
 }
 
 // Each infectious node fires along all its edges, and is drawn by rejection on its degree (Cota and Ferreira).
+// The infectious are grouped by degree, in powers of four, so that hubs do not slow the rejection.
 static void sis(const char* path, double beta, double end) {
     std::vector<std::vector<int>> neighbours;
     FILE* file = fopen(path, "rb");
@@ -93,30 +94,47 @@ static void sis(const char* path, double beta, double end) {
         neighbours[edge[0]].push_back(edge[1]);
         neighbours[edge[1]].push_back(edge[0]);
     }
-    int n = neighbours.size(), largest = 0;
-    std::vector<int> degree(n), infected;
-    std::vector<char> ill(n);
+    struct Group {
+        std::vector<int> members;
+        int64_t edges = 0;
+        int largest = 0;
+    } groups[16];
+    int n = neighbours.size(), infected = 0;
+    std::vector<int> degree(n);
+    std::vector<char> ill(n), group(n);
     int64_t edges = 0, jumps = 0;
-    for (int k = 0; k < n; k++) largest = std::max(largest, degree[k] = neighbours[k].size());
-    auto infect = [&](int k) { ill[k] = 1, edges += degree[k], infected.push_back(k); };
+    for (int k = 0; k < n; k++) {
+        degree[k] = neighbours[k].size();
+        group[k] = std::max(int(std::log2(degree[k] + 1)) - 3, 0) / 2;
+        groups[int(group[k])].largest = std::max(groups[int(group[k])].largest, degree[k]);
+    }
+    auto infect = [&](int k) {
+        ill[k] = 1, infected++, edges += degree[k];
+        groups[int(group[k])].edges += degree[k], groups[int(group[k])].members.push_back(k);
+    };
     for (int k = 0; k < n; k += 2) infect(k);
     start();
-    for (double now = 0; !infected.empty();) {
-        double total = infected.size() + beta * edges;
+    for (double now = 0; infected;) {
+        double total = infected + beta * edges;
         if ((now += wait(total)) > end) break;
-        if (uniform() * total < infected.size()) {
-            int place = below(infected.size()), k = infected[place];
-            infected[place] = infected.back();
-            infected.pop_back();
-            ill[k] = 0, edges -= degree[k], jumps++;
-            continue;
+        Group* chosen = groups;
+        if (double target = uniform() * total; target < infected) {
+            size_t place = target;
+            for (; place >= chosen->members.size(); chosen++) place -= chosen->members.size();
+            int k = chosen->members[place];
+            chosen->members[place] = chosen->members.back();
+            chosen->members.pop_back();
+            ill[k] = 0, infected--, edges -= degree[k], chosen->edges -= degree[k], jumps++;
+        } else {
+            for (int64_t edge = std::min<int64_t>((target - infected) / beta, edges - 1); edge >= chosen->edges; chosen++)
+                edge -= chosen->edges;
+            int k, slot;
+            do k = chosen->members[below(chosen->members.size())];
+            while ((slot = below(chosen->largest)) >= degree[k]);
+            if (int other = neighbours[k][slot]; !ill[other]) infect(other), jumps++;
         }
-        int k;
-        do k = infected[below(infected.size())];
-        while (uniform() * largest >= degree[k]);
-        if (int other = neighbours[k][below(degree[k])]; !ill[other]) infect(other), jumps++;
     }
-    report(jumps, double(infected.size()) / n);
+    report(jumps, double(infected) / n);
 }
 
 // The direct method on the head counts.

@@ -57,9 +57,9 @@ def race(
 
 
 def rules() -> None:
-    for n, share, target in ((100, 8, 3), (10_000, 8, 4), (1_000_000, 32, 4)):
-        end = 6e6 / n
-        ours = partial(sim.simulate, fleet(n), duration=end * share / 2, warmup=0, replicas=2, **QUIET)
+    for n, share, target in ((100, 8, 3), (10_000, 8, 4), (1_000_000, 16, 4)):
+        end = max(6e6 / n, 10)
+        ours = partial(sim.simulate, fleet(n), duration=end, warmup=0, replicas=share, **QUIET)
         race(f"fleet, n = {n:,}", ours, partial(by_hand, "fleet", n, end), share, target)
 
 

@@ -12,17 +12,19 @@ from hetsim.support.machine import default_workers
 from scripts.lib.coverage import easy, hard
 from scripts.lib.coverage.measuring import Case, Shares, measure
 
+SECTIONS = {"easy": easy.CASES, "over-time": easy.OVER_TIME, "hard": hard.CASES}
 BAND = 0.93, 0.97
 MOST_MARKED, MOST_MISSED = 0.01, 0.07
 
 
 def cases_of(section: str, trace: Path | None) -> list[Case]:
     if trace is None:
-        return {"easy": easy.CASES, "hard": hard.CASES}[section]
+        return SECTIONS[section]
     rates = read_trace(trace, Layout(), None)[0]
     if section == "hard":
         return [hard.rare_object(f"The rarest object of {trace.name}", rates)]
-    return easy.runs_of(trace.name, hetsim.RandomCache(rates, [50, 150]), "miss_ratio", 2e5, 1e-4)[:2]
+    cases = easy.runs_of(trace.name, hetsim.RandomCache(rates, [50, 150]), "miss_ratio", 2e5, 1e-4)
+    return cases[:2] if section == "easy" else []
 
 
 def holds(section: str, shares: Shares) -> bool:
@@ -33,15 +35,15 @@ def holds(section: str, shares: Shares) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/coverage", description="How often 95% intervals hold the exact value.")
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help="easy or hard; by default both")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help="easy, over-time or hard; by default all")
     parser.add_argument("--seeds", type=int, default=1_000)
     parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose name holds this text")
     parser.add_argument("--trace", type=Path, help="measure a cache with lists [50, 150] on this trace instead")
     arguments = parser.parse_args()
-    if strange := set(arguments.sections) - {"easy", "hard"}:
+    if strange := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {min(strange)!r}")
     failed = []
-    for section in arguments.sections or ["easy", "hard"]:
+    for section in arguments.sections or SECTIONS:
         cases = [case for case in cases_of(section, arguments.trace) if arguments.only in str(case)]
         print(
             f"\n## {section}\n\n| Model | Run | Observable | Covers | Marked | Misses unmarked | Probabilities cover |"

@@ -28,3 +28,13 @@ CASES = [
     *runs_of("3 queues", hetsim.Supermarket([0.5, 1, 2], 0.9, buffer=4), "mean_response_time", 2e3, 8e-3),
     *runs_of("SIS, n = 10", _SIS, "prevalence", 500, 1e-3),
 ]
+_FLU = hetsim.Epidemic("SIR", transmission_rate=2, recovery_rate=1, counts=[300], infected=30)
+OVER_TIME = [
+    Case(name, f"at time {time:g}", model, observable, {"times": [time], "replicas": 320})
+    for name, model, observable, times in (
+        ("cache, n = 10", hetsim.RandomCache(hetsim.zipf(10, 0.5), [3, 3]), "miss_ratio", (2, 40)),
+        ("5 queues", hetsim.Supermarket(np.linspace(1, 1.4, 5), 1.0, buffer=5), "mean_queue_length", (0.5, 8)),
+        ("SIR, n = 300", _FLU, "prevalence", (0.5, 6)),
+    )
+    for time in times
+]

@@ -1,0 +1,77 @@
+"""Replicas over time, in batches that share the control variate's random times."""
+
+import numpy as np
+
+from hetsim.core.observables import linear_part
+from hetsim.core.system import Gauge, System
+from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.stages import Stage
+from hetsim.sim.replicas.jobs import Job, Sample
+from hetsim.sim.replicas.transient import TransientRunner
+from hetsim.sim.statistics.path_control import PathControl
+from hetsim.support.arrays import Array, widened
+
+
+class ControlledRunner(TransientRunner):
+    """A batch also sums X at every stop, and the drift in every stratum. It yields one corrected sample."""
+
+    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
+        super().__init__(preparation, stage, job)
+        assert isinstance(preparation.control, PathControl)
+        self.control = preparation.control
+        self._outputs_before = np.cumsum(self.control.is_output) - self.control.is_output
+        self._draw_stops()
+
+    @property
+    def group_end(self) -> int:
+        batch = self.control.batch
+        return min((self.job.replica // batch + 1) * batch, self.job.stop)
+
+    def at_outputs(self, block: Array, first_stop: int) -> Array:
+        return block[self._marks(block, first_stop)]
+
+    def outputs_before(self, stop: int) -> int:
+        return int(self._outputs_before[stop])
+
+    def reduce(self, block: Array, first_stop: int) -> None:
+        super().reduce(block, first_stop)
+        states = max(self.census.room(block), self.job.sums.get("occupancy", np.empty((0, 0))).shape[1])
+        meter, strata = self.preparation.meter(states), len(self.shares)
+        occupancy = self.totals("occupancy", (len(self.stops),), states)
+        self.census.accumulate(block, np.ones((len(block), states)), first_stop, occupancy)
+        pressures = self.totals("pressures", (meter.layers, strata), states)
+        meter.add(block[~self._marks(block, first_stop)], first_stop - self.outputs_before(first_stop), pressures)
+
+    def sample(self) -> Sample:
+        occupancy, pressures = self.job.sums.pop("occupancy"), self.job.sums.pop("pressures")
+        sample, control, is_output = super().sample(), self.control, self.control.is_output
+        replicas = len(sample[f"plain/value/{next(iter(self.model.system().gauges))}"])
+        drifts = self.preparation.meter(occupancy.shape[1]).total(occupancy[~is_output], pressures) / replicas
+        system = self.census.system(max(occupancy.shape[1], control.states))
+        x = widened(occupancy.swapaxes(1, 2) / (replicas * system.counts[:, None]), system.states)
+        plain = x[is_output]
+        shift = control.correction(self.shares, system.start(), x[~is_output], drifts, plain)
+
+        sample |= {"weight": np.array([float(replicas)]), "corrected/x": self.census.gather(plain + shift)[None]}
+        moved = system.mass(shift)
+        for name, gauge in system.gauges.items():
+            mean = widened(sample[f"plain/value/{name}"].mean(axis=0), len(gauge.table))
+            sample[f"corrected/value/{name}"] = (mean + self._slope(system, gauge) * linear_part(gauge, moved))[None]
+        self._draw_stops()
+        return sample
+
+    def _marks(self, block: Array, first_stop: int) -> Array:
+        return self.control.is_output.take(np.arange(first_stop, first_stop + len(block)), mode="wrap")
+
+    def _draw_stops(self) -> None:
+        path = self.stage.stream, self.job.replica // self.control.batch, 2
+        random = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=path))
+        self.shares = random.random(len(self.control.edges) - 1)
+        self.stops = self.control.stops(self.shares)
+
+    def _slope(self, system: System, gauge: Gauge) -> Array | float:
+        """The derivative of a power along the mean field. It must not depend on the run, or it would add bias."""
+        if gauge.power == 1 or not gauge.table.any():
+            return 1.0
+        x = widened(self.control.x[self.control.outputs][:, self.control.flow.places], system.states)
+        return gauge.power * linear_part(gauge, system.mass(x)) ** (gauge.power - 1)
