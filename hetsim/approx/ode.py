@@ -46,8 +46,11 @@ class Ode:
         else:
             solver = DOP853(self._new_slope, 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
         for taken in count(1):
-            message = solver.step()
-            if solver.status == "failed":
+            try:
+                message = solver.step()
+            except np.linalg.LinAlgError as error:
+                message = str(error)
+            if message is not None:
                 raise SolverError(f"The equations could not be followed past time {solver.t:g}: {message}")
             yield solver
             if solver.status == "finished":

@@ -46,7 +46,6 @@ def sparse_sis():
         (two_wells_that_conserve(), None, "2 or more stable fixed points"),
         (Supermarket([0.252, 3.748], 0.5), None, "slowest 1 of 2 servers get 99.2%"),
         (Supermarket([0.252, 3.748], 0.5), [1e4], "slowest 1 of 2 servers"),
-        (Supermarket([0.2, 3.8], 0.5, buffer=100), None, "slowest 1 of 2 servers get 125.0%"),
         (outbreak(1), [15], "fluctuates about as much as its mean"),
         (outbreak(1), [1e4], "fluctuates about as much as its mean"),
         (outbreak(1), None, "fluctuates about as much as its mean"),

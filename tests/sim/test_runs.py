@@ -47,7 +47,7 @@ def test_an_unseeded_run_keeps_its_seed():
 @pytest.mark.parametrize("case", easy.CASES, ids=str)
 def test_intervals_hold_the_exact_value(case):
     """The quick form of scripts/coverage. Per-object intervals are many a run, so their band is the narrower."""
-    seeds = 40
+    seeds = 80
     observable, marked, _, objects = measuring.measure(case, range(seeds))
     assert marked <= 1 / seeds
     assert observable >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / seeds)
@@ -100,7 +100,8 @@ def test_a_default_run_has_no_reservations(model):
         ({"precision": {"miss_ratio": 2e-5}}, 2e-5),
         ({"precision": {"miss_ratio": 2e-5}, "replicas": 1}, 2e-5),
         ({"relative_precision": {"miss_ratio": 1e-4}}, 3.52e-5),
-        ({"precision": {"miss_ratio": 2e-3}, "times": [10]}, 2e-3),
+        ({"precision": {"miss_ratio": 2e-3}, "times": [10], "control": False}, 2e-3),
+        ({"precision": {"miss_ratio": 5e-5}, "times": [10]}, 5e-5),
     ],
 )
 def test_a_precision_is_met_without_much_to_spare(options, allowed):

@@ -52,7 +52,7 @@ class Bottlenecks(NamedTuple):
         sets = self._binding()
         sets = sets[self.loads[sets] > 0.5]
         loads, arrivals, capacity = self.loads[sets], self.arrivals[sets], self.capacity[sets]
-        own = np.where(loads < 1, loads / np.maximum(1 - loads, 1e-300), np.inf)
+        own = np.where(loads < 1, loads / np.maximum(1 - loads, 1e-30), np.inf)
         if buffer is not None:
             own = np.minimum(own, self.servers[sets] * buffer * np.where(loads < 1, 0.5, 1))
         if times is not None:  # it gets there by drift and diffusion

@@ -16,7 +16,7 @@ from hetsim.sim.engines import random
 from hetsim.sim.engines.base import LOG_CAPACITY, Chain, Engine, Log, edge_of, log_jump, room_for
 from hetsim.sim.engines.intrinsics import reinterpret, select_below
 from hetsim.sim.engines.reactions import Reactions, reactions_of
-from hetsim.support.arrays import Array, aligned_zeros
+from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
 
 DRAWS = 256
@@ -57,13 +57,13 @@ class HeadCountEngine(Engine):
         self._layouts: dict[int, Reactions] = {}
 
     def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
-        size = room_for(self.model, int(np.flatnonzero(snapshot.any(axis=1))[-1]))
+        size = room_for(self.model, int(np.flatnonzero(snapshot)[-1]) // snapshot.shape[1])
         layout, heads = self._layout(size), np.zeros((size, snapshot.shape[1]))
         heads[: len(snapshot)] = snapshot[:size]
         reactions = len(layout.constants)
         edges = np.full(1 << max(reactions, 1).bit_length(), np.inf)
         box = np.zeros((2, heads.size + len(layout.first_term) - 1))
-        draws = aligned_zeros((2, DRAWS), uint64), aligned_zeros((2, DRAWS), float), np.array([DRAWS], uint64)
+        draws = np.zeros((2, DRAWS), uint64), np.zeros((2, DRAWS)), np.array([DRAWS], uint64)
         return _Chain(lanes, heads, box, edges, np.zeros(reactions + 1), np.array([now]), *draws)
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:

@@ -14,7 +14,7 @@ from hetsim.sim.replicas.census import Census
 from hetsim.sim.statistics.path_control import ORDER, Flow, PathControl
 from hetsim.support.arrays import Array
 
-LEAST_STRATA = 60
+LEAST_STRATA, MOST_STRATA = 60, 2_000
 STEP = 1.5
 """A stratum is at most this long, in units of the fastest rate's time."""
 EXACT_ROWS = 2_000
@@ -37,14 +37,13 @@ def path_control(census: Census, settings: Settings, tick_rate: float, room: flo
         system, places = _merged(model.system(states))
         terms, grid = Terms(system), np.linspace(0, times[-1], 21)
         _require_affordable(census, terms, max(len(times), LEAST_STRATA), settings, tick_rate, room)
+        _slow_rows(system, _row_rates(Drift(terms, system.start())), times[-1] / MOST_STRATA)
         coarse = _path(terms, grid)
         if coarse[..., -1].max() < 1e-7 or len(model.cuts) == 1:
             break
     rates = np.max([_row_rates(Drift(terms, x)) for x in coarse], axis=0)
-    edges = _edges(times, rates.max(), most=min(max(100_000 // (census.columns * states), 240), 2_000))
-    slow = rates * np.diff(edges).max() < 1.2 * STEP
-    if system.counts @ slow < system.objects / 4:
-        raise NoControlError("its objects move too fast to follow for that long")
+    edges = _edges(times, rates.max(), most=min(max(100_000 // (census.columns * states), 240), MOST_STRATA))
+    slow = _slow_rows(system, rates, np.diff(edges).max())
     batch = _require_affordable(census, terms, len(edges), settings, tick_rate, room)
 
     path = _path(terms, np.insert(edges, np.arange(1, len(edges)), (edges[:-1] + edges[1:]) / 2))
@@ -72,6 +71,14 @@ def _path(terms: Terms, times: Array) -> Array:
 def _row_rates(drift: Drift) -> Array:
     """Each row's own fastest rate, or that through the fields."""
     return np.maximum(drift.jacobian.row_rates(), drift.jacobian.rate_through_fields())
+
+
+def _slow_rows(system: System, rates: Array, length: float) -> Array:
+    """The rows that strata of this length can follow."""
+    slow = rates < 1.2 * STEP / length
+    if system.counts @ slow < system.objects / 4:
+        raise NoControlError("its objects move too fast to follow for that long")
+    return slow
 
 
 def _edges(times: Array, fastest: float, most: int) -> Array:

@@ -3,7 +3,10 @@
 A column is what one entry of a sum stands for: an object, or a row of the model's system.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
 
 from hetsim.core.model import Model
 from hetsim.core.system import System
@@ -110,7 +113,15 @@ class HeadCensus(Census):
         return mass
 
     def class_shares(self, block: Array, states: int) -> Array:
-        return widened(self.gather(block.transpose(0, 2, 1) / self.model.system().counts[:, None]), states)
+        assert self.model.counts is not None
+        heads = (block.reshape(-1, self.columns) @ self._membership).reshape(len(block), -1, self.model.rows)
+        return widened(np.ascontiguousarray((heads / self.model.counts).swapaxes(1, 2)), states)
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        """(column, class). A class that starts in several states has a column for each."""
+        classes = np.nonzero(self.model.initial)[0] if self.model.initial.ndim == 2 else np.arange(self.columns)
+        return sparse.csr_array((np.ones(self.columns), (np.arange(self.columns), classes)))
 
     def gather(self, x: Array) -> Array:
         return self.model.gather(x)

@@ -123,6 +123,8 @@ class Runner:
         if self.job.chain is None:
             self._start_replica()
         assert self.job.chain is not None
+        if len(self.block) and len(self.model.cuts) == 1:
+            return
         blank = self.engine.blank(self.job.chain)
         if self.block.shape[1:] != blank.shape:
             self.flush()

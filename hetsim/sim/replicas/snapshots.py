@@ -147,19 +147,37 @@ def combine(table: Array, mass: Array) -> Array:
 @kernel
 def _combine(table: Array, mass: Array, values: Array) -> None:
     for entry in range(len(table)):
-        into = values[entry]
-        for vector in range(len(mass)):
-            for state in range(mass.shape[1]):
-                coefficient, row = table[entry, vector, state], mass[vector, state]
-                if coefficient != 0:
-                    for i in range(len(row)):
-                        into[i] += coefficient * row[i]
+        _add_terms(table[entry], mass, 0, values[entry])
 
 
 def readings(gauge: Gauge, mass: Array) -> Array:
-    """A gauge in each snapshot, (entry, snapshot), from the mass by the gauge's own weight vectors."""
-    values = combine(gauge.table, mass)
+    """A gauge in each snapshot, (snapshot, entry), from the mass by the gauge's own weight vectors."""
+    values = np.empty((mass.shape[2], len(gauge.table)))
+    _read(np.ascontiguousarray(gauge.table), mass, values, np.empty(STRIP))
     return values if gauge.power == 1 else values**gauge.power
+
+
+@kernel
+def _read(table: Array, mass: Array, values: Array, sums: Array) -> None:
+    """A strip of snapshots at a time, so that the sums vectorise and stay in the processor's cache."""
+    for first in range(0, len(values), STRIP):
+        strip = values[first : first + STRIP]
+        for entry in range(len(table)):
+            for i in range(len(strip)):
+                sums[i] = 0
+            _add_terms(table[entry], mass, first, sums[: len(strip)])
+            for i in range(len(strip)):
+                strip[i, entry] = sums[i]
+
+
+@inline
+def _add_terms(coefficients: Array, mass: Array, first: int, into: Array) -> None:
+    for vector in range(len(mass)):
+        for state in range(mass.shape[1]):
+            coefficient, row = coefficients[vector, state], mass[vector, state, first:]
+            if coefficient != 0:
+                for i in range(len(into)):
+                    into[i] += coefficient * row[i]
 
 
 @kernel

@@ -13,7 +13,7 @@ from hetsim.sim.replicas import snapshots
 from hetsim.sim.replicas.jobs import Job, Runner, Sample
 from hetsim.sim.statistics import mixing
 from hetsim.sim.statistics.path_control import PathControl
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, widened
 
 KEPT_SNAPSHOTS = 100
 KEPT_ENTRIES = 1_000_000
@@ -89,7 +89,7 @@ class SteadyRunner(Runner):
         for name, gauge in system.gauges.items():
             if gauge.power > 1 and gauge.table.any():  # the mean of a power does not follow from the occupancy
                 mass = self.census.masses(block, system.weights[list(gauge.weights)], states)
-                total = snapshots.readings(gauge, mass).sum(axis=1)
+                total = snapshots.readings(gauge, mass).sum(axis=0)
                 sums[f"power/{name}"] = sums.get(f"power/{name}", 0) + total
 
     def _end_segment(self, length: int, last: Array) -> None:
@@ -101,13 +101,13 @@ class SteadyRunner(Runner):
         if grid.segments == BATCHES:
             sample = self._estimates(length, with_x=True)
         else:
-            job.sums.setdefault("so far", []).append(self._plain_totals())
+            job.sums.setdefault("so far", []).append(self._totals_so_far())
             if job.snapshot == grid.count // 2:
                 job.sums["half"] = self._estimates(job.snapshot, with_x=False)
             if job.snapshot < grid.count:
                 return
             sample = self._estimates(grid.count, with_x=True)
-            sample |= mixing.halves(job.sums["half"], sample) | mixing.segments(job.sums["so far"], length)
+            sample |= mixing.halves(job.sums["half"], sample) | self._segments(length)
         sample["mixing/at rest"] = np.array([[float(self._at_rest(last))]])
         if "wells" in job.sums:
             sample["mixing/wells"] = job.sums["wells"][None]
@@ -115,13 +115,27 @@ class SteadyRunner(Runner):
         job.sums = {}
         self.output_bytes += sum(200 + array.nbytes for array in sample.values())
 
-    def _plain_totals(self) -> dict[str, Array]:
-        """Each observable and each state's share, summed over the snapshots so far."""
+    def _totals_so_far(self) -> dict[str, Array]:
+        """The mass and the powers, summed over the snapshots so far."""
         sums = self.job.sums
-        system = self.census.system(len(sums["occupancy"]))
-        mass = system.weights @ sums["occupancy"].T
-        totals = {name: sums.get(f"power/{name}", linear_part(gauge, mass)) for name, gauge in system.gauges.items()}
-        return totals | {mixing.SHARES: mass[ONES] / self.model.n}
+        mass = self.census.system(len(sums["occupancy"])).weights @ sums["occupancy"].T
+        return {"mass": mass} | {name: total for name, total in sums.items() if name.startswith("power/")}
+
+    def _segments(self, length: int) -> Sample:
+        """What the checks of mixing need of each observable's and each state's segment means."""
+        so_far = self.job.sums["so far"]
+
+        def means(name: str) -> Array:
+            last = so_far[-1][name]
+            running = [widened(totals.get(name, 0 * last), last.shape[-1]) for totals in so_far]
+            return np.diff(running, axis=0, prepend=0) / length
+
+        mass = means("mass")
+        sample = mixing.segments(mixing.SHARES, mass[:, ONES] / self.model.n)
+        for name, gauge in self.census.system(mass.shape[-1]).gauges.items():
+            power = f"power/{name}"
+            sample |= mixing.segments(name, means(power) if power in so_far[-1] else linear_part(gauge, mass))
+        return sample
 
     def _at_rest(self, last: Array) -> bool:
         """Whether the chain has stopped for good, and had before it was measured."""

@@ -82,7 +82,7 @@ class TransientRunner(Runner):
         for name, gauge in system.gauges.items():
             if gauge.weights not in masses:
                 masses[gauge.weights] = self.census.masses(block, system.weights[list(gauge.weights)], system.states)
-            self._keep(f"plain/value/{name}", np.ascontiguousarray(snapshots.readings(gauge, masses[gauge.weights]).T))
+            self._keep(f"plain/value/{name}", snapshots.readings(gauge, masses[gauge.weights]))
 
     def _keep(self, name: str, values: Array) -> None:
         self.job.sums.setdefault(name, []).append(values)

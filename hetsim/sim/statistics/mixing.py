@@ -38,14 +38,11 @@ def halves(early: dict[str, Array], whole: dict[str, Array]) -> dict[str, Array]
     }
 
 
-def segments(running_totals: list[dict[str, Array]], length: int) -> dict[str, Array]:
-    """The mean and the variance of a replica's segment means, from its totals at the end of each."""
-    sample = {}
-    for name, last in running_totals[-1].items():
-        means = np.diff([widened(totals[name], len(last)) for totals in running_totals], axis=0, prepend=0) / length
-        sample[f"mixing/mean/{name}"] = means.mean(axis=0)[None]
-        sample[f"mixing/within/{name}"] = means.var(axis=0, ddof=1)[None]
-    return sample
+def segments(name: str, means: Array) -> dict[str, Array]:
+    """The mean and the variance of one replica's segment means, (segment, entry)."""
+    mean = means.sum(axis=0) / len(means)
+    within = np.square(means - mean).sum(axis=0) / (len(means) - 1)
+    return {f"mixing/mean/{name}": mean[None], f"mixing/within/{name}": within[None]}
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class TransientSummary(Summary):
     def probabilities(self) -> dict[str, Any]:
         count = self.tally.count
         if self.model.counts is None:
-            plain = self.fitted(self.tally.totals["sum/heads"] / count)
+            plain = self.fitted(np.divide(self.tally.totals["sum/heads"], count, order="C"))
             plain_error = np.sqrt(plain * (1 - plain) / max(count - 1, 1))
         else:  # the objects of a class are not independent trials, so the spread is taken across replicas
             plain, plain_error = self.moments("plain/x")
