@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from hetsim.core.rates import mixture, zipf
     from hetsim.core.result import Result
     from hetsim.core.rules import Move, Rule, Watch
+    from hetsim.inputs.columns import read_column
+    from hetsim.inputs.edge_lists import read_edges
+    from hetsim.inputs.matrices import read_matrix
+    from hetsim.inputs.traces import read_trace
     from hetsim.models.cache.model import RandomCache
     from hetsim.models.epidemic.model import Epidemic
     from hetsim.models.queues.model import Supermarket
@@ -29,7 +33,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Campaign", "Comparison", "Epidemic", "Estimate", "HetsimWarning", "InputError", "Model", "Move",
     "Observable", "RandomCache", "Result", "Rule", "SolverError", "Supermarket", "Watch",
-    "approx", "exact", "load", "mixture", "run", "sim", "validate", "zipf",
+    "approx", "exact", "load", "mixture", "read_column", "read_edges", "read_matrix", "read_trace",
+    "run", "sim", "validate", "zipf",
 ]  # fmt: skip
 
 _HOMES = {
@@ -44,6 +49,10 @@ _HOMES = {
     "core.estimate": ("Estimate",),
     "core.result": ("Result",),
     "core.rules": ("Move", "Rule", "Watch"),
+    "inputs.columns": ("read_column",),
+    "inputs.edge_lists": ("read_edges",),
+    "inputs.matrices": ("read_matrix",),
+    "inputs.traces": ("read_trace",),
     "models.cache.model": ("RandomCache",),
     "models.epidemic.model": ("Epidemic",),
     "models.queues.model": ("Supermarket",),

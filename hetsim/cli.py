@@ -60,7 +60,7 @@ def run(
     from hetsim.report import tables, terminal
 
     if dry_run:
-        terminal.print_table(tables.forecast_table(runner.dry_run(study, seed, workers)))
+        terminal.print_table(tables.forecast_table(runner.dry_run(study, seed, workers, _say)))
         return
     said: list[str] = []
 
@@ -106,6 +106,8 @@ def show(
     if point is not None and not 0 <= point < len(campaign):
         raise InputError(f"--point {point}: give a number from 0 to {len(campaign) - 1}.")
     if as_json or as_csv:
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8")
         write = export.write_json if as_json else export.write_csv
         write(campaign, range(len(campaign)) if point is None else [point], sys.stdout, not brief)
     else:

@@ -6,8 +6,6 @@ from numpy.testing import assert_allclose
 
 import hetsim
 from hetsim import Comparison, approx, exact, sim
-from hetsim.inputs.readers import read_trace
-from hetsim.inputs.table import Layout
 from tests.helpers import assert_agrees, assert_near, cache, cli, queues
 
 SOLVERS = (exact.solve, approx.mean_field, approx.refined)
@@ -107,7 +105,7 @@ def test_real_trace_from_the_command_line(data, here, lists, expected):
 
 
 def test_short_warm_up_on_the_real_trace_is_reported(data):
-    model = hetsim.RandomCache(read_trace(data / "web07.txt.gz", Layout(), None)[0], [500, 1500])
+    model = hetsim.RandomCache(hetsim.read_trace(data / "web07.txt.gz"), [500, 1500])
     with pytest.warns(hetsim.HetsimWarning) as caught:
         sim.simulate(model, warmup=1e4, duration=1e5, seed=1)
     messages = " ".join(str(warning.message) for warning in caught)

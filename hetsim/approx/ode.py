@@ -47,7 +47,8 @@ class Ode:
             solver = DOP853(self._new_slope, 0.0, self.start, end, rtol=self.rtol, atol=self.atol)
         for taken in count(1):
             try:
-                message = solver.step()
+                with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be far too long
+                    message = solver.step()
             except np.linalg.LinAlgError as error:
                 message = str(error)
             if message is not None:

@@ -1,7 +1,7 @@
 """What a campaign is, and whether a later study may build on it."""
 
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -16,7 +16,10 @@ from hetsim.support.checks import shown
 
 @dataclass
 class Manifest:
-    """`inputs` fingerprints the files read. `replaces` says that an older result file is to be ignored."""
+    """`inputs` fingerprints the files, and `read` sums them up.
+
+    `replaces` says that an older result file is to be ignored.
+    """
 
     study: dict[str, Any]
     text: str | None
@@ -24,11 +27,12 @@ class Manifest:
     provenance: dict[str, str]
     points: list[Point]
     replaces: bool = False
+    read: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, study: Study, points: list[Point], replaces: bool) -> "Manifest":
         provenance = {"created": datetime.now(UTC).isoformat(timespec="seconds"), **_versions()}
-        return cls(study.keys, study.text, study.sources.digests, provenance, points, replaces)
+        return cls(study.keys, study.text, study.sources.digests, provenance, points, replaces, study.sources.summaries)
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Manifest":
@@ -59,7 +63,7 @@ class Manifest:
         found = [
             f"the contents of {name} have changed"
             for name, mark in self.inputs.items()
-            if new.inputs.get(name, mark) != mark
+            if new.inputs.get(name, mark) != mark and mark.startswith("sha256:")  # format 1 had other fingerprints
         ]
         before, after = (dict(flattened(study)) for study in (self.study, new.study))
         for key in dict.fromkeys([*before, *after]):

@@ -23,6 +23,7 @@ class Campaign(Sequence[Comparison]):
         parameters: Each point's swept values.
         complete: False while it is running, or after it was stopped.
         failures: The number of methods that failed, over all points.
+        inputs: A line for each input file, which says what was read from it.
     """
 
     study: dict[str, Any]
@@ -31,6 +32,7 @@ class Campaign(Sequence[Comparison]):
     parameters: list[dict[str, Any]]
     complete: bool
     failures: int
+    inputs: list[str]
     _read: Callable[[int], Comparison]
 
     @overload

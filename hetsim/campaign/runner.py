@@ -54,7 +54,7 @@ def run(
         seed: Overrides the study's.
         overwrite: Replace a result that this study does not extend.
         workers, executor, progress: As for `sim.simulate`.
-        notify: Is told, before any work, which methods are skipped and what is carried on.
+        notify: Is told, before any work, what was read, which methods are skipped and what is carried on.
     """
     source, path = Study.read(study), output_path(study, output)
     if workers is None:
@@ -72,6 +72,8 @@ def run(
 
         for old in [] if overwrite else earlier:
             _require_compatible(path, old, manifest, "an unfinished run" if old is unfinished else "a result")
+        for summary in manifest.read:
+            notify(f"Read {summary}")
         for message in dict.fromkeys(f"Skipping {m}: {why}" for p in manifest.points for m, why in p.skipped.items()):
             notify(message)
         if finished and not unfinished and not finished.failed and finished.manifest.points == manifest.points:
@@ -100,10 +102,19 @@ def run(
     return campaign
 
 
-def dry_run(study: StudyLike, seed: int | None = None, workers: int | None = None) -> list[Planned]:
+def dry_run(
+    study: StudyLike,
+    seed: int | None = None,
+    workers: int | None = None,
+    notify: Callable[[str], None] = lambda message: None,
+) -> list[Planned]:
     """Check a study, and forecast each point's time, memory and disk."""
     count = default_workers() if workers is None else checks.whole("workers", workers, least=1)
-    return planning.plan(_seeded(Study.read(study), seed, None), count, timed=True)
+    source = _seeded(Study.read(study), seed, None)
+    planned = planning.plan(source, count, timed=True)
+    for summary in source.sources.summaries:
+        notify(f"Read {summary}")
+    return planned
 
 
 def output_path(study: StudyLike, output: str | os.PathLike[str] | None) -> Path:

@@ -10,8 +10,8 @@ import numpy as np
 from hetsim.compare.comparison import Comparison
 from hetsim.core import caveats
 from hetsim.core.estimate import Estimate
+from hetsim.core.intervals import critical_value
 from hetsim.core.result import BY_STATE, METHODS
-from hetsim.sim.statistics.intervals import critical_value
 from hetsim.support import checks
 from hetsim.support.arrays import Array, same_width, widened
 from hetsim.support.errors import InputError, unknown

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.joining import joined
 from hetsim.core.observables import Observable, gauge
 from hetsim.core.offers import Offers
 from hetsim.core.rules import Rule, resolve, state_index, tensor_rules
@@ -29,7 +30,8 @@ class Model(Frozen, Offers):
             With `counts` it may also be head counts, (class, state).
         n: The number of objects, when nothing else tells it.
         counts: Makes each "object" a class of this many identical ones. Results then have a row a class.
-        labels: A name for each object.
+        labels: A name for each object. Arguments that name their objects, such as a dict, a pandas Series or a
+            networkx graph, are matched by name.
         observables: Names mapped to an `Observable` or to an (object, state) array of weights.
             A model that has none reports `state_shares`, the share of objects in each state.
     """
@@ -64,12 +66,14 @@ class Model(Frozen, Offers):
         if isinstance(states, str) or not names or len(set(names)) < len(names):
             raise InputError(f"states = {checks.shown(states)}: give a list of different names.")
         require_at_most("states", len(names), MAX_STATES)
-        size = _size(initial, n, counts)
+        rules = tuple(rules) if isinstance(rules, Iterable) else rules
+        given = joined(labels, counts=counts, rules=rules, initial=initial, observables=observables, n=n)
+        counts, rules, initial, observables, n, labels = given.values()
+        size = _size(initial, n, counts, labels)
         heads = None if counts is None else checks.wholes("counts", counts, size, least=1)
         if labels is not None and not (isinstance(labels, Sized) and len(labels) == size):
             raise InputError(f"labels = {checks.shown(labels)}: give one for each of the {size} objects.")
-        rules = tuple(rules) if isinstance(rules, Iterable) else rules
-        if not isinstance(rules, tuple) or not all(isinstance(rule, Rule) for rule in rules):
+        if not isinstance(rules, list) or not all(isinstance(rule, Rule) for rule in rules):
             raise InputError(f"rules = {checks.shown(rules)}: give a list of Rule(...).")
         if not isinstance(observables, Mapping | None):
             raise InputError(f"observables = {checks.shown(observables)}: give a mapping from names to weights.")
@@ -77,7 +81,7 @@ class Model(Frozen, Offers):
         self.initial = _initial_states(initial, names, size, heads)
         self.counts = heads
         self.labels = None if labels is None else tuple(map(str, labels))
-        self.rules = rules
+        self.rules = tuple(rules)
         self.own_observables = dict(observables or {})
         self.rates_averaged = False
         self._systems = {}
@@ -130,6 +134,7 @@ class Model(Frozen, Offers):
 
     def with_observables(self, **observables: Any) -> Self:
         """The same model with more observables, each an `Observable` or an (object, state) array."""
+        observables = joined(self.labels, observables=observables)["observables"]
         model = self._changed(own_observables={**self.own_observables, **observables})
         model.system()
         return model
@@ -227,13 +232,15 @@ def as_model(value: Any) -> Model:
     return value
 
 
-def _size(initial: Any, n: int | None, counts: Any) -> int:
+def _size(initial: Any, n: int | None, counts: Any, labels: Any) -> int:
     if n is not None:
         size = checks.whole("n", n, least=1)
     elif counts is not None and not np.isscalar(counts):
         size = len(checks.vector("counts", counts))
-    elif isinstance(initial, list | tuple | range | np.ndarray) and len(initial):
+    elif isinstance(initial, Sized) and not isinstance(initial, str) and len(initial):
         size = len(initial)
+    elif isinstance(labels, list) and labels:
+        size = len(labels)
     else:
         raise InputError(f"initial = {checks.shown(initial)}: give one state for each object, or set n.")
     require_at_most("objects", size, MAX_OBJECTS)
@@ -242,6 +249,8 @@ def _size(initial: Any, n: int | None, counts: Any) -> int:
 
 def _initial_states(initial: Any, states: tuple[str, ...], size: int, counts: Array | None) -> Array:
     """A state number for each row, or head counts (class, state) where a class starts in several states."""
+    if set(getattr(initial, "columns", ())) == set(states):
+        initial = initial[list(states)]
     try:
         given = np.asarray([initial] * size if np.isscalar(initial) else initial)
     except ValueError:
@@ -257,7 +266,7 @@ def _initial_states(initial: Any, states: tuple[str, ...], size: int, counts: Ar
         raise InputError(f"initial has shape {given.shape}: give one state for each of the {size} objects.")
     if given.dtype.kind in "bf":
         given = checks.wholes("initial", given)
-    values, places = np.unique(given.astype(str) if given.dtype.kind == "O" else given, return_inverse=True)
+    values, places = np.unique(given.astype(str) if given.dtype.kind in "OT" else given, return_inverse=True)
     with located("initial"):
         numbers = np.array([state_index(value, states) for value in values])[places]
     numbers.flags.writeable = False

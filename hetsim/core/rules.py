@@ -1,7 +1,7 @@
 """Rules as users write them, and their translation for the solvers."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hetsim.core.edges import Edges, as_matrix, without_diagonal
 from hetsim.core.system import ONES, Field, Jump, Mover, WeightTable
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -68,6 +69,12 @@ class Rule(Frozen):
         self.watches = tuple(part for part in parts if isinstance(part, Watch))
         self.rate, self.matrix, self.name = rate, matrix, name
 
+    def mapped(self, change: Callable[[Any], Any], matrix: Any) -> "Rule":
+        """This rule with each Move and Watch changed, and another matrix."""
+        return self._replaced(
+            moves=tuple(map(change, self.moves)), watches=tuple(map(change, self.watches)), matrix=matrix
+        )
+
 
 def state_index(state: Any, states: Sequence[str]) -> int:
     """The number of a state that is given by name or by number."""
@@ -111,8 +118,8 @@ def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool)
         watched = _watched(watch.states, states)
         if np.isscalar(watch.weights):
             fields.append(Field(ONES, watched, checks.number("weights", watch.weights)))
-        elif sparse.issparse(watch.weights) or checks.numbers("weights", watch.weights).ndim == 2:
-            neighbours.append((watched, checks.matrix("weights", watch.weights, table.size)))
+        elif _is_matrix(watch.weights):
+            neighbours.append((watched, as_matrix("weights", watch.weights, table.size)))
         else:
             fields.append(Field(row(watch.weights), watched))
 
@@ -124,7 +131,7 @@ def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool)
         watched, matrix = neighbours[0]
         pairs = [(movers[0], Mover(state, state, ONES)) for state in watched]
     else:
-        matrix = checks.matrix("matrix", rule.matrix, table.size)
+        matrix = as_matrix("matrix", rule.matrix, table.size)
         pairs = [(movers[0], movers[1])]
     first, second = pairs[0]
     matrix = sparse.csr_array(matrix * table.rows[first.weights][:, None] * table.rows[second.weights])
@@ -148,6 +155,10 @@ def _watched(given: Any, states: Sequence[str]) -> tuple[int, ...]:
     return tuple(sorted(watched))
 
 
+def _is_matrix(weights: Any) -> bool:
+    return isinstance(weights, Edges) or sparse.issparse(weights) or checks.numbers("weights", weights).ndim == 2
+
+
 def _by_class(jump: Jump, matrix: sparse.csr_array, table: WeightTable, watching: bool) -> list[Jump]:
     """A matrix between classes is one product rule for each of its rows."""
     require_at_most("classes under a matrix rule", table.size, MAX_MATRIX_CLASSES)
@@ -160,11 +171,6 @@ def _by_class(jump: Jump, matrix: sparse.csr_array, table: WeightTable, watching
         else:
             jumps.append(Jump(jump.constant, (mover, second._replace(weights=row)), jump.watchers))
     return jumps
-
-
-def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
-    """The matrix with no entries from an object to itself."""
-    return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
 
 
 def tensor_rules(unilateral: Array | None, pairwise: Array | None) -> list[Rule]:

@@ -54,6 +54,8 @@ def detect(where: str, sample: Sequence[tuple[int, str]], fits: Callable[[int], 
     headers = [line for line in texts[: texts.index(data[0])] if not is_number(split(line, first)[-1])]
     if len(readings) == 2 and headers:
         readings = [d for d in readings if widths(d, headers[-1:]) == widths(d)] or readings
+    if len(readings) == 2 and first == "," and headers and re.search(r"\w,\w", headers[-1]):
+        return ","  # words are not joined by a bare comma
     if len(readings) == 2:
         readings = [d for d in readings if fits(min(widths(d)))] or readings
     if len(readings) == 2:

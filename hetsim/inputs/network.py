@@ -1,47 +1,55 @@
-"""Contact networks, from the forms in which users hold them."""
+"""Contact networks, from the forms in which a program holds them."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from hetsim.core.rules import without_diagonal
+from hetsim.core.edges import Edges
+from hetsim.core.names import Named
+from hetsim.inputs import roles
+from hetsim.inputs.ids import TextIds
 from hetsim.support import checks
+from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
-from hetsim.support.limits import MAX_OBJECTS, require_at_most
 
 
-def adjacency(network: Any, n: int | None) -> tuple[sparse.csr_array, list[Any] | None]:
-    """The matrix whose entry (k, j) is j's contact with k, with no loops, and the nodes' names if they have any."""
-    names = None
-    if hasattr(network, "is_directed"):  # a networkx graph, whose edge u -> v lets u infect v
-        import networkx
+def as_network(network: Any) -> Any:
+    """Edges as `Edges`. A matrix or a graph is left as it is."""
+    if isinstance(network, Named | Edges) or sparse.issparse(network) or hasattr(network, "is_directed"):
+        return network
+    if hasattr(network, "columns"):
+        names = list(map(str, network.columns))
+        if len(network) == len(names) and not roles.has_ends(names):
+            return network
+        numeric = [at for at, kind in enumerate(network.dtypes) if kind.kind in "iuf"]
+        used = roles.edge_columns("network", names, numeric, None)
+        return _from_rows(list(network.iloc[:, used].itertuples(index=False)))
+    return network if _is_matrix(network) else _from_rows(network)
 
-        names = list(network)
-        matrix = checks.matrix("network", networkx.to_scipy_sparse_array(network).T, n)
-    elif sparse.issparse(network) or _is_square(network):
-        matrix = checks.matrix("network", network, n)
-    else:
-        matrix, names = from_edges(network, n)
-    return without_diagonal(matrix), names
 
-
-def _is_square(network: Any) -> bool:
-    if not isinstance(network, np.ndarray) or network.ndim != 2 or len(network) != network.shape[1]:
+def _is_matrix(network: Any) -> bool:
+    """Two or three rows of as many numbers could also be edges."""
+    rows = isinstance(network, list) and all(isinstance(row, list) and len(row) == len(network) for row in network)
+    if not (rows or isinstance(network, np.ndarray)):
         return False
-    if len(network) in (2, 3):
-        raise InputError(
-            f"network has shape {network.shape}, which could be edges or a matrix: "
-            "give a list of tuples for edges, or a SciPy sparse matrix."
-        )
-    return True
+    values = np.asarray(network)
+    if values.shape != (len(values),) * 2 or values.dtype.kind not in "biuf":
+        return False
+    if len(values) not in (2, 3) or (len(values) == 3 and not values.diagonal().any()):
+        return True
+    if rows and not np.array_equal(values, values.T):
+        return False
+    if values.tolist() == [[0, 1], [1, 0]]:  # both readings agree
+        return True
+    raise InputError(
+        f"network has shape {values.shape}, which could be edges or a matrix: "
+        "give a list of tuples for edges, a SciPy sparse matrix, or a file."
+    )
 
 
-def from_edges(edges: Any, n: int | None) -> tuple[sparse.csr_array, list[Any] | None]:
-    """The symmetric matrix of edges (u, v) or (u, v, weight). An edge that is listed twice counts once.
-
-    Whole numbers are people's positions, from 0. Other nodes are names, numbered as they first appear.
-    """
+def _from_rows(edges: Any) -> Edges:
+    """Whole numbers are people's positions, from 0. Other nodes are names, numbered as they first appear."""
     try:
         rows = [tuple(edge) for edge in edges if not isinstance(edge, str)]
     except TypeError:
@@ -53,20 +61,18 @@ def from_edges(edges: Any, n: int | None) -> tuple[sparse.csr_array, list[Any] |
         )
     ends = [node for row in rows for node in row[:2]]
     weights = checks.vector("network weights", [row[2] if len(row) == 3 else 1 for row in rows])
-    names = list(dict.fromkeys(ends)) if any(isinstance(node, str) for node in ends) else None
-    if names:
-        position = {name: index for index, name in enumerate(names)}
-        ends = [position[node] for node in ends]
-    low, high = np.sort(checks.wholes("network", ends).reshape(-1, 2), axis=1).T
-    size = int(high.max()) + 1 if n is None else n
-    require_at_most("people in the network", size, MAX_OBJECTS)
-    if high.max() >= size or (names and len(names) != size):
-        raise InputError(
-            f"network has {high.max() + 1} people, numbered from 0, but the other arguments have {size}: "
-            "make them agree."
-        )
-    _, first, edge = np.unique(low * size + high, return_index=True, return_inverse=True)
-    if (clash := np.flatnonzero(weights != weights[first][edge])).size:
-        raise InputError(f"network lists the edge {rows[clash[0]][:2]} with two weights: keep one.")
-    upper = sparse.csr_array((weights[first], (low[first], high[first])), shape=(size, size))
-    return sparse.csr_array(upper + without_diagonal(upper).T), names
+    if not any(isinstance(node, str) for node in ends):
+        codes, numbers = numbered(checks.wholes("network", ends))
+        return Edges.of(codes.reshape(-1, 2), weights, numbers)
+    ids = TextIds()
+    return Edges.of(ids.codes(ends).reshape(-1, 2), weights, ids.names())
+
+
+def numbered(ends: Array) -> tuple[Array, Array]:
+    """Whole numbers as indices into the distinct ones, and those in order."""
+    if ends.max() > 4 * ends.size:
+        numbers, codes = np.unique(ends, return_inverse=True)
+        return codes.reshape(ends.shape), numbers
+    present = np.zeros(ends.max() + 1, bool)
+    present[ends] = True
+    return (np.cumsum(present, dtype=np.int32) - 1)[ends], np.flatnonzero(present)

@@ -1,14 +1,16 @@
-"""NumPy's .npy files."""
+"""NumPy's .npy files, and .npz archives of them."""
 
 import math
+import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy_format
 
-from hetsim.inputs import text
+from hetsim.inputs import formats, text
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 from hetsim.support.limits import MAX_OBJECTS, require_at_most
@@ -16,13 +18,28 @@ from hetsim.support.limits import MAX_OBJECTS, require_at_most
 CHUNK = 1 << 20
 
 
-def is_npy(path: Path) -> bool:
-    return text.first_bytes(path).startswith(b"\x93NUMPY")
+def members(path: Path) -> list[str]:
+    """The arrays in an archive. A .npy file has none."""
+    if not text.first_bytes(path).startswith(b"PK"):
+        return []
+    return [name.removesuffix(".npy") for name in zipfile.ZipFile(formats.whole(path)).namelist()]
 
 
-def read(path: Path) -> Array:
+@contextmanager
+def _opened(path: Path, name: Any) -> Iterator[IO[bytes]]:
+    if not (names := members(path)):
+        with text.opened(path) as stream:
+            yield stream
+        return
+    if name not in names and len(names) > 1:
+        raise InputError(f"{path} holds the arrays {names}. Set column to one of them, or save that one alone.")
+    with formats.through_library(path, ".npz file"), zipfile.ZipFile(formats.whole(path)) as archive:
+        yield archive.open(f"{name if name in names else names[0]}.npy")
+
+
+def read(path: Path, name: str | None = None) -> Array:
     """The array, whose declared size is checked before anything is allocated."""
-    with text.opened(path) as stream:
+    with _opened(path, name) as stream:
         shape, by_column, dtype = _header(path, stream)
         require_at_most(f"entries in {path}", math.prod(shape), MAX_OBJECTS)
         values = np.concatenate([np.empty(0, dtype), *_chunks(path, stream, math.prod(shape), dtype)])
@@ -31,9 +48,9 @@ def read(path: Path) -> Array:
 
 def column(path: Path, which: str | int | None) -> Iterator[Array]:
     """One column, a chunk at a time."""
-    with text.opened(path) as stream:
+    with _opened(path, which) as stream:
         shape, _, dtype = _header(path, stream)
-        if math.prod(shape) == max(shape, default=0) and which in (None, 1):
+        if math.prod(shape) == max(shape, default=0) and which in (None, 1, *members(path)):
             yield from _chunks(path, stream, math.prod(shape), dtype)
         elif len(shape) == 2 and isinstance(which, int) and 1 <= which <= shape[1]:
             yield read(path)[:, which - 1]

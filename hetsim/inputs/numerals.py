@@ -4,6 +4,9 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 
 _SPACES = " '’_\u00a0\u202f\u2009"
@@ -34,6 +37,18 @@ def parse(text: str, decimal: str) -> float | None:
         return float(text.translate(_CLEANING[decimal])) / (100 if text.endswith("%") else 1)
     except ValueError:
         return None
+
+
+def plain_values(cells: list[str], decimal: str | None) -> Array | None:
+    """The numbers at once, if they are sound and can be read in one way only."""
+    digits = "".join(cells)
+    if not digits.isascii() or "_" in digits or ("." in digits and decimal != "."):
+        return None
+    try:
+        found = np.array(cells, float)
+    except ValueError:
+        return None
+    return found if ((found >= 0) & (found < math.inf)).all() else None
 
 
 def values(where: str, cells: Sequence[tuple[int, str]], decimal: str) -> list[float]:

@@ -1,63 +1,72 @@
-"""A text file or a workbook as a stream of rows, with its title and header set aside."""
+"""A text file, a workbook or a Parquet file as a stream of rows, with its title and header set aside."""
 
-import csv
-import io
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, dropwhile, islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
-from hetsim.inputs import delimiters, numerals, text
+from hetsim.inputs import delimiters, numerals, sheets
+from hetsim.inputs.layout import SAMPLE_ROWS, Layout, Row
 from hetsim.inputs.numerals import is_number
+from hetsim.inputs.roles import folded, role_of
+from hetsim.inputs.text_rows import TextRows
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, unknown
-from hetsim.support.extras import optional_module
+from hetsim.support.limits import MAX_OBJECTS, require_at_most
 
-SAMPLE_ROWS = 400
-Row = tuple[int, list[str]]
+FORMATS = ("xlsx", "Parquet")
+BLOCK_ROWS = 4_000
+TOTALS = {"total", "totals", "sum", "grandtotal", "summe", "gesamt"}
+_ID_SHAPES = [re.compile(shape) for shape in (r".*[\d/.].*", r"\S+", r"[A-Z].*", r"[^A-Z].*")]
 _LOOKS_LIKE_DATA = re.compile(r"[-+.]?\d[\d.,eE+-]*\w{0,2}|#?n/?a|null|none|-+|\?|#\w+[!?]?", re.IGNORECASE)
 
 
-class Layout(BaseModel):
-    """The keys that settle how a file is read. Each is worked out from the file if it is left out."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
-
-    delimiter: Literal[",", ";", "\t", "|", "space", "none"] | None = None
-    decimal: Literal[".", ","] | None = None
-    header: bool | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    skip: NonNegativeInt = 0
-    skip_last: NonNegativeInt = 0
+class Block(NamedTuple):
+    lines: Sequence[int]
+    columns: list[list[str]]
 
 
 class Table:
     """`head` holds the first rows, from which the layout is judged; `rows()` streams from `start` on."""
 
-    def __init__(self, path: Path, layout: Layout, fits: Callable[[int], bool], comments_in_body: bool = True) -> None:
+    def __init__(
+        self, path: Path, layout: Layout, kind: str, fits: Callable[[int], bool], comments_in_body: bool = True
+    ) -> None:
+        """`kind` is the file's format. `fits` says whether a number of columns makes sense."""
         self.where, self.layout = str(path), layout
-        self.delimiter: str = layout.delimiter or ","
-        magic = text.first_bytes(path)
-        if magic.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(f"{path} is an old .xls workbook: save it as .xlsx or CSV.")
-        rows = (
-            self._sheet_rows(path) if magic.startswith(b"PK\x03\x04") else self._text_rows(path, fits, comments_in_body)
-        )
+        self.text = TextRows(path, layout, fits, comments_in_body) if kind == "text" else None
+        self.delimiter = self.text.delimiter if self.text else ","
+        if self.text:
+            rows = self.text.rows()
+        elif kind == "xlsx":
+            rows = sheets.workbook_rows(path, layout)
+        else:
+            rows, self.layout = sheets.parquet_rows(path), layout.model_copy(update={"header": True})
         self._rest = _without_last((row for row in rows if any(row[1])), layout.skip_last)
         self.head = list(islice(self._rest, SAMPLE_ROWS))
         if not self.head:
             raise InputError(f"{path} holds no data. Check the file, and skip and sheet.")
         body = [cells for _, cells in self.head[len(self.head) // 2 :]]
         self.columns = sorted({index for cells in body for index, cell in enumerate(cells) if cell})
-        self.width = Counter(map(len, body)).most_common(1)[0][0]
+        self.width = Counter(map(len, body)).most_common(1)[0][0] if self.text else max(self.columns) + 1
         self.numeric = [c for c in self.columns if 2 * sum(is_number(cell_at(cells, c)) for cells in body) >= len(body)]
-        self.start, self.names = 0, list[str]()
+        self.start, self.names, self.ragged, self._mark = 0, list[str](), False, layout.decimal
+        self._align_short_header()
+
+    def _align_short_header(self) -> None:
+        """R writes no name above the column that numbers the rows."""
+        names, *rows = (cells for _, cells in self.head)
+        numbered = rows and all(cells[0] == str(at) for at, cells in enumerate(rows, 1))
+        if numbered and len(names) == self.width - 1 > 0 and not any(map(is_number, names)):
+            names.insert(0, "")
+
+    @property
+    def commented_header(self) -> list[str]:
+        return self.text.commented_header if self.text else []
 
     def rows(self) -> Iterator[Row]:
         """The data rows. One that does not line up with the others is an error."""
@@ -65,23 +74,61 @@ class Table:
             raise InputError(f"{self.where} has a header and no data below it.")
         width = max(self.width, len(self.names))
         for line, cells in chain(self.head[self.start :], self._rest):
-            if any(cells[width:]) or (self.delimiter == delimiters.SPACE and len(cells) != self.width):
+            uneven = any(cells[width:]) or (self.delimiter == delimiters.SPACE and len(cells) != self.width)
+            if uneven and not self.ragged:
                 raise InputError(
                     f"{self.where}, line {line}: it has {len(cells)} cells where other lines have {self.width}. "
                     "Correct it, or set delimiter, skip or skip_last."
                 )
             yield line, cells
 
+    def blocks(self, columns: list[int]) -> Iterator[Block]:
+        """Some columns of the data rows, many rows at a time. An empty cell is an error."""
+        rows = self.rows()
+        some = list(islice(rows, max(len(self.head) - self.start, 1)))
+        quick = self.text if not self.layout.skip_last else None
+        while some:
+            yield Block([line for line, _ in some], [[self.filled(row, c) for row in some] for c in columns])
+            while quick and (block := quick.plain_block(self.width, columns)):
+                yield Block(*block)
+            some = list(islice(rows, len(quick.waiting) if quick else BLOCK_ROWS))
+
+    def filled(self, row: Row, column: int) -> str:
+        cell = cell_at(row[1], column)
+        if cell == sheets.NO_VALUE:
+            raise InputError(
+                f"{self.where}, line {row[0]}: column {column + 1} has a formula with no stored value. "
+                "Open the workbook in a spreadsheet program and save it again."
+            )
+        if not cell:
+            raise InputError(
+                f"{self.where}, line {row[0]}: a value is missing in column {column + 1}. Correct it, or set skip_last."
+            )
+        return cell
+
+    def title(self, column: int) -> str:
+        return f"`{name}`" if (name := cell_at(self.names, column)) else f"column {column + 1}"
+
+    def passed_over(self, used: Iterable[int | None]) -> list[str]:
+        """For a summary: all that was not read."""
+        unused = [self.title(c) for c in self.columns if c not in used]
+        titles = self.layout.skip + max(self.start - bool(self.names), 0) + self.layout.skip_last
+        counts = {"comment line": self.text.comments if self.text else 0, "other line": titles}
+        lines = [f"{counted(number, what)} skipped" for what, number in counts.items() if number]
+        return [f"{', '.join(unused)} not used"] * bool(unused) + lines
+
     def column(self, key: str, which: str | int) -> int:
         """The index of a column given by its number, from 1, or by its name, which also finds the header."""
         if isinstance(which, int):
-            if not 1 <= which <= self.width:
+            if which < 1 or (which > self.width and not self.ragged):
                 raise InputError(f"{key} = {which}, but {self.where} has columns 1 to {self.width}.")
             return which - 1
         candidates = (
             [(self.start - 1, self.names)] if self.names else [(i, row[1]) for i, row in enumerate(self.head[:30])]
         )
         matches = [(at, names) for at, names in candidates if folded(which) in map(folded, names)]
+        if not matches and folded(which) in map(folded, self.commented_header):
+            matches = [(-1, self.commented_header)]
         if not matches:
             known = [name for _, names in candidates[:5] for name in names if name and not is_number(name)]
             raise InputError(f"{self.where}: {unknown(key, which, known)}")
@@ -127,6 +174,8 @@ class Table:
             lined_up = len(cells) == self.width and len(self.columns) > 1
             suspects = [cell_at(cells, c) for c in (self.numeric if lined_up else numeric if self.width == 1 else ())]
             second_header = lined_up and any(at == line - 1 and len(other) == self.width for at, other in above)
+            if sheets.NO_VALUE in cells:
+                self.filled((line, cells), cells.index(sheets.NO_VALUE))
             if second_header or any(map(_LOOKS_LIKE_DATA.fullmatch, suspects)) or "" in suspects[1:]:
                 raise InputError(
                     f"{self.where}, line {line}: {cells} could be a header or a row with a bad value. "
@@ -135,74 +184,45 @@ class Table:
         if above:
             self.names = above[-1][1]
 
-    def numbers(self, cells: Sequence[tuple[int, str]]) -> Array:
-        """The values of (line, text) cells."""
+    def numbers(self, lines: Sequence[int], cells: list[str]) -> Array:
+        """The values of the cells on these lines. A decimal mark, once it is proved, holds for the rest of the file."""
+        if (plain := numerals.plain_values(cells, self._mark)) is not None:
+            return plain
+        pairs = list(zip(lines, cells))
         others = (cell_at(row, c) for _, row in self.head[self.start :] for c in self.numeric)
-        mark = self.layout.decimal or numerals.decimal_mark(self.where, cells, others, self.delimiter)
-        return np.array(numerals.values(self.where, cells, mark))
+        mark = self._mark or numerals.decimal_mark(self.where, pairs, others, self.delimiter)
+        self._mark = mark if any(mark in cell for cell in cells) else self._mark
+        return np.array(numerals.values(self.where, pairs, mark))
 
-    def _text_rows(self, path: Path, fits: Callable[[int], bool], comments_in_body: bool) -> Iterator[Row]:
-        def is_comment(pair: tuple[int, str]) -> bool:
-            return pair[1].lstrip().startswith(("#", "% ", "%%"))
+    def settle_text_header(self, columns: list[int]) -> None:
+        """Where no column holds numbers, a header can be told from the ids only by its words or its shape."""
+        if self.names or self.layout.header is not None or self.numeric:
+            return
+        rows = [[cell_at(cells, c) for c in columns] for _, cells in self.head[self.start :]]
+        for at, cells in enumerate(rows[:4]):
+            later = {cell for row in rows[at + 1 :] for cell in row}
+            if later.isdisjoint(cells) and all(role_of(cell) in ("source", "target", "name") for cell in cells):
+                self.start, self.names = self.start + at + 1, self.head[self.start + at][1]
+                return
+        first, later = rows[0], {cell for row in rows[len(rows) // 2 :] for cell in row}
+        unlike = any(all(map(shape.fullmatch, later)) and not any(map(shape.fullmatch, first)) for shape in _ID_SHAPES)
+        if unlike and len(later) > 2 and all(set(first).isdisjoint(row) for row in rows[1:]):
+            raise InputError(
+                f"{self.where}, line {self.head[self.start][0]}: {first} could be a header or data. "
+                "Set header = true or header = false, and skip for a title."
+            )
 
-        lines: Iterator[tuple[int, str]] = islice(text.lines(path, self.layout.encoding), self.layout.skip, None)
-        lines = (pair for pair in lines if pair[1].strip(" \t;,\u00a0"))
-        if comments_in_body:
-            lines = (pair for pair in lines if not re.match(r"\s*(#\s|#+$|%[ %])", pair[1]))
-        sample = list(islice(dropwhile(lambda pair: is_comment(pair) and " " in pair[1], lines), SAMPLE_ROWS))
-        declared = re.fullmatch(r'"?sep=(.)"?', sample[0][1]) if sample else None  # as Excel writes it
-        if declared:
-            self.delimiter, sample = self.layout.delimiter or declared[1], sample[1:]
-        elif sample and self.layout.delimiter is None:
-            comma_is_decimal = self.layout.decimal == ","
-            self.delimiter = delimiters.detect(self.where, sample, fits, comma_is_decimal)
-        lines = chain(sample, lines)
-        for number, line in lines:
-            while line.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*(""[^"]*)*$', line):  # a line break in a cell
-                more = next(lines, None)
-                if more is None or len(line) > 100_000:
-                    raise InputError(f"{path}, line {number}: a quotation mark is never closed. Close or remove it.")
-                line += " " + more[1]
-            try:
-                yield number, delimiters.split(line, self.delimiter)
-            except csv.Error as error:
-                raise InputError(f"{path}, line {number}: {error}. Correct it, or set delimiter.") from None
-
-    def _sheet_rows(self, path: Path) -> Iterator[Row]:
-        openpyxl = optional_module("openpyxl", "xlsx")
-        with text.opened(path) as stream:
-            content = io.BytesIO(stream.read())
-        try:
-            book = openpyxl.load_workbook(content, read_only=True, data_only=True)
-            sheets = {sheet.title: sheet for sheet in book.worksheets}
-            if self.layout.sheet is None:
-                filled = [name for name, sheet in sheets.items() if any(map(any, islice(sheet.values, SAMPLE_ROWS)))]
-                if len(filled) > 1:
-                    raise InputError(f"{path} has the sheets {filled}. Set sheet to one of them.")
-            elif not (filled := [name for name in sheets if folded(name) == folded(self.layout.sheet)]):
-                raise InputError(f"{path}: {unknown('sheet', self.layout.sheet, sheets)}")
-            sheet = sheets[filled[0]] if filled else book.worksheets[0]
-            for number, values in islice(enumerate(sheet.values, 1), self.layout.skip, None):
-                yield number, [_cell_text(value) for value in values]
-        except InputError:
-            raise
-        except Exception as error:  # a damaged workbook fails in the zip, XML or workbook layer
-            raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
+    def refuse_total(self, last: Row) -> None:
+        words = {folded(cell).rstrip(":") for cell in last[1] if not is_number(cell)}
+        if words & TOTALS and "skip_last" not in self.layout.model_fields_set:
+            raise InputError(
+                f"{self.where}, line {last[0]}: this looks like a total. "
+                "Set skip_last = 1, or skip_last = 0 to keep it."
+            )
 
 
 def cell_at(cells: list[str], column: int) -> str:
     return cells[column] if column < len(cells) else ""
-
-
-def folded(name: str) -> str:
-    """A column's name without its case, spaces and joining marks."""
-    return re.sub(r"[\s_#-]+", "", name).casefold()
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float):  # in a form that can be read in one way only
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
-    return "" if value is None else str(value).strip()
 
 
 def _without_last(rows: Iterator[Row], count: int) -> Iterator[Row]:
@@ -210,3 +230,20 @@ def _without_last(rows: Iterator[Row], count: int) -> Iterator[Row]:
     for row in rows:
         held.append(row)
         yield held.popleft()
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def summary(path: Path, found: Iterable[str], passed_over: Iterable[str] = ()) -> str:
+    """Such as 'edges.csv: 5 people, 4 edges; 1 loop dropped'."""
+    return "; ".join([f"{path.name}: {', '.join(found)}", *passed_over])
+
+
+def limited(path: Path, items: Iterable[Any], size: Callable[[Any], int] = lambda _: 1) -> Iterator[Any]:
+    total = 0
+    for item in items:
+        if (total := total + size(item)) > MAX_OBJECTS:
+            require_at_most(f"entries in {path}", total, MAX_OBJECTS)
+        yield item

@@ -6,31 +6,46 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy loads its own BLAS, which must be found too)
-
-    return ThreadpoolController()
-
-
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
+_lock = threading.Lock()
+_entered: list[list[int]] = []
+"""For each solve inside, the libraries' thread counts as the first of them found them."""
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS on one thread, since the last bits of its sums depend on the number of threads.
 
-    The setting belongs to the process, so the first solve to enter sets it and the last to leave restores it.
+    Some libraries keep that setting for each thread, and others for the process. So every solve sets it, and
+    one for the process is restored by the last solve to leave.
     """
-    with _blas_lock:
-        _blas_limits.append(None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
+    with _lock:
+        own = [library.num_threads for library in _libraries()]
+        _entered.append(_entered[0] if _entered else own)
+        for library in _libraries():
+            _set_threads(library, 1)
     try:
         yield
     finally:
-        with _blas_lock:
-            if (limit := _blas_limits.pop()) is not None:
-                limit.restore_original_limits()
+        with _lock:
+            for library, in_thread, in_process in zip(_libraries(), own, _entered.pop()):
+                if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp":
+                    _set_threads(library, in_thread)
+                elif not _entered:
+                    _set_threads(library, in_process)
+
+
+@cache
+def _libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  (SciPy loads its own BLAS, which must be found too)
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """threadpoolctl heeds only the first thread that set a shared OpenBLAS, until that hold is cleared."""
+    if library.num_threads != count:
+        OpenBLASController.clear_controlling_thread(force=True)
+        library.set_num_threads(count)
+        OpenBLASController.clear_controlling_thread(force=True)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import overload_method
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,20 +18,33 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PACKAGE = Path(__file__).parent.parent
 
 
+LONGEST_NAME = 140
+"""What Numba adds to the folder's path. Some systems limit the whole to 260 characters."""
+
+
+def kernel_sources() -> list[Path]:
+    """The files that compile something, and those beside them that lay out what is compiled."""
+    files = sorted(PACKAGE.rglob("*.py"))
+    return [
+        p
+        for p in files
+        if p.parent.name == "engines" or p.stem in ("jit", "offers") or b"support.jit" in p.read_bytes()
+    ]
+
+
 @cache
 def cache_folder() -> Path | None:
     """A writable folder named for the kernel sources, or None if there is none.
 
-    Numba watches only a kernel's own file, and would miss an edit to a helper in another.
+    Numba watches only a kernel's own file, and would miss an edit to a helper or a constant in another.
     """
-    sources = (path.read_bytes() for path in sorted(PACKAGE.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in sources if b"hetsim.support.jit" in text)).hexdigest()
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources())).hexdigest()
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(PACKAGE / "__pycache__"), user_cache)):
         folder = Path(root, f"hetsim-kernels-{digest[:16]}")
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            tempfile.NamedTemporaryFile(dir=folder, prefix="x" * LONGEST_NAME).close()
             return folder
     return None
 
@@ -76,11 +90,26 @@ def _compile(function: Callable[..., Any], **options: bool) -> Any:
     return numba.njit(function, nogil=True, error_model="numpy", **options)
 
 
+class _ForgivingCache(FunctionCache):
+    """A fault in the cache, such as the empty file that a crash leaves, costs one compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # damaged pickles fail in many ways
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def _cached(compiled: Any) -> Any:
     if (folder := cache_folder()) is not None:
         theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            compiled.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = theirs
+        with suppress(OSError, RuntimeError):
+            compiled._cache = _ForgivingCache(compiled.py_func)
+        numba.config.CACHE_DIR = theirs
     return compiled

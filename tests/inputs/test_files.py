@@ -9,10 +9,9 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
-from hetsim import InputError
-from hetsim.inputs import readers
-from hetsim.inputs.table import Layout
+from hetsim import InputError, read_column, read_edges, read_matrix, read_trace
 
 CLEAN = "page,hits\ncafé,1234.5\nb,20\nc,0.25\n"
 VALUES = [1234.5, 20, 0.25]
@@ -40,7 +39,13 @@ def npy(values):
 
 
 def column(path, column=None, labels=None, **layout):
-    return readers.read_column(path, Layout(**layout), column, labels)
+    found = read_column(path, column, labels, **layout)
+    return found.values, found.names
+
+
+def trace(path, column=None, **keys):
+    found = read_trace(path, column, **keys)
+    return found.values, found.names
 
 
 @pytest.mark.parametrize(
@@ -151,7 +156,7 @@ def test_npy_files_run_no_code_and_allocate_nothing_on_trust(tmp_path):
         column(saved(tmp_path, npy(np.array([{}]))))
     huge = npy(np.zeros((2, 2))).replace(b"(2, 2), }" + b" " * 12, b"(9999999, 9999999), }")
     with pytest.raises(InputError, match="past the limit"):
-        readers.read_matrix(saved(tmp_path, huge), Layout())
+        read_matrix(saved(tmp_path, huge))
 
 
 @pytest.mark.parametrize(
@@ -168,17 +173,18 @@ def test_npy_files_run_no_code_and_allocate_nothing_on_trust(tmp_path):
     ids=itertools.count(),
 )
 def test_matrices(tmp_path, content):
-    assert readers.read_matrix(saved(tmp_path, content), Layout()).tolist() == [[1, 2.5], [0, 4]]
+    assert read_matrix(saved(tmp_path, content)).values.tolist() == [[1, 2.5], [0, 4]]
 
 
 def test_an_empty_corner_is_not_taken_for_a_header(tmp_path):
     with pytest.raises(InputError, match="line 1"):
-        readers.read_matrix(saved(tmp_path, ",2.25,0\n0.5,4,12\n3,1,0.125"), Layout())
+        read_matrix(saved(tmp_path, ",2.25,0\n0.5,4,12\n3,1,0.125"))
 
 
 def test_edge_lists(tmp_path):
     def edges(content, first=None):
-        return readers.read_edges(saved(tmp_path, content), Layout(), None, first)
+        matrix = sparse.triu(read_edges(saved(tmp_path, content), first=first).matrix(None))
+        return [(u, v) if weight == 1 else (u, v, weight) for u, v, weight in zip(*matrix.coords, matrix.data)]
 
     for content in (
         "0,1\n1,2",
@@ -189,9 +195,9 @@ def test_edge_lists(tmp_path):
     ):
         assert edges(content) == [(0, 1), (1, 2)]
     assert edges("Weight, time, Target, Source\n0.5, 7, 1, 0\n2, 8, 2, 1") == [(0, 1, 0.5), (1, 2, 2)]
-    assert edges("From,To\nx,y\ny,z") == [("x", "y"), ("y", "z")]
+    assert read_edges(saved(tmp_path, "From,To\nx,y\ny,z")).names == ["x", "y", "z"]
     assert edges("1 2 0,5\n2 3 2", first=1) == [(0, 1, 0.5), (1, 2, 2)]
-    with pytest.raises(InputError, match="line 1: .* Set first"):
+    with pytest.raises(InputError, match='Set first .* nodes = "names"'):
         edges("1 2\n2 3")
 
 
@@ -207,12 +213,12 @@ def test_edge_lists(tmp_path):
     ids=itertools.count(),
 )
 def test_traces(tmp_path, content, which):
-    shares, labels = readers.read_trace(saved(tmp_path, content), Layout(), which)
+    shares, labels = trace(saved(tmp_path, content), which)
     assert (shares.tolist(), labels) == ([0.5, 0.25, 0.25], ["3", "7", "9"])
 
 
 def test_a_trace_whose_ids_are_only_mostly_numbers_keeps_its_first_line(tmp_path):
-    shares, labels = readers.read_trace(saved(tmp_path, "a7\n31\n31\n95\n31\na7\n31\n95"), Layout(), None)
+    shares, labels = trace(saved(tmp_path, "a7\n31\n31\n95\n31\na7\n31\n95"), None)
     assert (shares.tolist(), labels) == ([0.5, 0.25, 0.25], ["31", "a7", "95"])
 
 
@@ -221,7 +227,7 @@ def test_a_trace_whose_ids_are_only_mostly_numbers_keeps_its_first_line(tmp_path
 )
 def test_ambiguous_traces(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
-        readers.read_trace(saved(tmp_path, content), Layout(), None)
+        trace(saved(tmp_path, content), None)
 
 
 def test_a_traces_memory_does_not_follow_its_length(tmp_path):
@@ -229,7 +235,7 @@ def test_a_traces_memory_does_not_follow_its_length(tmp_path):
     for repeats in (20_000, 80_000):
         path = saved(tmp_path, "/a\n/b\n/a\n" * repeats)
         tracemalloc.start()
-        assert readers.read_trace(path, Layout(), None)[1] == ["/a", "/b"]
+        assert trace(path, None)[1] == ["/a", "/b"]
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]

@@ -10,7 +10,7 @@ import pytest
 import hetsim
 from hetsim import HetsimWarning, InputError, Supermarket, exact, sim
 from hetsim.sim.replicas import dispatch
-from hetsim.sim.statistics import intervals
+from hetsim.core import intervals
 from scripts.lib.coverage import easy, measuring
 from tests.helpers import assert_identical, assert_near, cache, queues, sis
 

@@ -41,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> Campaign:
 
 def _campaign(manifest: Manifest, complete: bool, failures: int, read: Callable[[int], Comparison]) -> Campaign:
     values = [point.values for point in manifest.points]
-    return Campaign(manifest.study, manifest.text, manifest.provenance, values, complete, failures, read)
+    return Campaign(manifest.study, manifest.text, manifest.provenance, values, complete, failures, manifest.read, read)
 
 
 def _comparison(point: Point, results: dict[str, Result], failed: dict[str, str]) -> Comparison:
@@ -73,6 +73,7 @@ class ResultFile:
             fields = {
                 name: reading.attribute(file, name) for name in ("study", "text", "inputs", "provenance", "points")
             }
+            fields["read"] = reading.attribute(file, "read") if "read" in file.attrs else []
             self.manifest = Manifest.from_tree(fields)
             self.failed: dict[str, dict[str, str]] = dict(reading.attribute(file, "failed"))
             if len(file["points"]) != len(self.manifest.points) or not self.manifest.points:

@@ -8,6 +8,7 @@ from hetsim.campaign.study import schema
 from hetsim.campaign.study.sources import Sources
 from hetsim.core.keys import ModelKeys
 from hetsim.core.model import Model
+from hetsim.core.names import canonical
 from hetsim.core.observables import Observable
 from hetsim.core.rates import object_count
 from hetsim.core.rules import Move, Rule, Watch
@@ -26,8 +27,8 @@ def build_model(table: dict[str, Any], sources: Sources) -> Model:
     parse(keys, table, "model")
     builder = _Builder(keys, table, sources)
     arguments = {key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights")}
-    if builder.labels is not None:
-        arguments.setdefault("labels", builder.labels)
+    if isinstance(arguments.get("initial"), dict):
+        arguments["initial"] = builder.initial(arguments["initial"], arguments.get("labels"))
     with located("model"):
         return make(**arguments)
 
@@ -35,8 +36,7 @@ def build_model(table: dict[str, Any], sources: Sources) -> Model:
 class _Builder:
     def __init__(self, keys: type[ModelKeys], table: dict[str, Any], sources: Sources) -> None:
         self.keys, self.sources, self.named = keys, sources, table.get("weights", {})
-        self.n = object_count(table["n"]) if "n" in table else None
-        self.labels: list[str] | None = None
+        self.names: set[str] = set()
 
     def argument(self, name: str, value: Any) -> Any:
         key, marks = f"model.{name}", self.keys.model_fields[name].metadata
@@ -44,10 +44,6 @@ class _Builder:
             return self.values(key, value)
         if "matrix" in marks:
             return self.values(key, value, matrix=True)
-        if name == "initial" and isinstance(value, dict):  # head counts, in the order given
-            heads = [checks.whole(f"{key}.{state}", count) for state, count in value.items()]
-            object_count(sum(heads))
-            return np.repeat(list(value), heads)
         if name == "rules":
             return [self.rule(f"{key}[{index}]", rule) for index, rule in enumerate(value)]
         if name == "observables":
@@ -60,11 +56,18 @@ class _Builder:
             if given not in self.named:
                 raise unknown(f"name in {key}:", given, self.named)
             key, given = f"model.weights.{given}", self.named[given]
-        values, labels = self.sources.matrix(key, given, self.n) if matrix else self.sources.vector(key, given)
-        if labels is not None and self.labels not in (None, labels):
-            raise InputError(f"{key} lists other objects, or in another order, than an earlier file: make them agree.")
-        self.labels = labels or self.labels
-        return values
+        found = self.sources.matrix(key, given) if matrix else self.sources.vector(key, given)
+        self.names.update(found if isinstance(found, dict) else getattr(found, "names", None) or ())
+        return found
+
+    def initial(self, given: dict[str, Any], labels: Any) -> Any:
+        """Each object's state by its name, or else head counts in the order given."""
+        names = set(map(canonical, [*self.names, *(labels or ())]))
+        if all(isinstance(state, str) for state in given.values()) or set(map(canonical, given)) == names:
+            return given
+        heads = [checks.whole(f"model.initial.{state}", count) for state, count in given.items()]
+        object_count(sum(heads))
+        return np.repeat(list(given), heads)
 
     def rule(self, key: str, given: Any) -> Rule:
         rule = parse(schema.Rule, given, key)

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from hetsim.inputs.table import Layout
+from hetsim.inputs.layout import Layout
 from hetsim.support.keys import Section
 
 
@@ -112,10 +112,13 @@ class MatrixFile(Layout):
 class EdgeFile(Layout):
     edges: str
     columns: list[str | int] | None = None
+    weight: str | bool | None = None
+    nodes: Literal["auto", "names"] = "auto"
     first: Literal[0, 1] | None = None
     n: Any = None
 
 
 class TraceFile(Layout):
     trace: str
+    format: str | None = None
     column: str | int | None = None

@@ -1,24 +1,26 @@
 """Where a study's numbers come from: a list, a formula or a file."""
 
+import hashlib
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hetsim.campaign.store.codec import digest
 from hetsim.campaign.study import schema
 from hetsim.core.rates import mixture, object_count, zipf
-from hetsim.inputs import readers
-from hetsim.inputs.network import from_edges
+from hetsim.inputs.columns import read_column
+from hetsim.inputs.edge_lists import read_edges
+from hetsim.inputs.matrices import read_matrix
+from hetsim.inputs.traces import read_trace
 from hetsim.support import checks
 from hetsim.support.arrays import apportion
 from hetsim.support.errors import InputError, located, unknown
 from hetsim.support.keys import parse
 
 VECTOR_FORMS = ("zipf", "file", "trace", "parts", "uniform", "spaced", "value")
-Labels = list[str] | None
 
 
 class Sources:
@@ -29,59 +31,76 @@ class Sources:
         self.digests: dict[str, str] = {}
         self._read: dict[str, Any] = {}
 
-    def vector(self, key: str, given: Any) -> tuple[Any, Labels]:
-        """A value for each object, and the objects' labels if the source has them."""
-        if not isinstance(given, dict):
-            return given, None
-        form = _form(key, given, VECTOR_FORMS)
-        if form == "file":
-            column = parse(schema.ColumnFile, given, key)
-            values, labels = self._file(
-                key, given, column.file, readers.read_column, column, column.column, column.labels
-            )
-            if column.total is not None:
-                with located(key):
-                    shares = checks.rates("values", values)
-                    whole = key.endswith("counts")
-                    values = (
-                        apportion(shares, checks.whole("total", column.total))
-                        if whole
-                        else shares * (column.total / shares.sum())
-                    )
-            return values, labels
-        if form == "trace":
-            trace = parse(schema.TraceFile, given, key)
-            return self._file(key, given, trace.trace, readers.read_trace, trace, trace.column)
-        return _formula(key, form, given), None
+    @property
+    def summaries(self) -> list[str]:
+        """A line for each way in which a file was read."""
+        return list(dict.fromkeys(found.summary for found in self._read.values()))
 
-    def matrix(self, key: str, given: Any, n: int | None = None) -> tuple[Any, Labels]:
+    def path(self, name: str) -> Path:
+        return self.folder / Path(name).expanduser()
+
+    def vector(self, key: str, given: Any) -> Any:
+        """A value for each object. A table of none of the forms gives them by name."""
+        if not isinstance(given, dict):
+            return given
+        if (form := _form(key, given, VECTOR_FORMS)) is None:
+            return given
+        if form == "trace":
+            parse(schema.TraceFile, given, key)
+            return self._file(key, given, "trace", read_trace)
+        if form != "file":
+            return _formula(key, form, given)
+        total = parse(schema.ColumnFile, given, key).total
+        options = {name: value for name, value in given.items() if name != "total"}
+        column = self._file(key, options | {"words": key.endswith(("initial", "groups"))}, "file", read_column)
+        if total is None:
+            return column
+        with located(key):
+            shares = checks.rates("values", column.values)
+            if key.endswith("counts"):
+                return replace(column, values=apportion(shares, checks.whole("total", total)))
+            return replace(column, values=shares * (total / shares.sum()))
+
+    def matrix(self, key: str, given: Any) -> Any:
         """A matrix between objects, from rows of numbers, a file of them or a file of edges."""
         if not isinstance(given, dict):
-            return given, None
-        if _form(key, given, ("file", "edges")) == "file":
-            table = parse(schema.MatrixFile, given, key)
-            values = self._file(key, given, table.file, readers.read_matrix, table)
-            return checks.matrix(key, values), None
-        source = parse(schema.EdgeFile, given, key)
-        edges = self._file(key, given, source.edges, readers.read_edges, source, source.columns, source.first)
-        with located(key):
-            return from_edges(edges, n if source.n is None else object_count(source.n))
+            return given
+        if (form := _form(key, given, ("file", "edges"))) is None:
+            return given
+        if form == "file":
+            parse(schema.MatrixFile, given, key)
+            return self._file(key, given, "file", read_matrix)
+        parse(schema.EdgeFile, given, key)
+        return self._file(key, given | {"keep_loops": key != "model.network"}, "edges", read_edges)
 
-    def _file(self, key: str, given: dict[str, Any], name: str, reader: Callable[..., Any], *arguments: Any) -> Any:
-        identity = f"{name} {reader.__name__} {json.dumps(given, sort_keys=True)}"
+    def _file(self, key: str, given: dict[str, Any], form: str, reader: Callable[..., Any]) -> Any:
+        identity = f"{reader.__name__} {json.dumps(given, sort_keys=True)}"
         if identity not in self._read:
+            options = {name: value for name, value in given.items() if name != form}
             with located(key):
-                self._read[identity] = reader(self.folder / Path(name).expanduser(), *arguments)
-            self.digests[f"{key} ({name})"] = digest(self._read[identity])
+                self._read[identity] = reader(self.path(given[form]), **options)
+            self.digests[f"{key} ({given[form]})"] = _file_digest(self.path(given[form]))
         return self._read[identity]
 
 
-def _form(key: str, given: dict[str, Any], forms: tuple[str, ...]) -> str:
-    present = [form for form in forms if form in given]
-    if not present:
-        strange = next((name for name in given if name not in ("n", "seed", "column")), "")
-        raise unknown("key", f"{key}.{strange}", forms)
-    return present[0]
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()[:24]
+
+
+def _form(key: str, given: dict[str, Any], forms: tuple[str, ...]) -> str | None:
+    """None for a table by name. One that has a key of some form, or nearly, is a mistake."""
+    if present := [form for form in forms if form in given]:
+        return present[0]
+    common = ("n", "seed", "column", "columns", "labels")
+    strange = [name for name in given if name not in common]
+    if (
+        len(given) > 1
+        and len(strange) == len(given)
+        and not any(isinstance(v, str) and "." in v for v in given.values())
+    ):
+        return None
+    raise unknown("key", f"{key}.{next(iter(strange), '')}", forms)
 
 
 def _formula(key: str, form: str, given: dict[str, Any]) -> Any:

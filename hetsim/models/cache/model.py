@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.joining import joined
 from hetsim.core.model import Model
 from hetsim.core.observables import Observable
 from hetsim.core.offers import Kernel, Mend
@@ -53,6 +54,8 @@ class RandomCache(Model):
         labels: Sequence[Any] | None = None,
         observables: Mapping[str, Any] | None = None,
     ) -> None:
+        given = joined(labels, rates=rates, counts=counts, initial=initial, observables=observables)
+        rates, counts, initial, observables, labels = given.values()
         rates = checks.rates("rates", rates)
         heads = checks.wholes("counts", 1 if counts is None else counts, len(rates), least=1)
         sizes = _list_sizes(lists, list_fractions, int(heads.sum()))

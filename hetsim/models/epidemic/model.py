@@ -1,16 +1,19 @@
 """SIS, SIR and SEIR epidemics among people who differ."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.edges import as_matrix, without_diagonal
+from hetsim.core.joining import joined
 from hetsim.core.model import Model
+from hetsim.core.names import Named, as_named, canonical, listed
 from hetsim.core.observables import Observable
 from hetsim.core.rules import Move, Rule, Watch
-from hetsim.inputs.network import adjacency
+from hetsim.inputs.network import as_network
 from hetsim.support import checks
 from hetsim.support.arrays import Array, apportion
 from hetsim.support.errors import InputError, unknown
@@ -33,7 +36,7 @@ class Epidemic(Model):
         recovery_rate, incubation_rate, susceptibility, infectivity, outside_rate: One number, or one for
             each person. `incubation_rate` is the rate from E to I, for SEIR only.
         contacts: Contacts per person of group g (row) with group h (column).
-        groups: Each person's group, from 0. By default person or class k is group k.
+        groups: Each person's group, by its name in `contacts` or from 0. By default person or class k is group k.
         network: Undirected edges (u, v) or (u, v, weight), a networkx graph, or a SciPy sparse matrix
             whose entry (k, j) lets j infect k.
         infected: How many start infectious, spread evenly over the people. The default is 1.
@@ -70,12 +73,21 @@ class Epidemic(Model):
             raise unknown("dynamics", dynamics, STATES)
         dynamics = dynamics.upper()
         _check_combination(dynamics, incubation_rate, contacts, groups, network, counts, infected, initial)
-        per_person: Any = (counts, groups, susceptibility, infectivity, recovery_rate, incubation_rate, outside_rate)
-        lengths = [len(values) for values in (*per_person, initial) if _is_list(values)]
+        groups, contacts = _by_group_name(groups, contacts) if groups is not None else (None, contacts)
+        given = joined(
+            labels, counts=counts, groups=groups, susceptibility=susceptibility, infectivity=infectivity,
+            recovery_rate=recovery_rate, incubation_rate=incubation_rate, outside_rate=outside_rate, initial=initial,
+            network=None if network is None else as_network(network), contacts=contacts if groups is None else None,
+            observables=observables, n=n,
+        )  # fmt: skip
+        *per_person, network, between_classes, observables, n, labels = given.values()
+        counts, groups, susceptibility, infectivity, recovery_rate, incubation_rate, outside_rate, initial = per_person
+        contacts = between_classes if groups is None else contacts
+        lengths = [len(values) for values in (*per_person, labels) if _is_list(values)]
         size = checks.whole("n", n, least=1) if n is not None else next(iter(lengths), None)
         if network is not None:
-            network, names = adjacency(network, size)
-            size, labels = network.shape[0], names if labels is None else labels
+            network = without_diagonal(as_matrix("network", network, size))
+            size = network.shape[0]
         if size is None:
             raise InputError("Nothing tells the number of people: set n, counts, or a value for each person.")
         require_at_most("people", size, MAX_OBJECTS)
@@ -131,11 +143,28 @@ def _check_combination(
         raise InputError("infected and initial both set the start: give one of them.")
 
 
+def _by_group_name(groups: Any, contacts: Any) -> tuple[Any, Any]:
+    """Each person's group by its number, and the plain matrix between the groups."""
+    groups, contacts = as_named("groups", groups, False), as_named("contacts", contacts, True)
+    if not isinstance(contacts, Named):
+        return groups, contacts
+    members = np.ravel(groups.values if isinstance(groups, Named) else groups).tolist()
+    places = {canonical(name): at for at, name in enumerate(contacts.names or ())}
+    if strangers := [name for name in dict.fromkeys(members) if canonical(name) not in places]:
+        if not all(canonical(name).isdecimal() for name in members):
+            raise InputError(
+                f"groups and contacts are matched by name, but contacts lacks {listed(strangers)}. Add them."
+            )
+        return groups, contacts.values
+    numbers = [places[canonical(name)] for name in members]
+    return replace(groups, values=numbers) if isinstance(groups, Named) else numbers, contacts.values
+
+
 def _group_routes(
     contacts: Any, groups: Any, counts: Array, exposure: Array, shedding: Array
 ) -> list[tuple[Array, Array]]:
     """For each group, who is at risk and how strongly each person infects them."""
-    between = checks.matrix("contacts", contacts).toarray()
+    between = as_matrix("contacts", contacts).toarray()
     if groups is None and len(between) != len(counts):
         raise InputError(
             f"contacts has {len(between)} groups for {len(counts)} people: give groups, each person's group, "

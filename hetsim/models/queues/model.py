@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from hetsim.core.caveats import Doubt
+from hetsim.core.joining import joined
 from hetsim.core.model import Model
 from hetsim.core.observables import Observable
 from hetsim.core.offers import Kernel
@@ -62,6 +63,8 @@ class Supermarket(Model):
         labels: Sequence[Any] | None = None,
         observables: Mapping[str, Any] | None = None,
     ) -> None:
+        given = joined(labels, service_rates=service_rates, counts=counts, initial=initial, observables=observables)
+        service_rates, counts, initial, observables, labels = given.values()
         self.service_rates = checks.rates("service_rates", service_rates)
         self.arrival_rate = checks.number("arrival_rate", arrival_rate)
         self.choices = checks.whole("choices", choices, least=1)

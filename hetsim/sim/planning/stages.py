@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import fdtri
 
 from hetsim.core.estimate import Estimate
+from hetsim.core.intervals import critical_value
 from hetsim.core.model import Model
 from hetsim.core.result import Result
 from hetsim.sim.planning.scales import Scales
 from hetsim.sim.planning.settings import Settings
-from hetsim.sim.statistics.intervals import critical_value
 from hetsim.support.limits import MAX_REPLICAS
 
 BATCHES = 20

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtri
 
+from hetsim.core import intervals
 from hetsim.core.caveats import Doubt
 from hetsim.sim.planning import stages
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import BATCHES, GROWTH, SEGMENTS, Stage
-from hetsim.sim.statistics import intervals
 from hetsim.sim.statistics.tally import Tally
 from hetsim.support.arrays import Array, widened
 

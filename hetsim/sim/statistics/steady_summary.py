@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from hetsim.core import intervals
 from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
+from hetsim.core.intervals import ROUNDING
 from hetsim.sim.planning.preparation import Preparation
-from hetsim.sim.statistics import intervals
-from hetsim.sim.statistics.intervals import ROUNDING
 from hetsim.sim.statistics.summary import Chosen, Summary, as_probabilities, interval
 from hetsim.sim.statistics.tally import Tally
 from hetsim.support.arrays import Array

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core import intervals
 from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
+from hetsim.core.intervals import ROUNDING
 from hetsim.core.result import Result
 from hetsim.core.system import Gauge
 from hetsim.sim.planning.preparation import Preparation
-from hetsim.sim.statistics import intervals
-from hetsim.sim.statistics.intervals import ROUNDING
 from hetsim.sim.statistics.ranges import Ranges
 from hetsim.sim.statistics.tally import Tally
 from hetsim.support.arrays import Array, widened

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from hetsim.core import intervals
+from hetsim.core.intervals import ROUNDING
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.strata import LEAST_BATCHES
-from hetsim.sim.statistics import intervals
-from hetsim.sim.statistics.intervals import ROUNDING
 from hetsim.sim.statistics.summary import Chosen, Summary, as_probabilities, interval
 from hetsim.sim.statistics.tally import Tally
 from hetsim.support.arrays import Array

@@ -6,8 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import hetsim
-from hetsim.inputs.readers import read_trace
-from hetsim.inputs.table import Layout
 from hetsim.support.machine import default_workers
 from scripts.lib.coverage import easy, hard
 from scripts.lib.coverage.measuring import Case, Shares, measure
@@ -20,7 +18,7 @@ MOST_MARKED, MOST_MISSED = 0.01, 0.07
 def cases_of(section: str, trace: Path | None) -> list[Case]:
     if trace is None:
         return SECTIONS[section]
-    rates = read_trace(trace, Layout(), None)[0]
+    rates = hetsim.read_trace(trace).values
     if section == "hard":
         return [hard.rare_object(f"The rarest object of {trace.name}", rates)]
     cases = easy.runs_of(trace.name, hetsim.RandomCache(rates, [50, 150]), "miss_ratio", 2e5, 1e-4)

@@ -1,0 +1,79 @@
+"""Numbering ids as they first appear, in memory that follows the distinct ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy import uint64
+
+from hetsim.core.names import canonical
+from hetsim.support.arrays import Array, aligned_zeros
+from hetsim.support.jit import kernel
+
+SPREAD = uint64(0x9E3779B97F4A7C15)
+
+
+class TextIds(dict[Any, int]):
+    """Maps each spelling to its number. The Unicode forms of a name share one."""
+
+    def __init__(self) -> None:
+        self._names: list[str] = []
+
+    def __missing__(self, spelling: Any) -> int:
+        number = self.setdefault(canonical(spelling), len(self._names))
+        if number == len(self._names):
+            self._names.append(str(spelling))
+        self[spelling] = number
+        return number
+
+    @property
+    def count(self) -> int:
+        return len(self._names)
+
+    def codes(self, ids: Sequence[Any]) -> Array:
+        return np.fromiter(map(self.__getitem__, ids), np.uint32, len(ids))
+
+    def names(self) -> list[str]:
+        return self._names
+
+
+class NumberIds:
+    """An open-addressing table of rows (id, its number + 1), at most half full."""
+
+    def __init__(self) -> None:
+        self.count, self._table, self._signed = 0, aligned_zeros((1 << 12, 2), uint64), True
+
+    def codes(self, ids: Array) -> Array:
+        self._signed = ids.dtype.kind != "u"
+        words, codes, done = ids.astype(uint64), np.empty(len(ids), np.uint32), 0
+        while True:
+            done, self.count = _number(self._table, words, codes, done, self.count)
+            if done == len(words):
+                return codes
+            known, self._table = self._in_order(), aligned_zeros((4 * len(self._table), 2), uint64)
+            _number(self._table, known, np.empty(len(known), np.uint32), 0, 0)
+
+    def names(self) -> list[str]:
+        return list(map(str, self._in_order().view(np.int64 if self._signed else uint64).tolist()))
+
+    def _in_order(self) -> Array:
+        used, ids = self._table[self._table[:, 1] > 0], np.empty(self.count, uint64)
+        ids[used[:, 1] - uint64(1)] = used[:, 0]
+        return ids
+
+
+@kernel
+def _number(table: Array, ids: Array, codes: Array, first: int, count: int) -> tuple[int, int]:
+    """Fill `codes` from `first` on, until the table is half full. Returns how far it got, and the new count."""
+    mask = uint64(len(table) - 1)
+    for i in range(first, len(ids)):
+        slot = (((ids[i] ^ (ids[i] >> uint64(32))) * SPREAD) >> uint64(32)) & mask
+        while table[slot, 0] != ids[i] and table[slot, 1]:
+            slot = (slot + uint64(1)) & mask
+        if not table[slot, 1]:
+            if 2 * count >= len(table):
+                return i, count
+            count += 1
+            table[slot, 0], table[slot, 1] = ids[i], count
+        codes[i] = table[slot, 1] - uint64(1)
+    return len(ids), count
