@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from hetsim.campaign.validation import validate
     from hetsim.compare.comparison import Comparison
     from hetsim.core.estimate import Estimate
+    from hetsim.core.flows import Flow
     from hetsim.core.model import Model
     from hetsim.core.observables import Observable
     from hetsim.core.rates import mixture, zipf
     from hetsim.core.result import Result
     from hetsim.core.rules import Move, Rule, Watch
+    from hetsim.core.schedule import Schedule
     from hetsim.inputs.columns import read_column
     from hetsim.inputs.edge_lists import read_edges
     from hetsim.inputs.matrices import read_matrix
@@ -31,8 +33,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Campaign", "Comparison", "Epidemic", "Estimate", "HetsimWarning", "InputError", "Model", "Move",
-    "Observable", "RandomCache", "Result", "Rule", "SolverError", "Supermarket", "Watch",
+    "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "Model", "Move",
+    "Observable", "RandomCache", "Result", "Rule", "Schedule", "SolverError", "Supermarket", "Watch",
     "approx", "exact", "load", "mixture", "read_column", "read_edges", "read_matrix", "read_trace",
     "run", "sim", "validate", "zipf",
 ]  # fmt: skip
@@ -49,6 +51,8 @@ _HOMES = {
     "core.estimate": ("Estimate",),
     "core.result": ("Result",),
     "core.rules": ("Move", "Rule", "Watch"),
+    "core.flows": ("Flow",),
+    "core.schedule": ("Schedule",),
     "inputs.columns": ("read_column",),
     "inputs.edge_lists": ("read_edges",),
     "inputs.matrices": ("read_matrix",),

@@ -129,7 +129,7 @@ def assert_identical(first, second):
     assert list(first.observables) == list(second.observables)
     for name, estimate in first.observables.items():
         np.testing.assert_equal(vars(estimate), vars(second.observables[name]))
-    for name in ("method", "info", "warnings", "states", "labels", "times", "counts"):
+    for name in ("method", "info", "warnings", "states", "labels", "times", "counts", "details"):
         np.testing.assert_equal(getattr(first, name), getattr(second, name))
     if first.recordings is not None:
         assert first.recordings.count == second.recordings.count

@@ -11,7 +11,7 @@ import numpy as np
 
 from hetsim.approx.drift import Drift
 from hetsim.approx.jacobian import flat
-from hetsim.approx.moments import Moments, probes
+from hetsim.approx.moments import Moments, Probes
 from hetsim.approx.ode import Ode
 from hetsim.approx.terms import Terms
 from hetsim.core.system import System
@@ -38,7 +38,7 @@ def steady(system: System, x: Array) -> tuple[Moments, float]:
     half = jacobian @ w
     residual = max(np.linalg.norm(half + half.T + noise), np.linalg.norm(jacobian @ v + curvature))
     scale = max(np.linalg.norm(noise), 1e-6 * np.abs(jacobian).max()) or 1
-    return Moments(x, v.reshape(x.shape), _variances(system, w)), float(residual / scale)
+    return Moments(x, v.reshape(x.shape), _variances(system, x, w)), float(residual / scale)
 
 
 def _lyapunov(a: Array, q: Array) -> Array:
@@ -78,17 +78,17 @@ def transient(system: System, times: Array) -> Iterator[Moments]:
         x, v = y[: 2 * size].reshape(2, *start.shape)
         return x, v, y[2 * size :].reshape(size, size)
 
-    def slope(y: Array, out: Array) -> None:
+    def slope(time: float, y: Array, out: Array) -> None:
         x, v, w = unpack(y)
-        drift = Drift(terms, x)
+        drift = Drift(terms, x, time)
         half = drift.jacobian @ w
         parts = drift.value, drift.jacobian @ v + _curvature(drift, w), half + half.T + drift.dense_noise()
         np.concatenate([part.ravel() for part in parts], out=out)
 
     y = np.concatenate([start.ravel(), np.zeros(size + size * size)])
-    ode = Ode(slope, lambda y: Drift(terms, unpack(y)[0]).jacobian, y, 1e-9, 1e-11, 2 * size)
+    ode = Ode(slope, lambda time, y: Drift(terms, unpack(y)[0], time), y, 1e-9, 1e-11, 2 * size, 0, system.schedules)
     for x, v, w in map(unpack, ode.at(times)):
-        yield Moments(x.copy(), v.copy(), _variances(system, w))
+        yield Moments(x.copy(), v.copy(), _variances(system, x, w))
 
 
 def _curvature(drift: Drift, w: Array) -> Array:
@@ -97,6 +97,12 @@ def _curvature(drift: Drift, w: Array) -> Array:
     return drift.curvature(with_fields, w.diagonal().reshape(shape), w.reshape(*shape, *shape))
 
 
-def _variances(system: System, w: Array) -> Array:
-    entries = flat(probes(system))
-    return (entries * (w @ entries)).sum(axis=0)
+def _variances(system: System, x: Array, w: Array) -> Array:
+    probes = Probes.of(system, x)
+    found = probes.products(flat(probes.columns), w @ flat(probes.columns))
+    at, by_state = len(found) - probes.columns.shape[2], w.reshape(*x.shape, *x.shape)
+    for gauge in system.gauges.values():
+        at += len(gauge.table)
+        for matrix, source, partner in gauge.extras:  # see `estimates`
+            found[at], at = (matrix * by_state[:, source, :, partner]).sum(), at + 1
+    return found

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from hetsim.approx.jacobian import Jacobian
 from hetsim.approx.terms import Terms
+from hetsim.core.formula import Jet, is_rate
 from hetsim.core.reach import step
 from hetsim.core.system import ONES, Mover
 from hetsim.support.arrays import Array
@@ -16,12 +17,13 @@ from hetsim.support.patience import spend
 class Drift:
     """The mean field equations at probabilities x, (row, state). Each part is computed when first used."""
 
-    def __init__(self, terms: Terms, x: Array) -> None:
+    def __init__(self, terms: Terms, x: Array, time: float = 0.0) -> None:
         spend(terms.work)
-        self.terms, self.x = terms, x
+        self.terms, self.x, self.time = terms, x, time
         self.counts = terms.system.counts.astype(float)
         self.fields = self.counts @ (terms.field_weights * self._power(x @ terms.field_states, terms.field_powers))
-        self.rates = terms.rates(self.fields)
+        self.variables = terms.variables(self.fields, time)
+        self.rates = terms.rates(self.variables)
         self.weights = terms.channel_weights.copy() if terms.system.has_matrix else terms.channel_weights
         for channel, partner in terms.partners.items():
             self.weights[:, channel] = partner.matrix @ x[:, partner.source]
@@ -43,7 +45,7 @@ class Drift:
         terms, states = self.terms, self.x.shape[1]
         spend(self.x.size * (states + len(terms.fields)) + 10 * terms.work)
         blocks = self._blocks(self.exit_rates, np.eye(states)[terms.sources])
-        left = self._blocks(self.densities, self._rate_slopes)
+        left = self._blocks(self.densities, self.rate_slopes)
         coupling = sum(
             self._pair_entries(channel, partner.matrix, np.eye(states)[partner.source])
             for channel, partner in terms.partners.items()
@@ -70,7 +72,7 @@ class Drift:
         """The part of Q from product rules that move several objects, Z N Z^T: Z (row, state, column) and N."""
         joint = np.unique(self.terms.pair_rates.indices[0])
         columns = self.densities[:, None, joint] * self.terms.steps[joint].T
-        return columns, self.terms.pair_rates(self.fields)[joint][:, joint]
+        return columns, self.terms.pair_rates(self.variables)[joint][:, joint]
 
     def dense_noise(self) -> Array:
         """All of Q, as a square matrix. Each row must be one object."""
@@ -90,11 +92,16 @@ class Drift:
             variances: The diagonal of W, (row, state). Needed only where movers share a source.
             dense: All of W, (row, state, row, state). Needed only under matrix rules.
         """
-        terms, slopes = self.terms, self._rate_slopes
+        terms, slopes = self.terms, self.rate_slopes
         between_fields = np.tensordot(self.jacobian.right, with_fields, ((0, 1), (0, 1)))
         bent, first, second = terms.bends.indices
-        bends = terms.bends.values(self.fields) * between_fields[first, second]
+        between = self._chain @ between_fields @ self._chain.T if terms.factors else between_fields
+        bends = terms.bends.values(self.variables) * between[first, second]
         rate_shifts = np.bincount(bent, bends, len(slopes)) / 2
+        for index, (own, jet) in enumerate(zip(terms.factor_fields, self._jets(2))):
+            rate_shifts = (
+                rate_shifts + self._partials[:, index] * (jet.bends * between_fields[np.ix_(own, own)]).sum() / 2
+            )
         flows = self._density_slopes * np.einsum("kca,ca->kc", with_fields[:, terms.sources], slopes)
         if terms.has_ties:
             assert variances is not None
@@ -113,9 +120,38 @@ class Drift:
             )
         return (flows + self.densities * rate_shifts) @ terms.steps
 
+    def require_rates(self) -> None:
+        """Raise if a rule that could fire has a rate that is negative or not finite, by more than a solver's error."""
+        for index, (factor, own) in enumerate(zip(self.terms.factors, self.terms.factor_fields)):
+            fields = np.maximum(self.fields[own], 0)
+            if (
+                self.variables[index]
+                or is_rate(factor.formula(np.outer(fields, [1, 1 - 1e-4, 1 + 1e-4]), self.time)).any()
+            ):
+                continue
+            if abs(self.counts @ self.densities @ abs(self._partials[:, index])) > 1e-9:
+                raise factor.fault(fields, self.time)
+
     @cached_property
-    def _rate_slopes(self) -> Array:
-        return self.terms.slopes(self.fields)
+    def rate_slopes(self) -> Array:
+        """The derivatives of the rates, (channel, field)."""
+        return self._partials @ self._chain if self.terms.factors else self._partials
+
+    @cached_property
+    def _partials(self) -> Array:
+        return self.terms.slopes(self.variables)
+
+    @cached_property
+    def _chain(self) -> Array:
+        """The derivatives of the variables, (variable, field)."""
+        chain = np.eye(len(self.variables), len(self.fields), -len(self.terms.factors))
+        for row, own, jet in zip(chain, self.terms.factor_fields, self._jets(1)):
+            np.add.at(row, own, jet.slopes * (jet.value >= 0))
+        return chain
+
+    def _jets(self, order: int) -> list[Jet]:
+        pairs = zip(self.terms.factors, self.terms.factor_fields)
+        return [factor.formula.jet(np.maximum(self.fields[own], 0), self.time, order) for factor, own in pairs]
 
     @cached_property
     def _density_slopes(self) -> Array:

@@ -56,11 +56,13 @@ def jacobian_on_span(drift: Drift, reach: Reach) -> Jacobian:
 
 
 def mean_field_ode(terms: Terms, rtol: float = 1e-10, start: Array | None = None) -> Ode:
-    """x' = f(x), by default from the initial state."""
+    """x' = f(x), by default from the initial state. From any other, a formula need not give a rate."""
     shape = terms.system.rows, terms.system.states
     return Ode(
-        slope=lambda y, out: np.copyto(out, Drift(terms, y.reshape(shape)).value.ravel()),
-        jacobian=lambda y: Drift(terms, y.reshape(shape)).jacobian,
+        slope=lambda time, y, out: np.copyto(out, Drift(terms, y.reshape(shape), time).value.ravel()),
+        drift=lambda time, y: Drift(terms, y.reshape(shape), time),
+        schedules=terms.system.schedules,
+        strict=bool(terms.factors) and (start is None or np.array_equal(start, terms.system.start())),
         start=(terms.system.start() if start is None else start).ravel(),
         explicit_steps=MATRIX_EXPLICIT_STEPS if terms.system.has_matrix and shape[0] > 300 else 0,
         rtol=rtol,
@@ -88,7 +90,9 @@ def find(system: System, guess: Array | None = None) -> FixedPoint:
         return FixedPoint(search.terms, search.reach, system.start(), 0.0)
     if guess is not None and (point := search.polish(guess, within=1.0)):
         return point
-    return search.follow(system.start())
+    point = search.follow(system.start())
+    Drift(search.terms, point.x).require_rates()
+    return point
 
 
 class Search:

@@ -9,33 +9,32 @@ from hetsim.support.arrays import Array
 
 CHUNK = 1 << 14
 
+Slope = Callable[[float, Array, Array], None]
+
 
 class InPlaceRK45:
     """SciPy's RK45 in ten arrays that are never reallocated, since its temporaries take most of its time.
 
-    `slope(y, out)` writes y' into `out`. The first `leading` unknowns have their error measured apart, so
+    `slope(time, y, out)` writes y' into `out`. The first `leading` unknowns have their error measured apart, so
     that the many others do not average it away. An array that this hands out is valid until the next call.
     """
 
     def __init__(
-        self, slope: Callable[[Array, Array], None], start: Array, end: float, leading: int, rtol: float, atol: float
+        self, slope: Slope, begin: float, start: Array, end: float, leading: int, rtol: float, atol: float
     ) -> None:
         self.slope, self.leading, self.rtol, self.atol = slope, leading, rtol, atol
-        self.t, self.t_bound, self.n, self.status = 0.0, end, len(start), "running"
-        self.y, self.other, self.scratch, self.slopes = (
-            start.copy(),
-            np.empty(self.n),
-            np.empty(self.n),
-            np.empty((7, self.n)),
-        )
-        slope(self.y, self.slopes[-1])
-        self.step_size = self.next_size = 0.01 / max(np.abs(self.slopes[-1, :leading]).max(), 0.01 / end)
+        self.t, self.t_bound, self.n, self.status = begin, end, len(start), "running"
+        self.y, self.other, self.scratch = start.copy(), np.empty(self.n), np.empty(self.n)
+        self.slopes = np.empty((7, self.n))
+        slope(begin, self.y, self.slopes[-1])
+        self.step_size = self.next_size = 0.01 / max(np.abs(self.slopes[-1, :leading]).max(), 0.01 / (end - begin))
 
     def step(self) -> str | None:
         self.slopes[0] = self.slopes[-1]
         while self.t + (size := min(self.next_size, self.t_bound - self.t)) > self.t:
             for stage, weights in enumerate([*(RK45.A[i, :i] for i in range(1, 6)), RK45.B], 1):
-                self.slope(self._moved(self.y, size * weights, self.other), self.slopes[stage])
+                time = self.t + size * min(weights.sum(), 1)
+                self.slope(time, self._moved(self.y, size * weights, self.other), self.slopes[stage])
             error = max(self._error(size, 0, self.leading), self._error(size, self.leading, self.n))
             self.next_size = size * (min(max(0.9 * (error + 1e-30) ** -0.2, 0.2), 10) if error < np.inf else 0.2)
             if error < 1:

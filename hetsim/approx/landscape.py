@@ -12,6 +12,7 @@ from scipy.special import softmax
 from hetsim.approx.fixed_point import FixedPoint, Search
 from hetsim.approx.sketch import row_means, sketch
 from hetsim.approx.terms import Terms
+from hetsim.core.formula import finite
 from hetsim.core.reach import Reach
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
@@ -148,5 +149,9 @@ def _corner_exits(system: System) -> Array:
         state = jump.movers[0].source
         if all(mover.source == state for mover in jump.movers) and all(state in f.states for f in jump.watchers):
             movers = math.prod(totals[m.weights] for m in jump.movers) if jump.matrix is None else jump.matrix.sum()
-            exits[state] += jump.constant * movers * math.prod(totals[f.weights] * f.scale for f in jump.watchers)
+            rate = jump.constant * movers * math.prod(totals[f.weights] * f.scale for f in jump.watchers)
+            if jump.factor is not None:
+                fields = np.array([totals[f.weights] * f.scale * (state in f.states) for f in jump.factor.fields])
+                rate *= max(float(finite(jump.factor.formula(fields, 0.0))), 0)
+            exits[state] += rate
     return exits

@@ -64,7 +64,7 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
     mean_field_cost(model, times)
     with one_blas_thread():
         base = _mean_field(model, times)
-        observables = estimates(base.system, base.x)
+        observables = estimates(base.system, 0.0 if times is None else times, base.x)
         return _result(model, "mean_field", base, base.x[..., base.places, :], observables, base.check.estimates, began)
 
 
@@ -95,7 +95,8 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
                     f"The refinement left a residual of {residual:.1e}: the rates are too far apart, or the "
                     "fixed point is nearly unstable. Use the simulation."
                 )
-        both = estimates(system, moments.x), estimates(system, *moments)
+        both = validity.both_estimates(system, 0.0 if times is None else times, moments)
+        base.check.doubts.extend(base.check.kinks)
         return _result(model, "refined", base, (moments.x + moments.v)[..., places, :], both[1], both, began)
 
 
@@ -214,7 +215,7 @@ def _to_full_length(
     for name, gauge in model.system().gauges.items():
         beyond: Any = gauge.table.any() and not np.any(observables[name].value)
         if not gauge.scalar:
-            size, seen = len(gauge.table), observables[name].value.shape[-1]
+            size, seen = gauge.entries, observables[name].value.shape[-1]
             parts: dict[str, Any] = {part: widened(v, size) for part, v in observables[name].parts().items()}
             observables[name] = Estimate(**parts)
             doubts[name] = [doubt._replace(where=widened(doubt.where, size)) for doubt in doubts[name]]

@@ -1,41 +1,79 @@
 """From x, v and W to probabilities and observables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hetsim.core.estimate import Estimate
-from hetsim.core.observables import linear_part
+from hetsim.core.gauges import FormulaGauge
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
 
 
 class Moments(NamedTuple):
-    """The mean field x, its correction v, and the variance by W of each column of `probes`."""
+    """The mean field x, its correction v, and what the observables need of W, as `Probes.products` lays it out."""
 
     x: Array
     v: Array
     variances: Array
 
 
-def probes(system: System) -> Array:
-    """What one object adds to every entry of every observable, (row, state, entry)."""
-    return np.concatenate([system.coefficients(gauge) for gauge in system.gauges.values()], axis=2)
+class Probes(NamedTuple):
+    """What one object adds to every variable of every observable, (row, state, column).
+
+    A formula needs the covariances between its variables, which make one of the `blocks`.
+    """
+
+    columns: Array
+    blocks: list[slice]
+
+    @classmethod
+    def of(cls, system: System, x: Array | None = None) -> "Probes":
+        """x is needed under matrix rules only."""
+        parts: list[Array] = []
+        blocks = []
+        for gauge in system.gauges.values():
+            first = sum(part.shape[2] for part in parts)
+            parts += [system.coefficients(gauge), *(pairs.gradient(x)[:, :, None] for pairs in gauge.extras)]
+            if isinstance(gauge, FormulaGauge):
+                blocks.append(slice(first, sum(part.shape[2] for part in parts)))
+        return cls(np.concatenate(parts, axis=2), blocks)
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Of left^T right, for matrices with these columns: each block, and then the diagonal."""
+        blocks = [(left[:, block].T @ right[:, block]).ravel() for block in self.blocks]
+        return np.concatenate([*blocks, (left * right).sum(axis=0)])
+
+    def own_products(self, own: Array, counts: Array) -> Array:
+        """Those under a covariance that has only each object's own block."""
+        size = self.columns.shape[2]
+        return self.products(
+            (self.columns * counts[:, None, None]).reshape(-1, size), (own @ self.columns).reshape(-1, size)
+        )
 
 
-def estimates(system: System, x: Array, v: Array | None = None, variances: Array | None = None) -> dict[str, Estimate]:
-    """The observables. A power p is expanded to second order: m^p + p m^(p-1) dm + p(p-1) m^(p-2) var / 2."""
-    mass, shift = system.mass(x), None if v is None else system.mass(v)
-    found, first = {}, 0
-    for name, gauge in system.gauges.items():
-        mean, p = linear_part(gauge, mass), gauge.power
-        entries = (..., 0) if gauge.scalar else ...
-        if shift is None or variances is None:
-            found[name] = Estimate((mean**p)[entries][()])
+def estimates(
+    system: System, time: Any, x: Array, v: Array | None = None, variances: Any = None
+) -> dict[str, Estimate]:
+    """The observables, by mean field or else expanded to second order.
+
+    The mean of a sum over pairs has a part from W. `variances` then holds that in place of its own diagonal entry.
+    """
+    mass, moved, found = system.mass(x), None if v is None else system.mass(v), {}
+    sizes = [len(gauge.table) + len(gauge.extras) for gauge in system.gauges.values()]
+    block, diagonal = 0, 0 if variances is None else variances.shape[-1] - sum(sizes)
+    for (name, gauge), size in zip(system.gauges.items(), sizes):
+        z, entries = system.variables(gauge, x, mass), (..., 0) if gauge.scalar else ...
+        if v is None or moved is None:
+            found[name] = Estimate(gauge.value(z, time)[entries][()])
             continue
-        variance = np.maximum(variances[..., first : first + len(gauge.table)], 0)
-        first += len(gauge.table)
-        slope, bend = p * mean ** (p - 1), p * (p - 1) * mean ** max(p - 2, 0)
-        value = mean**p + slope * linear_part(gauge, shift) + bend * variance / 2
-        found[name] = Estimate(value[entries][()], variance=(slope**2 * variance)[entries][()])
+        dz, covariance = (
+            system.variable_changes(gauge, x, v, moved),
+            variances[..., diagonal : (diagonal := diagonal + size)],
+        )
+        if isinstance(gauge, FormulaGauge):
+            dz[..., len(gauge.table) :] += covariance[..., len(gauge.table) :]
+            covariance = variances[..., block : (block := block + size**2)].reshape(*z.shape, size)
+        value, variance = gauge.expansion(z, dz, covariance, time)
+        found[name] = Estimate(value[entries][()], variance=variance[entries][()])
     return found

@@ -5,6 +5,8 @@ so that its norm weighs every object alike.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,14 @@ import numpy as np
 from hetsim.approx import low_rank
 from hetsim.approx.collocation import NoConvergenceError, Solve, scheme
 from hetsim.approx.drift import Drift
+from hetsim.approx.fixed_point import jacobian_on_span
 from hetsim.approx.jacobian import Jacobian, Resolvent, flat
 from hetsim.approx.low_rank import Equation, LowRank
-from hetsim.approx.moments import Moments, probes
-from hetsim.approx.structured import block_diagonals, draw_covariance, on_both_sides, own_variances, shared_source
+from hetsim.approx.moments import Moments, Probes
+from hetsim.approx.structured import block_diagonals, draw_covariance, on_both_sides, shared_source
 from hetsim.approx.terms import Terms
+from hetsim.core.reach import Reach
+from hetsim.core.schedule import before, segments
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
@@ -31,6 +36,8 @@ class Accuracy(NamedTuple):
 
 FINE, ROUGH = Accuracy(2e-8, 8), Accuracy(3e-3, 4)
 MAX_STEPS = 100_000
+LONG_STEP = 1e5
+"""In units of the fastest rate's time."""
 
 
 class _State(NamedTuple):
@@ -53,7 +60,7 @@ class Refinement:
     """`rank` is the largest rank that C has needed so far."""
 
     def __init__(self, system: System, accuracy: Accuracy = FINE) -> None:
-        self.system, self.terms, self.entries = system, Terms(system), probes(system)
+        self.system, self.terms, self.probes = system, Terms(system), Probes.of(system)
         self.tolerance, self.scheme, self.rank = accuracy.tolerance, scheme(accuracy.stages), 0
         self.roots = np.sqrt(system.counts)[:, None, None]
         self.floor = 0.1 / min(system.counts.max(), 1e12)
@@ -61,20 +68,20 @@ class Refinement:
     def at(self, times: Array) -> Iterator[Moments]:
         """The moments at each time, one after the other."""
         x = self.system.start()
-        state = _State(x, 0 * x, draw_covariance(x), LowRank.zero(x.size), np.zeros(self.entries.shape[2]))
+        own = draw_covariance(x)
+        state = _State(x, 0 * x, own, LowRank.zero(x.size), self.probes.own_products(own, self.system.counts))
         done = int(times[0] == 0)
         yield from [Moments(state.x, state.v, state.variances)] * done
-        for begin, length, step in self._steps(state, times[-1]):
-            reached = (
-                len(times) if begin + length >= times[-1] else int(np.searchsorted(times, begin + length, "right"))
-            )
-            for weights in self.scheme.weights((times[done:reached] - begin) / length):
-                yield Moments(*(np.tensordot(weights, path, 1) for path in step.paths))
-            done = reached
+        for segment in pairwise(segments(self.system.schedules, times[-1])):
+            for begin, end, step in self._steps(state, *segment):
+                reached = int(np.searchsorted(times, end, "right"))
+                for weights in self.scheme.weights((times[done:reached] - begin) / (end - begin)):
+                    yield Moments(*(np.tensordot(weights, path, 1) for path in step.paths))
+                done, state = reached, step.end
 
-    def _steps(self, state: _State, end: float) -> Iterator[tuple[float, float, _Step]]:
-        """Each accepted step, with its start and length."""
-        now, length = 0.0, 0.5 / max(Drift(self.terms, state.x).jacobian.fastest_rate(), 1e-300)
+    def _steps(self, state: _State, now: float, end: float) -> Iterator[tuple[float, float, _Step]]:
+        """Each accepted step between two breaks, with its start and end."""
+        length = 0.5 / max(Drift(self.terms, state.x, now).jacobian.fastest_rate(), 1e-300)
         for _ in range(MAX_STEPS):
             if now >= end:
                 return
@@ -82,31 +89,32 @@ class Refinement:
             length = end - now if last else length
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    step = self._step(state, length)
+                    step = self._step(state, now, np.minimum(now + length * self.scheme.nodes, before(end)), length)
                 error = 1e3 if step is None else step.error
             except (NoConvergenceError, np.linalg.LinAlgError):
                 step, error = None, 1e3
             if step is not None and error <= 1:
-                yield now, length, step
-                now, state = end if last else now + length, step.end
+                yield now, (now := end if last else now + length), step
+                state = step.end
             length *= min(max(0.85 * (error + 1e-30) ** (-1 / self.scheme.stages), 0.3), 3)
             if now + length == now:
                 break
         raise SolverError(f"The refinement could not be followed past time {now:g}. Ask for earlier times.")
 
-    def _step(self, state: _State, length: float) -> _Step | None:
+    def _step(self, state: _State, now: float, nodes: Array, length: float) -> _Step | None:
         """None if x alone shows that the step is far too long."""
-        xs = self._mean_field(state.x, length)
+        xs = self._mean_field(state.x, now, nodes, length)
         if (x_error := self._roughness(xs)) > 30:
             return None
-        drifts = [Drift(self.terms, x) for x in xs[1:]]
+        drifts = [Drift(self.terms, x, time) for x, time in zip(xs[1:], nodes)]
         owns = self._own(state.own, drifts, length)
         own_size = float(self.system.counts @ abs(block_diagonals(owns[-1])).sum(axis=1)) / self.system.objects
 
         def allowed(cores: Array) -> float:
             return self.tolerance * (own_size + np.linalg.norm(cores, axis=(1, 2)).max()) + 1e-300
 
-        equations = [self._equation(drift, own) for drift, own in zip(drifts, owns)]
+        long = length * drifts[-1].jacobian.fastest_rate() > LONG_STEP
+        equations = [self._equation(drift, own, long) for drift, own in zip(drifts, owns)]
         basis, cores = low_rank.step(state.shared, equations, self.scheme, length, allowed)
         shared_error = float(np.linalg.norm(self.scheme.roughness(cores))) / allowed(cores) / 5
         if shared_error > 30:
@@ -114,11 +122,11 @@ class Refinement:
 
         columns = basis.reshape(*state.x.shape, -1) / self.roots
         vs = self._correction(state.v, drifts, owns, columns, cores[1:], length)
-        totals = flat(columns).T @ flat(self.entries * self.system.counts[:, None, None])
+        totals = flat(columns).T @ flat(self.probes.columns * self.system.counts[:, None, None])
         variances = [state.variances]
         for own, core in zip(owns, cores[1:]):
             variances.append(
-                own_variances(own, self.entries, self.system.counts) + (totals * (core @ totals)).sum(axis=0)
+                self.probes.own_products(own, self.system.counts) + self.probes.products(totals, core @ totals)
             )
         error = max(x_error, shared_error, self._roughness(vs, xs))
         shared = LowRank(basis, cores[-1])
@@ -129,10 +137,10 @@ class Refinement:
             _State(xs[-1], vs[-1], owns[-1], shared, variances[-1]), Moments(xs, vs, np.array(variances)), error
         )
 
-    def _mean_field(self, start: Array, length: float) -> Array:
-        inverses = self._inverses(Drift(self.terms, start).jacobian, length)
+    def _mean_field(self, start: Array, now: float, nodes: Array, length: float) -> Array:
+        inverses = self._inverses(Drift(self.terms, start, now).jacobian, length)
         return self.scheme.solve(
-            lambda _, x: Drift(self.terms, x).value, inverses, start, length, self._size_beside(start)
+            lambda node, x: Drift(self.terms, x, nodes[node]).value, inverses, start, length, self._size_beside(start)
         )
 
     def _own(self, start: Array, drifts: list[Drift], length: float) -> list[Array]:
@@ -150,11 +158,16 @@ class Refinement:
         inverses = self._inverses(Jacobian(blocks, none, none), length)
         return list(self.scheme.solve(slope, inverses, start, length, self._size_beside(start))[1:])
 
-    def _equation(self, drift: Drift, own: Array) -> Equation:
-        jacobian = drift.jacobian
+    def _equation(self, drift: Drift, own: Array, long: bool) -> Equation:
+        """Over a `long` step, rounding errors would pile up in the conserved directions unless those decay."""
+        jacobian = jacobian_on_span(drift, self._reach) if long else drift.jacobian
         factor, middle = shared_source(drift, jacobian, own)
         scaled = Jacobian(jacobian.blocks, jacobian.left * self.roots, jacobian.right / self.roots)
         return Equation(scaled, factor * np.repeat(self.roots[:, 0], self.system.states, axis=0), middle)
+
+    @cached_property
+    def _reach(self) -> Reach:
+        return Reach.of(self.system)
 
     def _correction(
         self, start: Array, drifts: list[Drift], owns: list[Array], columns: Array, cores: Array, length: float

@@ -87,7 +87,7 @@ def solve_on(model: Model, system: System, guess: Array | None, relaxation_time:
 def linear_memory(system: System) -> float:
     """Bytes for a Jacobian, its factors and a few dozen vectors."""
     movers = {(m.weights, (m.source,)) for jump in system.jumps if len(jump.movers) > 1 for m in jump.movers}
-    fields = len(movers | {field[:2] for jump in system.jumps for field in jump.watchers})
+    fields = len(movers | {field[:2] for jump in system.jumps for field in jump.fields})
     return 8.0 * system.rows * system.states * (5 * system.states + 7 * fields + 40)
 
 
@@ -97,7 +97,7 @@ def truncations(model: Model) -> Iterator[int]:
     states = min(max(cuts[0] + 2, 10), cuts[-1])
     yield states
     while states < cuts[-1]:
-        coupled = any(jump.watchers for jump in model.system(0).jumps)
+        coupled = any(jump.fields for jump in model.system(0).jumps)
         states = min(states + max(3, states // 2), cuts[-1])
         if model.unbounded and states**2 * (min(model.rows, 200) + 2 * states * coupled) > 5e7:
             return

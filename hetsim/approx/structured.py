@@ -13,7 +13,7 @@ from hetsim.approx import lyapunov
 from hetsim.approx.drift import Drift
 from hetsim.approx.fixed_point import FixedPoint, jacobian_on_span
 from hetsim.approx.jacobian import Jacobian, flat
-from hetsim.approx.moments import Moments, probes
+from hetsim.approx.moments import Moments, Probes
 from hetsim.approx.steady import linear_memory
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
@@ -21,15 +21,18 @@ from hetsim.support.arrays import Array
 
 def memory(system: System, transient: bool) -> float:
     """Bytes needed: a few thin matrices, and over time those of each node of a step."""
-    return (6 if transient else 2) * linear_memory(system) + transient * 8.0 * 300 * system.rows * system.states
+    tied = any(len({mover.source for mover in jump.movers}) < len(jump.movers) for jump in system.jumps)
+    each_row = transient * 300 * system.states + tied * (12 if transient else 3) * system.states**4
+    return (6 if transient else 2) * linear_memory(system) + 8.0 * each_row * system.rows
 
 
 def steady(point: FixedPoint) -> tuple[Moments, float]:
     """The steady-state moments in O(n), and the relative residual of their equations."""
-    drift, entries = Drift(point.terms, point.x), probes(point.system)
+    drift, probes = Drift(point.terms, point.x), Probes.of(point.system)
     if point.independent:
-        means, squares = (np.einsum("ks,kse->ke", point.x, values) for values in (entries, entries**2))
-        return Moments(point.x, np.zeros_like(point.x), drift.counts @ (squares - means**2)), 0.0
+        deviations = probes.columns - np.einsum("ks,kse->ke", point.x, probes.columns)[:, None]
+        weighted = deviations * (point.x * drift.counts[:, None])[:, :, None]
+        return Moments(point.x, np.zeros_like(point.x), probes.products(flat(weighted), flat(deviations))), 0.0
     jacobian = jacobian_on_span(drift, point.reach)
     own = _own_covariance(drift, jacobian)
     factor, middle = shared_source(drift, jacobian, own)
@@ -37,12 +40,13 @@ def steady(point: FixedPoint) -> tuple[Moments, float]:
     # C is needed only through its products with the fields, the observables and two test vectors.
     test = np.random.default_rng(0).standard_normal(jacobian.size)
     targets = np.column_stack([flat(drift.jacobian.right), test, jacobian.transposed() @ test])
-    totals = flat(entries * drift.counts[:, None, None])
+    totals = flat(probes.columns * drift.counts[:, None, None])
     products, diagonal = np.zeros_like(targets), np.zeros(jacobian.size)
-    variances = own_variances(own, entries, drift.counts)
+    variances = probes.own_products(own, drift.counts)
     for piece, weights in lyapunov.pieces(jacobian, factor, middle, 1 / (point.relaxation_time or 1)):
         products += (piece @ (weights[:, None] * (piece.conj().T @ targets))).real
-        variances += np.abs(totals.T @ piece) ** 2 @ weights
+        along = piece.T @ totals
+        variances += probes.products(along.conj(), weights[:, None] * along).real
         if point.terms.has_ties:
             diagonal += np.abs(piece) ** 2 @ weights
 
@@ -83,10 +87,6 @@ def shared_source(drift: Drift, jacobian: Jacobian, own: Array) -> tuple[Array, 
     middle[: 2 * fields, : 2 * fields] = np.kron([[0, 1], [1, 0]], np.eye(fields))
     middle[2 * fields :, 2 * fields :] = pair_rates
     return np.hstack([left, right, flat(columns)]), middle
-
-
-def own_variances(own: Array, entries: Array, counts: Array) -> Array:
-    return counts @ (entries * (own @ entries)).sum(axis=1)
 
 
 def block_diagonals(blocks: Array) -> Array:

@@ -4,23 +4,24 @@ A channel is one way for one object to move. Object k uses channel c at rate
 
     density[k, c] * rate[c](y),    density[k, c] = weight[k] * x[k, source] ** power,
 
-where the rate is a polynomial in a few fields y. Every derivative that the approximations need
-follows from differentiating these polynomials.
+where the rate is a polynomial in a few variables: the rules' factors, which are formulas of the fields y and of
+time, and then y itself. Every derivative that the approximations need follows from these by the chain rule.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from hetsim.core.formula import is_rate
 from hetsim.core.reach import step
-from hetsim.core.system import Jump, Mover, System
+from hetsim.core.system import Field, Jump, Mover, System, coincidences
 from hetsim.support.arrays import Array
 
 
@@ -33,7 +34,7 @@ class Monomial(NamedTuple):
 
 
 class Polynomials:
-    """An array of polynomials in the fields."""
+    """An array of polynomials in the variables."""
 
     def __init__(self, monomials: list[Monomial], shape: tuple[int, ...]) -> None:
         self.monomials, self.shape = monomials, shape
@@ -116,6 +117,9 @@ class Terms:
                 self._add_product(jump)
             else:
                 self._add_matrix(jump, jump.matrix)
+        self.factors = system.factors
+        self.factor_fields = [np.array([self._field(field) for field in f.fields], np.int64) for f in self.factors]
+        self.variable_count = len(self.factors) + len(self._fields)
         self.channels, self.fields = list(self._channels), list(self._fields)
         self.rates = Polynomials(self._rates, (len(self.channels),))
         self.pair_rates = Polynomials(self._pairs, (len(self.channels),) * 2)
@@ -133,13 +137,13 @@ class Terms:
 
     @cached_property
     def slopes(self) -> Polynomials:
-        """The first derivatives of the rates, (channel, field)."""
-        return self.rates.gradient(len(self.fields))
+        """The first derivatives of the rates, (channel, variable)."""
+        return self.rates.gradient(self.variable_count)
 
     @cached_property
     def bends(self) -> Polynomials:
-        """The second derivatives of the rates, (channel, field, field)."""
-        return self.slopes.gradient(len(self.fields))
+        """The second derivatives of the rates, (channel, variable, variable)."""
+        return self.slopes.gradient(self.variable_count)
 
     @cached_property
     def channel_weights(self) -> Array:
@@ -151,6 +155,15 @@ class Terms:
         """(row, field)."""
         return self.products([field.weights for field in self.fields])
 
+    def variables(self, fields: Array, time: Any) -> Array:
+        """(variable, ...) for fields (field, ...). A factor that is no rate counts as 0; see `Drift.require_rates`."""
+        if not self.factors:
+            return fields
+        values = np.array(
+            [f.formula(np.maximum(fields[own], 0), time) for f, own in zip(self.factors, self.factor_fields)]
+        )
+        return np.concatenate([np.where(is_rate(values), values, 0), fields])
+
     def products(self, groups: Sequence[tuple[int, ...]]) -> Array:
         """For each group of weight vectors, their product: (row, group)."""
         products = np.empty((len(groups), self.system.rows))
@@ -159,7 +172,7 @@ class Terms:
         return np.ascontiguousarray(products.T)
 
     def _add_product(self, jump: Jump) -> None:
-        for sign, blocks in _coincidences(jump.movers):
+        for sign, blocks in coincidences(jump.movers):
             moving = [i for i, block in enumerate(blocks) if any(m.source != m.target for m in block)]
             for size, monomials in ((1, self._rates), (2, self._pairs)):
                 for chosen in permutations(moving, size):
@@ -181,21 +194,12 @@ class Terms:
         return self._channels.setdefault(channel, len(self._channels))
 
     def _exponents(self, jump: Jump, partners: list[Sum]) -> dict[int, int]:
-        watched = [Sum((field.weights,), field.states, 1, field.scale) for field in jump.watchers]
-        return Counter(self._fields.setdefault(field, len(self._fields)) for field in partners + watched)
+        factors = self.system.factors
+        fields = [self._field(field) for field in (*partners, *jump.watchers)]
+        return Counter(
+            [len(factors) + field for field in fields] + ([factors.index(jump.factor)] if jump.factor else [])
+        )
 
-
-def _coincidences(movers: Sequence[Mover]) -> Iterator[tuple[int, list[tuple[Mover, ...]]]]:
-    """Inclusion and exclusion: a sum over distinct objects as signed sums over unrestricted ones.
-
-    Each term merges some movers that share a source into one object. A block of b movers weighs
-    (-1)^(b-1) (b-1)!. Movers with different sources are left unrestricted, as in the paper.
-    """
-    if not movers:
-        yield 1, []
-        return
-    for sign, blocks in _coincidences(movers[:-1]):
-        yield sign, [*blocks, (movers[-1],)]
-        for i, block in enumerate(blocks):
-            if block[0].source == movers[-1].source:
-                yield -sign * len(block), [*blocks[:i], (*block, movers[-1]), *blocks[i + 1 :]]
+    def _field(self, field: Sum | Field) -> int:
+        own = field if isinstance(field, Sum) else Sum((field.weights,), field.states, 1, field.scale)
+        return self._fields.setdefault(own, len(self._fields))

@@ -5,6 +5,7 @@ those are, and so serves to check the mean field too, at a cost that does not gr
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,9 +23,11 @@ from hetsim.approx.steady import SteadyState, solve_on
 from hetsim.approx.terms import Terms
 from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
+from hetsim.core.formula import finite
+from hetsim.core.gauges import FormulaGauge, Gauge
 from hetsim.core.model import Model
 from hetsim.core.reach import Reach
-from hetsim.core.system import Gauge, System
+from hetsim.core.system import System
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 from hetsim.support.patience import patience
@@ -34,6 +37,8 @@ LARGE_CORRECTION = 0.3
 NOISY, FELT = 0.6, 0.05
 """Rates are noisy if they fluctuate by the first share of their mean. That counts once it moves x by the second."""
 NOISY_BETWEEN_WELLS = 0.03
+NEAR_KINK = 3
+"""In standard deviations."""
 SPARSE_DEGREE = 30
 UNRESOLVED = 1e-10
 CHECK_WORK = 1e8
@@ -43,11 +48,15 @@ REMEDY = "use the simulation or the exact solver"
 
 
 class Check(NamedTuple):
-    """Doubts about a whole result, and the sketch's observables by mean field and refined, if they were found."""
+    """Doubts about a whole result, and the sketch's observables by mean field and refined, if they were found.
+
+    `kinks` are doubts about the refinement alone.
+    """
 
     doubts: list[Doubt]
     estimates: tuple[dict[str, Estimate], dict[str, Estimate]] | None = None
     complete: bool = True
+    kinks: Sequence[Doubt] = ()
 
 
 def in_steady_state(model: Model, steady: SteadyState) -> Check:
@@ -58,7 +67,10 @@ def in_steady_state(model: Model, steady: SteadyState) -> Check:
         return Check([*doubts, *sparse_network])
     if not point.isolated:  # the way there decides
         on_the_way = _by_refining_over_time(point.system, np.array([point.relaxation_time]), unique=True)
-        return Check(doubts + [doubt._replace(where=doubt.where.any()) for doubt in on_the_way.doubts])
+        found, kinks = (
+            [d._replace(where=np.any(d.where)) for d in own] for own in (on_the_way.doubts, on_the_way.kinks)
+        )
+        return Check(doubts + found, kinks=kinks)
     system, places = sketch(point.system)
     system = _with_fields(system)
     try:
@@ -66,12 +78,14 @@ def in_steady_state(model: Model, steady: SteadyState) -> Check:
             guess = row_means(point.x, point.system.counts, places)
             own = solve_on(model, system, guess)
             if not own.isolated:
-                return Check(doubts, complete=False)
+                return _incomplete(system, doubts)
             moments, _ = structured.steady(own)
     except SolverError:
-        return Check(doubts, complete=False)
-    noise, felt = _noise(Terms(system), moments)
-    return Check([*doubts, _noisy(noise > NOISY and felt > FELT)], _both_estimates(system, moments))
+        return _incomplete(system, doubts)
+    terms = Terms(system)
+    noise, felt = _noise(terms, moments, 0.0)
+    kinks = [_kinked((abs(_kink_distances(terms, moments, 0.0)) < NEAR_KINK).any())]
+    return Check([*doubts, _noisy(noise > NOISY and felt > FELT)], both_estimates(system, 0.0, moments), kinks=kinks)
 
 
 def over_time(model: Model, system: System, x: Array, times: Array) -> Check:
@@ -99,13 +113,17 @@ def unresolved(system: System, x: Array, values: dict[str, Estimate], times: Arr
     tiny: dict[str, Any] = {}
     possible: Any = np.zeros(system.states, bool)
     for name, gauge in system.gauges.items():
-        largest = (abs(gauge.table).max(axis=2) @ totals[list(gauge.weights)]) ** gauge.power
-        tiny[name] = abs(values[name].value) < UNRESOLVED * (largest[0] if gauge.scalar else largest)
+        sums = abs(gauge.table).max(axis=2) @ totals[list(gauge.weights)]
+        z = np.append(sums, [extra.highest for extra in gauge.extras])
+        largest = abs(gauge.value(z, 0.0) if times is None else gauge.value(np.tile(z, (len(times), 1)), times))
+        tiny[name] = abs(values[name].value) < UNRESOLVED * (largest[..., 0] if gauge.scalar else largest)
     if any(entries.any() for entries in tiny.values()):
         possible = Reach.of(system, x > 1e-7 if times is None else None).states.any(axis=0)
     found = {}
     for name, gauge in system.gauges.items():
         alive: Any = gauge.table[:, :, possible].any(axis=(1, 2))
+        if isinstance(gauge, FormulaGauge):
+            alive = gauge.value(np.append(alive, np.ones(len(gauge.extras))) * 3.0, 0.0) != 0
         where = tiny[name] & (alive[0] if gauge.scalar else alive)
         if times is not None:
             where[times == 0] = False
@@ -119,15 +137,16 @@ def too_small(where: Any) -> Doubt:
 
 def _by_refining_over_time(system: System, times: Array, unique: bool) -> Check:
     """A doubt holds from the time at which it arises, since the error made then is carried on."""
-    if not any(jump.watchers or len(jump.movers) > 1 for jump in system.jumps) and not _has_powers(system):
+    if not any(jump.fields or len(jump.movers) > 1 for jump in system.jumps) and not _has_powers(system):
         return Check([])
     system = _with_fields(sketch(system)[0])
     terms, watched = Terms(system), _watched_times(system, times[-1])
     grid, path = np.union1d(times, watched), list[Moments]()
     with suppress(SolverError), patience(CHECK_WORK):
         path.extend(Refinement(system, ROUGH).at(grid))
-    looks = [_noise(terms, path[at]) if at < len(path) else (0, 0) for at in np.searchsorted(grid, watched)]
-    noise, felt = np.reshape(looks, (-1, 2)).T
+    seen = [at for at in np.searchsorted(grid, watched) if at < len(path)]
+    watched = watched[: len(seen)]
+    noise, felt = np.reshape([_noise(terms, path[at], grid[at]) for at in seen], (-1, 2)).T
 
     def since(happens: Array) -> Array:
         return times >= watched[happens].min(initial=np.inf)
@@ -138,18 +157,22 @@ def _by_refining_over_time(system: System, times: Array, unique: bool) -> Check:
         cause = "the mean field has several stable fixed points, and chance may take the chain to another"
         doubts.append(Doubt(cause, REMEDY, stirred))
     if len(path) < len(grid):
-        return Check(doubts, complete=False)
+        return _incomplete(system, doubts)
+    distances = np.array([_kink_distances(terms, moments, time) for moments, time in zip(path, grid)])
+    crossed = (distances * np.sign(distances[:1]) < 0) | (abs(distances) < NEAR_KINK)
+    kinks = [_kinked(times >= grid[crossed.any(axis=1)].min(initial=np.inf))]
     moments = Moments(*map(np.array, zip(*(path[at] for at in np.searchsorted(grid, times)))))
-    return Check(doubts, _both_estimates(system, moments))
+    return Check(doubts, both_estimates(system, times, moments), kinks=kinks)
 
 
 def _watched_times(system: System, end: float) -> Array:
-    """Times in even steps of their logarithm, from before anything happens."""
+    """Times in even steps of their logarithm, from before anything happens. Schedules add even steps of time."""
     fastest = Drift(Terms(system), system.start()).exit_rates.max(initial=0)
+    even = np.linspace(0, end, 61)[1:] if system.factors and end else np.empty(0)
     if end == 0 or fastest == 0:
-        return np.empty(0)
+        return even
     first = min(0.3 / fastest, end / 10)
-    return np.geomspace(first, end, min(math.ceil(6 * math.log(end / first)), 200))
+    return np.union1d(even, np.geomspace(first, end, min(math.ceil(6 * math.log(end / first)), 200)))
 
 
 def _with_fields(system: System) -> System:
@@ -163,11 +186,11 @@ def _with_fields(system: System) -> System:
     return replace(system, gauges={**system.gauges, FIELDS: Gauge(tuple(range(len(system.weights))), table, False)})
 
 
-def _noise(terms: Terms, moments: Moments) -> tuple[float, float]:
+def _noise(terms: Terms, moments: Moments, time: float) -> tuple[float, float]:
     """How much the flows fluctuate through their fields, and how far x is corrected, each as a share."""
-    drift, x = Drift(terms, np.clip(moments.x, 0, 1)), moments.x
-    deviations = np.sqrt(np.maximum(moments.variances[len(moments.variances) - len(terms.fields) :], 0))
-    slopes, densities = abs(terms.slopes(drift.fields)), abs(drift.counts @ drift.densities)
+    drift, x = Drift(terms, np.clip(moments.x, 0, 1), time), moments.x
+    deviations = _deviations(terms, moments)
+    slopes, densities = abs(drift.rate_slopes), abs(drift.counts @ drift.densities)
     flow = (densities * drift.rates) @ slopes.any(axis=1)
     spread = drift.counts @ abs(x * (1 - x)).sum(axis=1)
     if flow <= 0 or spread < 1e-6:
@@ -179,12 +202,38 @@ def _noisy(where: Any) -> Doubt:
     return Doubt("a field that drives the rules fluctuates about as much as its mean", REMEDY, where)
 
 
-def _both_estimates(system: System, moments: Moments) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
-    return estimates(system, moments.x), estimates(system, *moments)
+def _deviations(terms: Terms, moments: Moments) -> Array:
+    return np.sqrt(np.maximum(moments.variances[len(moments.variances) - len(terms.fields) :], 0))
+
+
+def _kink_distances(terms: Terms, moments: Moments, time: float) -> Array:
+    """How far the fields are from each kink of each formula, in standard deviations and with a sign."""
+    if not terms.factors:
+        return np.empty(0)
+    fields, deviations = Drift(terms, np.clip(moments.x, 0, 1), time).fields, _deviations(terms, moments)
+    kinks = [
+        (jet, own) for f, own in zip(terms.factors, terms.factor_fields) for jet in f.formula.kinks(fields[own], time)
+    ]
+    return np.array([finite(jet.value) / (abs(finite(jet.slopes)) @ deviations[own] + 1e-100) for jet, own in kinks])
+
+
+def _kinked(where: Any) -> Doubt:
+    return Doubt("a rate has a kink (min, max or abs) on or near the path, where the refinement fails", REMEDY, where)
+
+
+def _incomplete(system: System, doubts: list[Doubt]) -> Check:
+    """With nothing known of the fluctuations, any kink may be near."""
+    kinked = any(any(True for _ in f.formula.kinks(np.ones(len(f.fields)), 0.0)) for f in system.factors)
+    return Check(doubts, complete=False, kinks=[_kinked(kinked)])
+
+
+def both_estimates(system: System, time: Any, moments: Moments) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
+    """The observables by mean field, and refined."""
+    return estimates(system, time, moments.x), estimates(system, time, *moments)
 
 
 def _has_powers(system: System) -> bool:
-    return any(gauge.power > 1 for gauge in system.gauges.values())
+    return any(gauge.power > 1 or isinstance(gauge, FormulaGauge) for gauge in system.gauges.values())
 
 
 def _sparse_network(system: System, where: Any) -> list[Doubt]:

@@ -9,15 +9,19 @@ Vector = Annotated[Any, "vector"]
 Matrix = Annotated[Any, "matrix"]
 """A number for each pair of objects or groups."""
 
+Rate = Annotated[Any, "rate"]
+"""A number or a schedule."""
+
 
 class ModelKeys(Section):
-    """Each key but `kind` is an argument of the model."""
+    """Each key but `kind` and `then` is an argument of the model."""
 
     kind: str
     initial: Any = None
     counts: Vector = None
     labels: list[Any] | None = None
     observables: dict[str, Any] = {}
+    then: list[dict[str, Any]] = []
 
 
 class RulesKeys(ModelKeys):

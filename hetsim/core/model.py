@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.flows import Flow, flow_gauge
 from hetsim.core.joining import joined
 from hetsim.core.observables import Observable, gauge
 from hetsim.core.offers import Offers
 from hetsim.core.rules import Rule, resolve, state_index, tensor_rules
-from hetsim.core.system import System, WeightTable
+from hetsim.core.system import Jump, System, WeightTable
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, located
@@ -32,7 +33,7 @@ class Model(Frozen, Offers):
         counts: Makes each "object" a class of this many identical ones. Results then have a row a class.
         labels: A name for each object. Arguments that name their objects, such as a dict, a pandas Series or a
             networkx graph, are matched by name.
-        observables: Names mapped to an `Observable` or to an (object, state) array of weights.
+        observables: Names mapped to an `Observable`, a `Flow` or an (object, state) array of weights.
             A model that has none reports `state_shares`, the share of objects in each state.
     """
 
@@ -133,7 +134,7 @@ class Model(Frozen, Offers):
         return range(len(self.states), len(self.states) + 1)
 
     def with_observables(self, **observables: Any) -> Self:
-        """The same model with more observables, each an `Observable` or an (object, state) array."""
+        """The same model with more observables, each an `Observable`, a `Flow` or an (object, state) array."""
         observables = joined(self.labels, observables=observables)["observables"]
         model = self._changed(own_observables={**self.own_observables, **observables})
         model.system()
@@ -142,6 +143,12 @@ class Model(Frozen, Offers):
     def homogeneous(self) -> "Model":
         """The baseline that ignores heterogeneity: the same model with its rates averaged over objects."""
         return self._changed(rates_averaged=True)
+
+    def then(self, time: float, other: "Model") -> "Model":
+        """The same objects, which from `time` on follow the rules of `other`. Its initial state is not used."""
+        from hetsim.core.phases import Phases
+
+        return Phases([(0.0, self)]).then(time, other)
 
     def describe(self) -> str:
         """The model in words."""
@@ -158,6 +165,14 @@ class Model(Frozen, Offers):
         if size not in self._systems:
             self._systems[size] = self._resolve(self.state_names(size))
         return self._systems[size]
+
+    def require_steady_state(self) -> None:
+        """Raise if the chain is known to have no steady state."""
+        if self.system(0).schedules:
+            raise InputError(
+                "This model changes with time, so it has no steady state. Ask for times, or for the steady state "
+                "of a model with the rates of one moment."
+            )
 
     def state_names(self, size: int) -> tuple[str, ...]:
         return tuple(map(str, range(size))) if self.unbounded else self.states[:size]
@@ -184,29 +199,46 @@ class Model(Frozen, Offers):
         return self.rules
 
     def _observables(self, states: int) -> dict[str, Any]:
+        """Each is what a user may give, or a function that takes the weight table and returns a gauge."""
         return {} if self.own_observables else {"state_shares": Observable(np.eye(states), 1 / self.n)}
 
     def _resolve(self, names: tuple[str, ...]) -> System:
-        table = WeightTable(self.rows)
-        jumps = resolve(self._rules(len(names)), names, table, classes=self.counts is not None)
-        observables = self._observables(len(names))
-        if taken := {*observables, *self.ratios} & set(self.own_observables):
-            raise InputError(f"Observable {min(taken)!r} is built in: give yours another name.")
-        counts = np.ones(self.rows, np.int64) if self.counts is None else self.counts
-        system = System(len(names), np.array(table.rows), tuple(jumps), {}, counts, self.initial)
-        if self.rates_averaged:
-            system = system.averaged()
-            table.rows = list(system.weights)
-        gauges = {
-            name: gauge(name, observable, names, table, self.unbounded or len(names) < len(self.states))
-            for name, observable in {**observables, **self.own_observables}.items()
-        }
-        system = replace(system, weights=np.array(table.rows), gauges=gauges)
+        system = self._on_rows(names)
         if self.initial.ndim == 2:  # a class is split by initial state, since the parts then differ
             rows, initial = np.nonzero(self.initial)
             weights = system.weights[:, rows]
             system = replace(system, weights=weights, counts=self.initial[rows, initial], initial=initial)
         return system
+
+    def _on_rows(self, names: tuple[str, ...]) -> System:
+        """The system on the rows of a result."""
+        table = WeightTable(self.rows)
+        jumps = resolve(self._rules(len(names)), names, table, classes=self.counts is not None)
+        system = self._bare_system(names, table, jumps)
+        if self.rates_averaged:
+            system = system.averaged()
+            table.rows = list(system.weights)
+        return self._observed(system, table, names, self._observables(len(names)))
+
+    def _bare_system(self, names: tuple[str, ...], table: WeightTable, jumps: Sequence[Jump]) -> System:
+        counts = np.ones(self.rows, np.int64) if self.counts is None else self.counts
+        return System(len(names), np.array(table.rows), tuple(jumps), {}, counts, self.initial)
+
+    def _observed(self, system: System, table: WeightTable, names: tuple[str, ...], built_in: dict[str, Any]) -> System:
+        """The system with the gauges of the built-in observables and the user's."""
+        if taken := {*built_in, *self.ratios} & set(self.own_observables):
+            raise InputError(f"Observable {min(taken)!r} is built in: give yours another name.")
+        gauges, cut = {}, self.unbounded or len(names) < len(self.states)
+        for name, given in {**built_in, **self.own_observables}.items():
+            with located(f"Observable {name!r}"):
+                if not isinstance(name, str) or not name:
+                    raise InputError("its name must be text.")
+                given = self._flow(given, system, table) if isinstance(given, Flow) else given
+                gauges[name] = gauge(given(table) if name in built_in and callable(given) else given, names, table, cut)
+        return replace(system, weights=np.array(table.rows), gauges=gauges)
+
+    def _flow(self, flow: Flow, system: System, table: WeightTable) -> Any:
+        return flow_gauge(flow.among(system.jumps), table, system.states)
 
     def _changed(self, **fields: Any) -> Self:
         return self._replaced(**fields, _systems={})

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from hetsim.core.gauges import Gauge
 from hetsim.core.rules import state_index
-from hetsim.core.system import Gauge, WeightTable
+from hetsim.core.system import WeightTable
 from hetsim.support import checks
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError, located
+from hetsim.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,26 +31,25 @@ class Observable:
     power: int = 1
 
 
-def gauge(name: str, observable: Any, states: Sequence[str], table: WeightTable, unbounded: bool) -> Gauge:
-    """Check an observable and turn it into a gauge. An error names the observable."""
-    with located(f"Observable {name!r}"):
-        if not isinstance(name, str) or not name:
-            raise InputError("its name must be text.")
-        if not isinstance(observable, Observable):
-            weights = checks.numbers("weights", observable, signed=True)
-            if weights.ndim != 2 or len(weights) != table.size:
-                need = f"({table.size}, {len(states)})"
-                raise InputError(f"its weights have shape {weights.shape}: give (object, state) = {need}.")
-            rows = tuple(table.add(column) for column in weights.T)
-            return Gauge(rows, _fitted(np.eye(len(rows)), len(states), unbounded)[None], scalar=True)
-        values = _fitted(_state_values(observable.values, states), len(states), unbounded)
-        weights = checks.numbers("weights", observable.weights, signed=True)
-        if weights.ndim == 0:
-            values, weights = values * weights, table.rows[0]
-        if weights.shape != (table.size,):
-            raise InputError(f"its weights have shape {weights.shape}: give one number, or {table.size}.")
-        power = checks.whole("power", observable.power, least=1)
-        return Gauge((table.add(weights),), values.reshape(-1, 1, len(states)), values.ndim == 1, power)
+def gauge(observable: Any, states: Sequence[str], table: WeightTable, unbounded: bool) -> Gauge:
+    """Check an observable and turn it into a gauge."""
+    if isinstance(observable, Gauge):
+        return observable
+    if not isinstance(observable, Observable):
+        weights = checks.numbers("weights", observable, signed=True)
+        if weights.ndim != 2 or len(weights) != table.size:
+            need = f"({table.size}, {len(states)})"
+            raise InputError(f"its weights have shape {weights.shape}: give (object, state) = {need}.")
+        rows = tuple(table.add(column) for column in weights.T)
+        return Gauge(rows, _fitted(np.eye(len(rows)), len(states), unbounded)[None], scalar=True)
+    values = _fitted(_state_values(observable.values, states), len(states), unbounded)
+    weights = checks.numbers("weights", observable.weights, signed=True)
+    if weights.ndim == 0:
+        values, weights = values * weights, table.rows[0]
+    if weights.shape != (table.size,):
+        raise InputError(f"its weights have shape {weights.shape}: give one number, or {table.size}.")
+    power = checks.whole("power", observable.power, least=1)
+    return Gauge((table.add(weights),), values.reshape(-1, 1, len(states)), values.ndim == 1, power)
 
 
 def _state_values(values: Any, states: Sequence[str]) -> Array:
@@ -68,8 +68,3 @@ def _fitted(values: Array, states: int, unbounded: bool) -> Array:
     if values.ndim not in (1, 2) or values.size == 0 or not (unbounded or values.shape[-1] == states):
         raise InputError(f"it has values of shape {values.shape}: give one for each of the {states} states.")
     return values[..., np.minimum(np.arange(states), values.shape[-1] - 1)]
-
-
-def linear_part(gauge: Gauge, mass: Array) -> Array:
-    """A gauge's weighted sum before its power, (..., entry), for the mass (..., vector, state)."""
-    return np.einsum("iws,...ws->...i", gauge.table, mass[..., gauge.weights, :])

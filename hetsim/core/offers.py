@@ -58,9 +58,6 @@ Mend = Callable[[Array, Array, Array, np.random.Generator], None]
 
 
 class Offers:
-    def require_steady_state(self) -> None:
-        """Raise if the chain is known to have no steady state."""
-
     def fixed_point(self, system: System) -> Array | None:
         """The mean field's stable fixed point on the rows of `system`, where a closed form gives it."""
         return None
@@ -92,3 +89,6 @@ class Offers:
     def mend_draw(self) -> Mend | None:
         """A way to make a draw from the fixed point keep what the rules conserve, so that replicas can start there."""
         return None
+
+    def require_successor(self, other: Any) -> None:
+        """Raise if the objects cannot be handed on to this other model, although it has the same states."""

@@ -3,14 +3,16 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.core import caveats
+from hetsim.core import caveats, outcomes
 from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
+from hetsim.core.outcomes import Outcome
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning, InputError, unknown
@@ -79,6 +81,7 @@ class Result:
         info: How the answer was reached: the solver, its residual, the seed, the warm-up and so on.
         warnings: Reservations about the answer.
         caveat: None, or why not to trust the result as a whole. Each observable has a caveat of its own.
+        details: The arrays behind `outcome`, `response_time` and `hetsim.difference`; see docs/format.md.
     """
 
     method: str
@@ -98,6 +101,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     recordings: Recordings | None = None
     caveat: str | None = None
+    details: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -149,6 +153,30 @@ class Result:
             return estimate
         ends = weights * self.low, weights * self.high
         return replace(estimate, low=np.minimum(*ends).sum(axis=(-2, -1)), high=np.maximum(*ends).sum(axis=(-2, -1)))
+
+    def outcome(self, observable: str, kind: str = "peak") -> Outcome:
+        """Each replica's "peak", "peak_time", "final" value or "area" of an observable, at the output times."""
+        if kind not in outcomes.KINDS:
+            raise unknown("outcome", kind, outcomes.KINDS)
+        if observable not in self.outcome_names:
+            raise InputError(
+                f"No outcomes were kept for {observable!r}: simulate over time with outcomes=[{observable!r}]."
+            )
+        samples = self.details[f"outcomes/{observable}"][:, outcomes.KINDS.index(kind)]
+        return Outcome(f"{observable}, {kind.replace('_', ' ')}", samples, self.info["confidence"])
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return [key.removeprefix("outcomes/") for key in self.details if key.startswith("outcomes/")]
+
+    def summaries(self) -> dict[str, Estimate]:
+        """The estimates that tables and exports show below the observables. None has a time axis."""
+        found = {}
+        for name, kind in product(self.outcome_names, outcomes.KINDS):
+            outcome = self.outcome(name, kind)
+            found[f"{name}_{kind}"] = outcome.mean
+            found |= {f"{name}_{kind}_p{share}": outcome.quantile(share / 100) for share in (5, 95)}
+        return found
 
     def trajectory(self, replica: int = 0) -> Trajectory:
         """One kept replica's states at the output times, or at thinned times in steady state."""

@@ -1,16 +1,19 @@
 """Rules as users write them, and their translation for the solvers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Integral
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hetsim.core.edges import Edges, as_matrix, without_diagonal
-from hetsim.core.system import ONES, Field, Jump, Mover, WeightTable
+from hetsim.core.formula import Formula, Op, Step
+from hetsim.core.parsing import steps_of
+from hetsim.core.schedule import Schedule
+from hetsim.core.system import ONES, Factor, Field, Jump, Mover, WeightTable
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, located, unknown
@@ -52,28 +55,45 @@ class Rule(Frozen):
 
     With two movers, `matrix[k, j]` (dense or sparse) multiplies the rate of the ordered pair (k, j).
 
+    `rate` is a number, a `Schedule`, or a formula whose names `where` maps to numbers, schedules and watches.
+
     >>> infection = Rule(Move("S", "I"), Watch("I"), rate=0.02, name="infection")
+    >>> saturating = Rule(Move("S", "I"), rate="b * I / (1 + I)", where={"I": Watch("I", 1 / 50), "b": 3})
     """
 
     moves: tuple[Move, ...]
     watches: tuple[Watch, ...]
-    rate: float
+    rate: float | Schedule | str
+    where: Mapping[str, Any]
     matrix: Any
     name: str
+    _token: object = field(repr=False)
 
-    def __init__(self, *parts: Move | Watch, rate: float = 1.0, matrix: Any = None, name: str = "") -> None:
+    def __init__(
+        self,
+        *parts: Move | Watch,
+        rate: float | Schedule | str = 1.0,
+        where: Mapping[str, Any] | None = None,
+        matrix: Any = None,
+        name: str = "",
+    ) -> None:
         for part in parts:
             if not isinstance(part, Move | Watch):
                 raise InputError(f"A rule is made of Move(...) and Watch(...), not {checks.shown(part)}.")
         self.moves = tuple(part for part in parts if isinstance(part, Move))
         self.watches = tuple(part for part in parts if isinstance(part, Watch))
-        self.rate, self.matrix, self.name = rate, matrix, name
+        if not isinstance(where, Mapping | None):
+            raise InputError(
+                f"where = {checks.shown(where)}: map the formula's names to numbers, schedules or watches."
+            )
+        self.rate, self.where, self.matrix, self.name = rate, dict(where or {}), matrix, name
+        self._token = object()  # copies share it, so that a Flow finds them
 
     def mapped(self, change: Callable[[Any], Any], matrix: Any) -> "Rule":
         """This rule with each Move and Watch changed, and another matrix."""
-        return self._replaced(
-            moves=tuple(map(change, self.moves)), watches=tuple(map(change, self.watches)), matrix=matrix
-        )
+        where = {name: change(value) if isinstance(value, Watch) else value for name, value in self.where.items()}
+        moves, watches = tuple(map(change, self.moves)), tuple(map(change, self.watches))
+        return self._replaced(moves=moves, watches=watches, where=where, matrix=matrix)
 
 
 def state_index(state: Any, states: Sequence[str]) -> int:
@@ -89,14 +109,55 @@ def resolve(rules: Sequence[Rule], states: Sequence[str], table: WeightTable, cl
     """Check the rules and turn them into jumps. An error names the rule at fault."""
     jumps = []
     for index, rule in enumerate(rules):
-        with located(f"Rule {rule.name!r}" if rule.name else f"rules[{index}]"):
-            jumps += _jumps(rule, states, table, classes)
+        with located(label := f"Rule {rule.name!r}" if rule.name else f"rules[{index}]"):
+            constant, factor = _rate(rule, label, states, table)
+            own = _jumps(rule, constant, states, table, classes)
+        jumps += [replace(jump, factor=factor, origin=(index, rule.name, rule._token)) for jump in own]
     return jumps
 
 
-def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool) -> list[Jump]:
-    constant = checks.number("rate", rule.rate)
+def _rate(rule: Rule, label: str, states: Sequence[str], table: WeightTable) -> tuple[float, Factor | None]:
+    """A rule's rate as a constant, and a factor if it changes."""
+    if not isinstance(rule.rate, str):
+        if rule.where:
+            raise InputError(
+                "where names values for a formula, but rate is none: give rate as text, or leave where out."
+            )
+        if isinstance(rule.rate, Schedule):
+            return 1.0, Factor(Formula.following(rule.rate), rule=label)
+        return checks.number("rate", rule.rate), None
+    fields, schedules = dict[str, Field](), dict[str, Schedule]()
 
+    def look_up(name: str) -> Step:
+        if name not in rule.where:
+            raise InputError(f"{unknown('name in its rate:', name, rule.where)} A formula's names are given in where.")
+        value = rule.where[name]
+        if isinstance(value, Schedule):
+            schedules[name] = value
+            return Op.SCHEDULE, list(schedules).index(name)
+        if isinstance(value, Watch):
+            if _is_matrix(value.weights):
+                raise InputError(f"{name} watches by a matrix, which a formula cannot: put that Watch beside the Move.")
+            fields[name] = _field(value, states, table)
+            return Op.FIELD, list(fields).index(name)
+        if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+            raise InputError(f"where[{name!r}] = {checks.shown(value)}: give a finite number, a Schedule or a Watch.")
+        return Op.CONSTANT, float(value)
+
+    formula = Formula(steps_of(rule.rate, look_up), tuple(schedules.values()))
+    if fields or schedules:
+        return 1.0, Factor(formula, tuple(fields.values()), (*fields, *schedules), label)
+    return checks.number(f"rate {rule.rate!r}", float(formula(np.empty(0), 0.0))), None
+
+
+def _field(watch: Watch, states: Sequence[str], table: WeightTable) -> Field:
+    watched = _watched(watch.states, states)
+    if np.isscalar(watch.weights):
+        return Field(ONES, watched, checks.number("weights", watch.weights))
+    return Field(table.add(checks.vector("weights", watch.weights, table.size)), watched)
+
+
+def _jumps(rule: Rule, constant: float, states: Sequence[str], table: WeightTable, classes: bool) -> list[Jump]:
     def row(weights: Any) -> int:
         nonlocal constant
         if np.isscalar(weights):
@@ -115,14 +176,10 @@ def _jumps(rule: Rule, states: Sequence[str], table: WeightTable, classes: bool)
 
     fields, neighbours = [], []
     for watch in rule.watches:
-        watched = _watched(watch.states, states)
-        if np.isscalar(watch.weights):
-            fields.append(Field(ONES, watched, checks.number("weights", watch.weights)))
-        elif _is_matrix(watch.weights):
-            neighbours.append((watched, as_matrix("weights", watch.weights, table.size)))
+        if _is_matrix(watch.weights):
+            neighbours.append((_watched(watch.states, states), as_matrix("weights", watch.weights, table.size)))
         else:
-            fields.append(Field(row(watch.weights), watched))
-
+            fields.append(_field(watch, states, table))
     if not neighbours and rule.matrix is None:
         return [Jump(constant, tuple(movers), tuple(fields))]
     if len(neighbours) + (rule.matrix is not None) > 1 or len(movers) + len(neighbours) != 2:
@@ -156,6 +213,8 @@ def _watched(given: Any, states: Sequence[str]) -> tuple[int, ...]:
 
 
 def _is_matrix(weights: Any) -> bool:
+    if np.isscalar(weights):
+        return False
     return isinstance(weights, Edges) or sparse.issparse(weights) or checks.numbers("weights", weights).ndim == 2
 
 

@@ -1,13 +1,18 @@
 """A model as the solvers see it: numbered states, and one table that holds every weight vector."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from hetsim.core.formula import Formula
+from hetsim.core.gauges import Gauge
+from hetsim.core.schedule import Schedule
 from hetsim.support.arrays import Array, group
+from hetsim.support.errors import RateError
 from hetsim.support.limits import MAX_OBJECTS, require_at_most
 
 ONES = 0
@@ -30,9 +35,31 @@ class Field(NamedTuple):
     scale: float = 1.0
 
 
+@dataclass(frozen=True)
+class Factor:
+    """A rate's `formula` of some `fields`. `names` are those of the fields and then of its schedules, for messages."""
+
+    formula: Formula
+    fields: tuple[Field, ...] = ()
+    names: tuple[str, ...] = ()
+    rule: str = field(default="", compare=False)
+
+    def fault(self, fields: Array, time: float) -> RateError:
+        """The error for a rate that is negative or not finite there."""
+        values = [*fields, *(schedule.at(time) for schedule in self.formula.schedules)]
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, values))
+        when = f" at time {time:.6g}" * bool(self.formula.schedules)
+        return RateError(
+            f"{self.rule}: its rate is {float(self.formula(fields, time)):.6g}{when}{where and ' for '}{where}. "
+            "Keep it finite and not negative, as with max(..., 0)."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Jump:
     """Each tuple of distinct movers jumps at `constant` times their weights times the watched fields.
+
+    A `factor` multiplies that too. `origin` holds what identifies its rule: the position, the name and a token.
 
     With a `matrix` there are two movers, and its entry (k, j) replaces their weights. A diagonal entry
     with equal sources is an object that counts itself: the second mover then stays, and the first fires.
@@ -42,19 +69,13 @@ class Jump:
     movers: tuple[Mover, ...]
     watchers: tuple[Field, ...] = ()
     matrix: sparse.csr_array | None = None
+    factor: Factor | None = None
+    origin: tuple[Any, ...] = ()
 
-
-@dataclass(frozen=True, eq=False)
-class Gauge:
-    """An observable: entry i is the mean of (sum over w, s of table[i, w, s] * mass[w, s]) ** power.
-
-    mass[w, s] is the weight in state s, by row `weights[w]` of the weight table.
-    """
-
-    weights: tuple[int, ...]
-    table: Array
-    scalar: bool
-    power: int = 1
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """All that it watches."""
+        return self.watchers + (self.factor.fields if self.factor else ())
 
 
 class WeightTable:
@@ -99,6 +120,17 @@ class System:
     def has_matrix(self) -> bool:
         return any(jump.matrix is not None for jump in self.jumps)
 
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(jump.factor for jump in self.jumps if jump.factor is not None))
+
+    @cached_property
+    def schedules(self) -> list[Schedule]:
+        terms = [term for gauge in self.gauges.values() for term in getattr(gauge, "terms", ())]
+        return list(
+            dict.fromkeys(schedule for owner in (*self.factors, *terms) for schedule in owner.formula.schedules)
+        )
+
     def start(self) -> Array:
         """The initial state as probabilities, (row, state)."""
         x = np.zeros((self.rows, self.states))
@@ -109,8 +141,17 @@ class System:
         """The weight in each state, (..., vector, state), for probabilities (..., row, state)."""
         return (self.weights * self.counts) @ x
 
+    def variables(self, gauge: Gauge, x: Array, mass: Array) -> Array:
+        """A gauge's variables at probabilities x, whose `mass` is known."""
+        return np.concatenate([gauge.sums(mass), *(pairs.of(x, x)[..., None] for pairs in gauge.extras)], axis=-1)
+
+    def variable_changes(self, gauge: Gauge, x: Array, dx: Array, moved: Array) -> Array:
+        """Their change to first order, for a change dx whose mass is `moved`."""
+        extras = [(pairs.of(x, dx) + pairs.of(dx, x))[..., None] for pairs in gauge.extras]
+        return np.concatenate([gauge.sums(moved), *extras], axis=-1)
+
     def coefficients(self, gauge: Gauge) -> Array:
-        """What one object adds to each entry of a gauge, (row, state, entry)."""
+        """What one object adds to each of a gauge's sums, (row, state, variable)."""
         return np.tensordot(self.weights[list(gauge.weights)], gauge.table.transpose(1, 2, 0), (0, 0))
 
     def expanded(self) -> "System":
@@ -144,10 +185,11 @@ class System:
         return merged, places
 
     def averaged(self) -> "System":
-        """The same rules with every weight vector and matrix replaced by its mean."""
+        """The same rules with every weight vector and matrix replaced by its mean, less the gauges that need those."""
         means = self.weights @ self.counts / self.objects
         jumps = [jump if jump.matrix is None else _averaged_pairs(jump, jump.matrix) for jump in self.jumps]
-        return replace(self, weights=np.repeat(means[:, None], self.rows, axis=1), jumps=tuple(jumps))
+        gauges = {name: gauge for name, gauge in self.gauges.items() if not gauge.extras}
+        return replace(self, weights=np.repeat(means[:, None], self.rows, axis=1), jumps=tuple(jumps), gauges=gauges)
 
     def eligible(self, jump: Jump) -> list[Array]:
         """For each mover of a jump, the rows that can play it."""
@@ -165,6 +207,23 @@ def _averaged_pairs(jump: Jump, matrix: sparse.csr_array) -> Jump:
     first, second = jump.movers
     size, total = matrix.shape[0], matrix.sum()
     if matrix.diagonal().any() and second.source == second.target:
-        return Jump(jump.constant * total / size**2, (first,), (*jump.watchers, Field(ONES, (second.source,))))
+        watchers = (*jump.watchers, Field(ONES, (second.source,)))
+        return replace(jump, constant=jump.constant * total / size**2, movers=(first,), watchers=watchers, matrix=None)
     pairs = size**2 if matrix.diagonal().any() else max(size * (size - 1), 1)
-    return Jump(jump.constant * total / pairs, jump.movers, jump.watchers)
+    return replace(jump, constant=jump.constant * total / pairs, matrix=None)
+
+
+def coincidences(movers: Sequence[Mover]) -> Iterator[tuple[int, list[tuple[Mover, ...]]]]:
+    """Inclusion and exclusion: a sum over distinct objects as signed sums over unrestricted ones.
+
+    Each term merges some movers that share a source into one object. A block of b movers weighs
+    (-1)^(b-1) (b-1)!. Movers with different sources are left unrestricted, as in the paper.
+    """
+    if not movers:
+        yield 1, []
+        return
+    for sign, blocks in coincidences(movers[:-1]):
+        yield sign, [*blocks, (movers[-1],)]
+        for i, block in enumerate(blocks):
+            if block[0].source == movers[-1].source:
+                yield -sign * len(block), [*blocks[:i], (*block, movers[-1]), *blocks[i + 1 :]]

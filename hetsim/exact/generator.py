@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.core.system import Jump, System
+from hetsim.core.formula import is_rate
+from hetsim.core.system import Factor, Jump, System
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
 from hetsim.support.limits import require_memory
@@ -17,11 +18,23 @@ TRANSITIONS_PER_CALL = 500_000
 EMPTY = -1
 
 
+class Varying(NamedTuple):
+    """Rates that a factor multiplies, with its `fields` (field, chain state)."""
+
+    factor: Factor
+    fields: Array
+    rates: sparse.csr_array
+
+
 class Chain(NamedTuple):
-    """`states` is (chain state, object), the initial one first; `rates` holds the off-diagonal generator."""
+    """`states` is (chain state, object), the initial one first.
+
+    `rates` holds the off-diagonal generator, but for the parts that are `varying` with time.
+    """
 
     states: Array
     rates: sparse.csr_array
+    varying: tuple[Varying, ...] = ()
 
 
 class _Found(NamedTuple):
@@ -66,27 +79,55 @@ def explore(system: System, limit: int) -> Chain | None:
     )
     start = system.initial.astype(np.uint16)
     _insert(found, start, found.words[classes, start].sum())
-    rules = [_rule(system, jump) for jump in system.jumps if jump.constant > 0]
+    rules = [(_rule(system, jump), jump.factor) for jump in system.jumps if jump.constant > 0]
+    timed = [factor for factor in system.factors if factor.formula.schedules]
     edges = np.empty((2, TRANSITIONS_PER_CALL), np.int32), np.empty(TRANSITIONS_PER_CALL)
-    pieces, done, total = [(edges[0][:, :0], edges[1][:0])], 0, 0
+    pieces = {factor: [(edges[0][:, :0], edges[1][:0])] for factor in (None, *timed)}
+    done, total = 0, 0
     while done < found.size[0]:
         frontier = int(found.size[0])
-        for rule in rules:
+        for rule, factor in rules:
             chosen, state = np.empty(len(rule.sources), np.int64), done
+            scales = _scales(system, None if factor in timed else factor, found.states[done:frontier])
             while state < frontier:
-                reached, written = _expand(found, rule, state, frontier, *edges, chosen, start)
+                reached, written = _expand(found, rule, scales[state - done :], state, *edges, chosen, start)
                 if found.size[0] > limit:
                     return None
                 if reached == state:  # one state alone overflows the buffer
                     edges = np.empty((2, 4 * len(edges[1])), np.int32), np.empty(4 * len(edges[1]))
                 elif written:
-                    pieces.append((edges[0][:, :written].copy(), edges[1][:written].copy()))
+                    ends, rates = edges[0][:, :written].copy(), edges[1][:written].copy()
+                    if factor is not None and np.isinf(rates).any():
+                        raise factor.fault(_fields(system, factor, found.states[ends[0, [rates.argmax()]]])[:, 0], 0.0)
+                    pieces[factor if factor in timed else None].append((ends, rates))
                 state, total = reached, total + written
                 require_memory("The generator", 70 * total, "Use fewer objects, or the simulation.")
         done = frontier
+    states = found.states[:done].copy()
+    varying = [Varying(factor, _fields(system, factor, states), _matrix(pieces[factor], done)) for factor in timed]
+    return Chain(states, _matrix(pieces[None], done), tuple(varying))
+
+
+def _matrix(pieces: list[tuple[Array, Array]], size: int) -> sparse.csr_array:
     ends, rates = (np.concatenate(part, axis=-1) for part in zip(*pieces))
-    del pieces
-    return Chain(found.states[:done].copy(), sparse.csr_array((rates, tuple(ends)), shape=(done, done)))
+    pieces.clear()
+    return sparse.csr_array((rates, tuple(ends)), shape=(size, size))
+
+
+def _scales(system: System, factor: Factor | None, states: Array) -> Array:
+    """The factor in each state. Where it is no rate it is infinite, which shows if the rule could fire there."""
+    if factor is None:
+        return np.ones(len(states))
+    values = factor.formula(_fields(system, factor, states), 0.0)
+    return np.where(is_rate(values), values, np.inf)
+
+
+def _fields(system: System, factor: Factor, states: Array) -> Array:
+    found = np.zeros((len(factor.fields), len(states)))
+    for values, field in zip(found, factor.fields):
+        watched = np.isin(np.arange(system.states), field.states)
+        values[:] = np.einsum("ik,k->i", watched[states], system.weights[field.weights]) * field.scale
+    return found
 
 
 def _rule(system: System, jump: Jump) -> _Rule:
@@ -126,12 +167,12 @@ def _insert(found: _Found, state: Array, key: int) -> int:
 
 @kernel
 def _expand(
-    found: _Found, rule: _Rule, first: int, last: int, ends: Array, rates: Array, chosen: Array, scratch: Array
+    found: _Found, rule: _Rule, scales: Array, first: int, ends: Array, rates: Array, chosen: Array, scratch: Array
 ) -> tuple[int, int]:
-    """Write one rule's jumps out of the states first..last: (the first state not done, jumps written)."""
-    written = 0
+    """Write one rule's jumps out of the states that `scales` has from `first` on: (the first not done, the jumps)."""
+    written, last = 0, first + len(scales)
     for index in range(first, last):
-        state, before, factor = found.states[index], written, rule.constant
+        state, before, factor = found.states[index], written, rule.constant * scales[index - first]
         for table in rule.watched:
             field = 0.0
             for k in range(len(state)):

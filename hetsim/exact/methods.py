@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.core.estimate import Estimate
+from hetsim.core.gauges import Gauge
 from hetsim.core.model import Model, as_model
-from hetsim.core.observables import linear_part
 from hetsim.core.result import Cost, Result
 from hetsim.core.system import System
 from hetsim.exact import counting, recurrence, stationary, transient
@@ -45,7 +45,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
             x = choice.form.probabilities(choice.solver)
             mass = choice.form.system.mass(x)
             observables = {
-                name: Estimate(linear_part(gauge, mass)[0 if gauge.scalar else ...])
+                name: Estimate(gauge.sums(mass)[0 if gauge.scalar else ...])
                 for name, gauge in choice.form.system.gauges.items()
             }
             probabilities = model.gather(x[choice.form.places])
@@ -58,8 +58,8 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
                 planar = min(system.objects, system.rows * (system.states - 1)) <= 2
                 laws: Iterable[Array] = [stationary.limit(chain.rates, planar)]
             else:
-                laws = transient.distributions(chain.rates, times)
-            x, observables = _summarise(system.expanded(), chain, laws, steady=times is None)
+                laws = transient.distributions(chain, times)
+            x, observables = _summarise(system.expanded(), chain, laws, times)
             by_row = np.add.reduceat(x, np.cumsum(system.counts) - system.counts, axis=-2) / system.counts[:, None]
             probabilities = model.gather(by_row[..., places, :])
     return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=work_clock() - began)
@@ -87,6 +87,8 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
         raise unknown("solver", solver, SOLVERS)
     if model.unbounded:
         raise NotApplicableError("Unbounded queues have infinitely many states. Set a buffer for an exact answer.")
+    if times is None:
+        model.require_steady_state()
     sizes = _conditioned_on(model, times)
     if sizes is None or solver == "generator":
         if solver not in ("auto", "generator"):
@@ -107,7 +109,7 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
 
 def _conditioned_on(model: Model, times: Array | None) -> tuple[int, ...] | None:
     """The product form gives each object's steady state, and so only the observables that are linear."""
-    linear = all(gauge.power == 1 for gauge in model.system().gauges.values())
+    linear = all(gauge.linear for gauge in model.system().gauges.values())
     return model.conditioned_on() if times is None and linear else None
 
 
@@ -131,22 +133,30 @@ def _generator_choice(system: System) -> _Choice:
     )
 
 
-def _summarise(system: System, chain: Chain, laws: Iterable[Array], steady: bool) -> tuple[Array, dict[str, Estimate]]:
+def _summarise(
+    system: System, chain: Chain, laws: Iterable[Array], times: Array | None
+) -> tuple[Array, dict[str, Estimate]]:
     """Each object's probabilities and each observable's mean and variance, from laws over the chain's states."""
     columns = np.ascontiguousarray(chain.states.T)
-    values = {
-        name: sum(table[column] for table, column in zip(system.coefficients(gauge), columns)) ** gauge.power
-        for name, gauge in system.gauges.items()
-    }
-    x, moments = [], {name: ([], []) for name in values}  # type: ignore[var-annotated]
-    for law in laws:
+    variables = {name: _variables(system, gauge, columns) for name, gauge in system.gauges.items()}
+    values: dict[str, Array] = {}
+    x, moments = [], {name: ([], []) for name in variables}  # type: ignore[var-annotated]
+    for law, time in zip(laws, [0.0] if times is None else times):
+        if system.schedules or not values:
+            values = {name: gauge.value(variables[name], time) for name, gauge in system.gauges.items()}
         x.append([np.bincount(column, law, system.states) for column in columns])
         for name, (means, variances) in moments.items():
             means.append(law @ values[name])
             variances.append(law @ (values[name] - means[-1]) ** 2)
-    when = 0 if steady else slice(None)
+    when = 0 if times is None else slice(None)
     observables = {}
     for name, gauge in system.gauges.items():
         mean, variance = (np.array(part)[when, 0 if gauge.scalar else slice(None)] for part in moments[name])
         observables[name] = Estimate(mean, variance=variance)
     return np.array(x)[when], observables
+
+
+def _variables(system: System, gauge: Gauge, columns: Array) -> Array:
+    """(chain state, variable), for states (object, chain state)."""
+    sums = sum(table[column] for table, column in zip(system.coefficients(gauge), columns))
+    return np.column_stack([sums, *(extra.of_states(columns.T) for extra in gauge.extras)])

@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import product, repeat
 from typing import IO, Any
 
@@ -67,6 +67,11 @@ def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
         entries = range(np.shape(estimate.value)[-1]) if np.ndim(estimate.value) > (result.times is not None) else [""]
         for (time, entry), values in zip(product(times, entries), figures(estimate)):
             yield [as_text(name), time, "", entry, *values]
+    for name, estimate in result.summaries().items():
+        for entry, values in zip(
+            range(np.size(estimate.value)) if np.ndim(estimate.value) else [""], figures(estimate)
+        ):
+            yield [as_text(name), "", "", entry, *values]
     if probabilities:
         objects = range(result.probabilities.shape[-2]) if result.labels is None else map(as_text, result.labels)
         whole = Estimate(
@@ -97,9 +102,8 @@ def _point(point: Comparison, probabilities: bool) -> dict[str, Any]:
             "caveat": result.caveat,
             "times": result.times,
             "states": result.states,
-            "observables": {
-                name: {**estimate.parts(), "caveat": estimate.caveat} for name, estimate in result.observables.items()
-            },
+            "observables": _estimates(result.observables),
+            "summaries": _estimates(result.summaries()),
             **({"labels": result.labels, "counts": result.counts, **result.arrays()} if probabilities else {}),
         }
     about = {
@@ -107,6 +111,10 @@ def _point(point: Comparison, probabilities: bool) -> dict[str, Any]:
         for name in ("parameters", "description", "reference", "skipped", "failed", "pending")
     }
     return {**about, "methods": methods}
+
+
+def _estimates(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+    return {name: {**estimate.parts(), "caveat": estimate.caveat} for name, estimate in estimates.items()}
 
 
 def _dumps(value: Any) -> str:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from hetsim.campaign.results import Campaign
 from hetsim.campaign.validation import validate
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
+from hetsim.core import outcomes
 from hetsim.core.result import Result
 from hetsim.report import tables
 from hetsim.support.errors import InputError
@@ -101,6 +103,8 @@ def _point_plots(point: Comparison, tolerance: str) -> Plots:
     first = next(iter(point.values()))
     names = [name for name, estimate in first.observables.items() if name != "hit_ratio" and np.any(estimate.value)]
     plots: Plots = {name: partial(_with_differences, point, name, tolerance) for name in names[:MAX_OBSERVABLE_PLOTS]}
+    for name, kind in product(point["simulation"].outcome_names if "simulation" in point else (), outcomes.KINDS):
+        plots[f"{name}: {kind}"] = partial(_alone, partial(point.plot, outcome=kind), name)
     plots["Each object's probability"] = partial(_alone, point.plot, "objects")
     plots["One trajectory"] = partial(_alone, point.plot, "trajectory")
     return plots

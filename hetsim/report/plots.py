@@ -13,6 +13,7 @@ from hetsim.core.result import Result
 from hetsim.core.rules import state_index
 from hetsim.report import style
 from hetsim.report.differences import plot_differences
+from hetsim.report.outcome_plots import draw_band, plot_outcome
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, unknown
@@ -36,6 +37,8 @@ def plot(
     replica: int = 0,
     log: bool | None = None,
     tolerance: float | str | None = None,
+    outcome: str | None = None,
+    band: bool | None = None,
 ) -> Axes:
     """Draw `what` for each of the results, and return the axes. docs/plots.md lists the choices."""
     if not results:
@@ -48,6 +51,10 @@ def plot(
     row = None if object is None else _row(first, object)
     if what == "trajectory":
         return _trajectory(results.get("simulation", first), ax, replica, row)
+    if outcome is not None:
+        return plot_outcome(results.get("simulation", first).outcome(what, outcome), ax, entry)
+    if band:
+        results.get("simulation", first).outcome(what)  # raises unless the runs were kept
     ax = style.axes(ax)
     if what == "objects":
         _objects(results, ax, state, row, _moment(first, time))
@@ -58,7 +65,7 @@ def plot(
         over_time = first.times is not None and time is None and (what != "queue_tail" or entry is not None)
         having = {method: result for method, result in results.items() if what in result.observables}
         if over_time:
-            _over_time(having, ax, what, entry)
+            _over_time(having, ax, what, entry, band is not False)
         else:
             _by_entry(having, ax, what, _moment(first, time))
         log = (what == "queue_tail" and not over_time) if log is None else log
@@ -70,7 +77,7 @@ def plot(
     return ax
 
 
-def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | None) -> None:
+def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | None, band: bool) -> None:
     for position, (method, result) in enumerate(results.items()):
         estimate, times = result.observables[name], np.asarray(result.times)
         scalar = np.ndim(estimate.value) == 1
@@ -80,6 +87,8 @@ def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | 
         for own in range(min(count, MAX_LINES)) if entry is None else [entry]:
             at = np.s_[:] if scalar else np.s_[:, own]
             style.curve(ax, method, times, *_parts(at, estimate.value, estimate.low, estimate.high, estimate.marked))
+            if band and name in result.outcome_names:
+                draw_band(result, name, own, ax)
             if position == 0 and count > 1 and entry is None:
                 style.name_line(ax, _entry_names(result, count)[own], times[-1], estimate.value[-1, own])
     style.finish(ax, "time", name.replace("_", " ") + ("" if entry is None else f" [{entry}]"))

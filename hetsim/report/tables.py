@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ def comparison_table(point: Comparison) -> Table:
         [name, *(_cell(result, observable, at) for result in point.values())]
         for name, observable, at in _quantities(point)
     ]
+    summaries = {method: result.summaries() for method, result in point.items()}
+    rows += _summary_rows(list(summaries.values()))
     if point.reference is not None and len(point) > 1:
         rows.append([f"error vs {point.reference}", *(_error(point, method) for method in point)])
         if "simulation" in point:
@@ -47,7 +50,11 @@ def comparison_table(point: Comparison) -> Table:
     if point:
         rows.append(["time", *(duration(result.seconds) for result in point.values())])
     transient = any(result.times is not None for result in point.values())
-    notes = [*_caveats(point, [(name, at) for _, name, at in _quantities(point)]), *_notes(point)]
+    notes = [
+        *_caveats(point, [(name, at) for _, name, at in _quantities(point)]),
+        *_summary_caveats(point, summaries),
+        *_notes(point),
+    ]
     return Table(title, ["over time" if transient else "steady state", *point], rows, notes)
 
 
@@ -206,10 +213,26 @@ def _quantities(point: Comparison) -> Iterator[tuple[str, str, tuple[int, ...]]]
 
 
 def _cell(result: Result, name: str, at: tuple[int, ...]) -> str:
-    estimate = result.observables.get(name)
+    return _marked(result.observables.get(name), at)
+
+
+def _marked(estimate: Estimate | None, at: tuple[int, ...]) -> str:
     if estimate is None or any(index >= length for index, length in zip(at, np.shape(estimate.value))):
         return ""
     return _figures(estimate, at) + MARK * bool(estimate.caveat and np.asarray(estimate.marked)[at])
+
+
+def _summary_rows(by_method: list[dict[str, Estimate]]) -> Iterator[list[str]]:
+    shapes = {name: np.shape(estimate.value) for own in by_method for name, estimate in own.items()}
+    for name, shape in shapes.items():
+        for at in islice(np.ndindex(shape), MAX_ENTRIES):
+            yield [name + (f"[{at[0]}]" if at else ""), *(_marked(own.get(name), at) for own in by_method)]
+
+
+def _summary_caveats(point: Comparison, summaries: dict[str, dict[str, Estimate]]) -> Iterator[str]:
+    for method, own in summaries.items():
+        for caveat in dict.fromkeys(e.caveat for e in own.values() if e.caveat and not point[method].caveat):
+            yield f"{MARK} {', '.join(name for name in own if own[name].caveat == caveat)}, by {method}: {caveat}"
 
 
 def _caveats(point: Comparison, shown: Iterable[tuple[str, tuple[int, ...]]]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The public entry to the simulation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -35,6 +35,7 @@ def simulate(
     engine: str = "auto",
     trajectories: int | str = 10,
     events: bool = False,
+    outcomes: Sequence[str] | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -58,6 +59,8 @@ def simulate(
             engine can be forced too: "thinning", "sum trees" or "head counts". `info["method"]` names the one used.
         trajectories: The number of replicas whose states are kept, or "all"; see `Result.trajectory`.
         events: Keep those replicas' jump logs too; see `Result.events`.
+        outcomes: Observables whose peak, time of peak, final value and area to keep for every replica; see
+            `Result.outcome`.
         workers: Tasks to run at once. By default, as many as the processors that this process may use.
         executor: Where to run them. By default, on threads.
         progress: Show a bar on standard error. By default, if that is a terminal.
@@ -77,6 +80,7 @@ def simulate(
         engine=engine,
         trajectories=trajectories,
         events=events,
+        outcomes=outcomes,
     )
     with hire(workers, executor) as crew, progress_bar("Simulating", progress) as report:
         kept = 0 if by_heads(model, settings) else forecast.recording_bytes(model, settings)

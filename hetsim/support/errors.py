@@ -21,6 +21,10 @@ class SolverError(RuntimeError):
     """A solve was started and did not reach an answer."""
 
 
+class RateError(InputError, SolverError):
+    """A formula gave a rate that is negative or not finite."""
+
+
 class HetsimWarning(UserWarning):
     """A result comes with a reservation, which is also kept in `Result.warnings`."""
 

@@ -30,6 +30,7 @@ def write_result(point: Writer, result: Result) -> Writer:
         "info": result.info,
         "warnings": result.warnings,
         "caveat": result.caveat,
+        "details": list(result.details),
         "observables": {
             name: {"shape": entries[name], "parts": parts[name], "caveat": estimate.caveat}
             for name, estimate in result.observables.items()
@@ -55,6 +56,8 @@ def write_result(point: Writer, result: Result) -> Writer:
     writer.axis("part", present)
     writer.axis("quantity", names)
     writer.array("observables", table, ["part", *lead, "quantity"])
+    for index, values in enumerate(result.details.values()):
+        writer.array(f"detail_{index}", values, [f"detail_{index}_axis_{axis}" for axis in range(values.ndim)])
     return writer
 
 
@@ -86,6 +89,7 @@ def read_result(group: h5py.Group, method: str) -> Result:
         info=dict(about["info"]),
         warnings=tuple(about["warnings"]),
         caveat=about.get("caveat"),
+        details={name: reading.read(group[f"detail_{at}"]) for at, name in enumerate(about.get("details", ()))},
         **arrays,
     )
 
@@ -93,7 +97,11 @@ def read_result(group: h5py.Group, method: str) -> Result:
 def write_model(point: Writer, tree: dict[str, Any]) -> None:
     writer = point.child("model", definition=tree["definition"])
     for name, values in tree["arrays"].items():
-        axes = [name.rsplit("_", 1)[0] + "_entry"] if name.startswith("rule_") else ["vector", "row"][-values.ndim :]
+        axes = (
+            [name.rsplit("_", 1)[0] + "_entry"]
+            if name.startswith(("rule_", "schedule_"))
+            else ["vector", "row"][-values.ndim :]
+        )
         writer.array(name, values, axes)
 
 

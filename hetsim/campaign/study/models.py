@@ -6,6 +6,7 @@ import numpy as np
 
 from hetsim.campaign.study import schema
 from hetsim.campaign.study.sources import Sources
+from hetsim.core.flows import Flow
 from hetsim.core.keys import ModelKeys
 from hetsim.core.model import Model
 from hetsim.core.names import canonical
@@ -19,6 +20,23 @@ from hetsim.support.keys import parse
 
 
 def build_model(table: dict[str, Any], sources: Sources) -> Model:
+    """Each entry of `then` is the first model with some keys changed."""
+    model = first = _one_model(table, sources)
+    for index, changes in enumerate(table.get("then", ())):
+        with located(f"model.then[{index}]"):
+            if "time" not in changes or "then" in changes:
+                raise InputError("give its time, and the keys of the model that are different from then on.")
+            keys = {key: value for key, value in changes.items() if key != "time"}
+            merged = (
+                table
+                | keys
+                | ({"weights": table["weights"] | keys["weights"]} if "weights" in keys.keys() & table else {})
+            )
+            model = model.then(changes["time"], _one_model(merged, sources) if keys else first)
+    return model
+
+
+def _one_model(table: dict[str, Any], sources: Sources) -> Model:
     if "kind" not in table:
         raise InputError(f"model.kind is missing: give one of {', '.join(KINDS)}.")
     if str(table["kind"]) not in KINDS:
@@ -26,7 +44,9 @@ def build_model(table: dict[str, Any], sources: Sources) -> Model:
     keys, make = KINDS[table["kind"]]
     parse(keys, table, "model")
     builder = _Builder(keys, table, sources)
-    arguments = {key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights")}
+    arguments = {
+        key: builder.argument(key, value) for key, value in table.items() if key not in ("kind", "weights", "then")
+    }
     if isinstance(arguments.get("initial"), dict):
         arguments["initial"] = builder.initial(arguments["initial"], arguments.get("labels"))
     with located("model"):
@@ -44,6 +64,8 @@ class _Builder:
             return self.values(key, value)
         if "matrix" in marks:
             return self.values(key, value, matrix=True)
+        if "rate" in marks:
+            return self.sources.rate(key, value)
         if name == "rules":
             return [self.rule(f"{key}[{index}]", rule) for index, rule in enumerate(value)]
         if name == "observables":
@@ -75,16 +97,26 @@ class _Builder:
         for index, entry in enumerate(rule.moves):
             move = parse(schema.Move, entry, where := f"{key}.moves[{index}]")
             parts.append(Move(move.source, move.target, self.values(f"{where}.weights", move.weights)))
-        for index, entry in enumerate(rule.watches):
-            watch = parse(schema.Watch, entry, where := f"{key}.watches[{index}]")
-            if "matrix" in entry and "weights" in entry:
-                raise InputError(f"{where} has weights and a matrix: give one of them.")
-            name = "matrix" if "matrix" in entry else "weights"
-            parts.append(Watch(watch.states, self.values(f"{where}.{name}", getattr(watch, name), name == "matrix")))
-        return Rule(*parts, rate=rule.rate, matrix=self.values(f"{key}.matrix", rule.matrix, True), name=rule.name)
+        parts += [self.watch(f"{key}.watches[{index}]", entry) for index, entry in enumerate(rule.watches)]
+        names = {name: self.formula_value(f"{key}.where.{name}", value) for name, value in rule.where.items()}
+        rate, matrix = self.sources.rate(f"{key}.rate", rule.rate), self.values(f"{key}.matrix", rule.matrix, True)
+        return Rule(*parts, rate=rate, where=names, matrix=matrix, name=rule.name)
+
+    def watch(self, key: str, given: Any) -> Watch:
+        watch = parse(schema.Watch, given, key)
+        if "matrix" in given and "weights" in given:
+            raise InputError(f"{key} has weights and a matrix: give one of them.")
+        name = "matrix" if "matrix" in given else "weights"
+        return Watch(watch.states, self.values(f"{key}.{name}", getattr(watch, name), name == "matrix"))
+
+    def formula_value(self, key: str, given: Any) -> Any:
+        is_watch = isinstance(given, dict) and not given.keys() & {"times", "values", "file"}
+        return self.watch(key, given) if is_watch else self.sources.rate(key, given)
 
     def observable(self, key: str, given: Any) -> Any:
         if isinstance(given, list):
             return given
+        if isinstance(given, dict) and "flow" in given:
+            return Flow(parse(schema.Flow, given, key).flow)
         keys = parse(schema.Observable, given, key)
         return Observable(keys.values, self.values(f"{key}.weights", keys.weights), keys.power)

@@ -36,12 +36,14 @@ class Simulation(Section):
     engine: str | None = None
     trajectories: Any = None
     events: Any = None
+    outcomes: Any = None
     workers: Any = None
 
 
 class Rule(Section):
     name: str = ""
     rate: Any = 1.0
+    where: dict[str, Any] = {}
     moves: list[Any]
     watches: list[Any] = []
     matrix: Any = None
@@ -63,6 +65,24 @@ class Observable(Section):
     values: Any
     weights: Any = 1.0
     power: Any = 1
+
+
+class Flow(Section):
+    flow: str | int
+
+
+class Schedule(Section):
+    times: Any
+    values: Any
+    linear: Any = False
+    period: Any = None
+
+
+class ScheduleFile(Layout):
+    file: str
+    columns: list[str | int] | None = None
+    linear: Any = False
+    period: Any = None
 
 
 class Zipf(Section):

@@ -11,7 +11,8 @@ import numpy as np
 
 from hetsim.campaign.study import schema
 from hetsim.core.rates import mixture, object_count, zipf
-from hetsim.inputs.columns import read_column
+from hetsim.core.schedule import Schedule
+from hetsim.inputs.columns import read_column, read_pairs
 from hetsim.inputs.edge_lists import read_edges
 from hetsim.inputs.matrices import read_matrix
 from hetsim.inputs.traces import read_trace
@@ -72,6 +73,21 @@ class Sources:
             return self._file(key, given, "file", read_matrix)
         parse(schema.EdgeFile, given, key)
         return self._file(key, given | {"keep_loops": key != "model.network"}, "edges", read_edges)
+
+    def rate(self, key: str, given: Any) -> Any:
+        """A schedule, from a table of its keys or from a file. Anything else is left as it is."""
+        if not isinstance(given, dict):
+            return given
+        shape = {name: given[name] for name in ("linear", "period") if name in given}
+        if "file" in given:
+            parse(schema.ScheduleFile, given, key)
+            options = {name: value for name, value in given.items() if name not in shape}
+            times, values = self._file(key, options, "file", read_pairs).values.T
+        else:
+            keys = parse(schema.Schedule, given, key)
+            times, values = keys.times, keys.values
+        with located(key):
+            return Schedule(times, values, **shape)
 
     def _file(self, key: str, given: dict[str, Any], form: str, reader: Callable[..., Any]) -> Any:
         identity = f"{reader.__name__} {json.dumps(given, sort_keys=True)}"

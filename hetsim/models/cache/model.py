@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.flows import Flow
 from hetsim.core.joining import joined
 from hetsim.core.model import Model
 from hetsim.core.observables import Observable
 from hetsim.core.offers import Kernel, Mend
 from hetsim.core.rules import Move, Rule
-from hetsim.core.system import System
+from hetsim.core.system import System, WeightTable
 from hetsim.models.cache.fixed_point import fixed_point
 from hetsim.models.cache.kernel import CacheTables
 from hetsim.models.cache.start import fill_lists
@@ -27,7 +28,8 @@ class RandomCache(Model):
     """A cache of lists. A requested object swaps places with a random object of the next list up.
 
     State 0 is "not cached" and state s is list s. Observables: `miss_ratio`, `hit_ratio`, and
-    `list_popularity`, the share of requests that find their object in each state.
+    `list_popularity`, the share of requests that find their object in each state. Rules: "miss", and
+    "promotion" from one list to the next.
 
     Args:
         rates: Each object's request rate.
@@ -63,7 +65,10 @@ class RandomCache(Model):
         if initial is None:
             initial = np.repeat(np.arange(len(sizes)), sizes) if counts is None else _filled(heads, sizes)
         states = ["not cached", *(f"list {s}" for s in range(1, len(sizes)))]
-        rules = [Rule(Move(s, s + 1, rates), Move(s + 1, s), rate=1 / size) for s, size in enumerate(self.lists)]
+        rules = [
+            Rule(Move(s, s + 1, rates), Move(s + 1, s), rate=1 / size, name="promotion" if s else "miss")
+            for s, size in enumerate(self.lists)
+        ]
         super().__init__(states, rules, initial, n=len(rates), counts=counts, labels=labels, observables=observables)
         held = np.bincount(self.system().initial, self.system().counts, len(sizes)).astype(int)
         if not np.array_equal(held, sizes):
@@ -95,6 +100,17 @@ class RandomCache(Model):
     def has_one_attractor(self) -> bool:
         """The fixed point minimises a convex function."""
         return True
+
+    def require_successor(self, other: Any) -> None:
+        if getattr(other, "lists", self.lists) != self.lists:
+            raise InputError(
+                f"The later cache has lists {list(other.lists)}, not {list(self.lists)}: keep their sizes."
+            )
+
+    def _flow(self, flow: Flow, system: System, table: WeightTable) -> Observable:
+        """Every request below the top list moves its object, so a flow is linear."""
+        sources = [self.states[jump.movers[0].source] for jump in flow.among(system.jumps)]
+        return Observable(sources, self.rates)
 
     def conditioned_on(self) -> tuple[int, ...] | None:
         """The steady state is proportional to the product over objects of rate^state."""

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from hetsim.core.keys import Matrix, ModelKeys, Vector
+from hetsim.core.keys import Matrix, ModelKeys, Rate, Vector
 
 
 class EpidemicKeys(ModelKeys):
     dynamics: str
-    transmission_rate: Any
+    transmission_rate: Rate
     recovery_rate: Vector
     incubation_rate: Vector = None
     susceptibility: Vector = None

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core import schedule
 from hetsim.core.edges import as_matrix, without_diagonal
 from hetsim.core.joining import joined
 from hetsim.core.model import Model
 from hetsim.core.names import Named, as_named, canonical, listed
 from hetsim.core.observables import Observable
 from hetsim.core.rules import Move, Rule, Watch
+from hetsim.core.schedule import Schedule
 from hetsim.inputs.network import as_network
 from hetsim.support import checks
 from hetsim.support.arrays import Array, apportion
@@ -28,11 +30,12 @@ class Epidemic(Model):
 
     F sums the infectivity of the infectious: divided by n under uniform mixing; times
     contacts[g, h] / (size of h) for k in group g and them in group h; or times the edge's weight on a network.
-    Observables: `prevalence`, the share in state I, and `state_shares`.
+    Observables: `prevalence`, the share in state I, and `state_shares`. Rules: "infection", which counts
+    that from outside too, "incubation" and "recovery".
 
     Args:
         dynamics: "SIS", "SIR" or "SEIR".
-        transmission_rate: See above.
+        transmission_rate: See above. It may be a `Schedule`.
         recovery_rate, incubation_rate, susceptibility, infectivity, outside_rate: One number, or one for
             each person. `incubation_rate` is the rate from E to I, for SEIR only.
         contacts: Contacts per person of group g (row) with group h (column).
@@ -53,7 +56,7 @@ class Epidemic(Model):
         self,
         dynamics: str,
         *,
-        transmission_rate: float,
+        transmission_rate: float | Schedule,
         recovery_rate: ArrayLike,
         incubation_rate: ArrayLike | None = None,
         susceptibility: ArrayLike = 1.0,
@@ -94,7 +97,7 @@ class Epidemic(Model):
         heads = checks.wholes("counts", 1 if counts is None else counts, size, least=1)
 
         states = STATES[dynamics]
-        beta = checks.number("transmission_rate", transmission_rate)
+        beta = schedule.rate("transmission_rate", transmission_rate)
         exposure = checks.vector("susceptibility", susceptibility, size)
         shedding = checks.vector("infectivity", infectivity, size)
         if network is not None:
@@ -102,13 +105,18 @@ class Epidemic(Model):
         elif contacts is not None:
             mixing, routes = "by a contact matrix", _group_routes(contacts, groups, heads, exposure, shedding)
         else:
-            mixing, routes, beta = "uniformly", [(exposure, shedding)], beta / heads.sum()
-        rules = [Rule(Move("S", states[1], who), Watch("I", by), rate=beta) for who, by in routes]
+            mixing, routes = "uniformly", [(exposure, shedding)]
+            beta = beta.scaled(1 / heads.sum()) if isinstance(beta, Schedule) else beta / heads.sum()
+        rules = [Rule(Move("S", states[1], who), Watch("I", by), rate=beta, name="infection") for who, by in routes]
         if (outside := checks.vector("outside_rate", outside_rate, size)).any():
-            rules.append(Rule(Move("S", states[1], outside * exposure)))
+            rules.append(Rule(Move("S", states[1], outside * exposure), name="infection"))
         if incubation_rate is not None:
-            rules.append(Rule(Move("E", "I", checks.vector("incubation_rate", incubation_rate, size))))
-        rules.append(Rule(Move("I", dynamics[-1], checks.vector("recovery_rate", recovery_rate, size))))
+            rules.append(
+                Rule(Move("E", "I", checks.vector("incubation_rate", incubation_rate, size)), name="incubation")
+            )
+        rules.append(
+            Rule(Move("I", dynamics[-1], checks.vector("recovery_rate", recovery_rate, size)), name="recovery")
+        )
 
         if initial is None:
             initial = _seeded(1 if infected is None else infected, heads, states)

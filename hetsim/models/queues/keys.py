@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from hetsim.core.keys import ModelKeys, Vector
+from hetsim.core.keys import ModelKeys, Rate, Vector
 
 
 class SupermarketKeys(ModelKeys):
     service_rates: Vector
-    arrival_rate: Any
+    arrival_rate: Rate
     choices: Any = None
     buffer: Any = None

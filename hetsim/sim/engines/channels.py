@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.core.system import Jump, System
+from hetsim.core.system import Factor, Jump, System
+from hetsim.sim.engines.programs import ceiling
 from hetsim.support.arrays import Array
 
 MAX_CHANNELS = 1 << 12
@@ -37,17 +38,23 @@ class _Kind(NamedTuple):
     vectors: tuple[int, ...]
     distinct: int
     matrix: int
+    factor: Factor | None
 
 
 @dataclass(eq=False)
 class Channel:
-    """`rates` and `targets` are indexed by the participants' states. A target of -1 stays where it is."""
+    """`rates` and `targets` are indexed by the participants' states. A target of -1 stays where it is.
+
+    The rates are those with the `factor`, if there is one, at its `ceiling`.
+    """
 
     vectors: tuple[int, ...]
     distinct: int
     matrix: sparse.csr_array | None
     rates: Array
     targets: Array
+    factor: Factor | None
+    ceiling: float
     lowest: float = math.inf
     highest: float = 0.0
 
@@ -74,19 +81,22 @@ class Channel:
 
 
 def channels_of(system: System) -> list[Channel] | None:
-    """The channels of a system with one row an object. None if they would be too large, or there are none."""
+    """The channels of a system with one row an object. None if there are none, or thinning cannot do."""
+    ceilings = {None: 1.0} | {factor: ceiling(system, factor) for factor in system.factors}
+    if math.inf in ceilings.values():
+        return None
     totals, found = system.weights.sum(axis=1), dict[_Kind, list[Channel]]()
     widest = max((len(jump.movers) + len(jump.watchers) for jump in system.jumps), default=0)
     room = min(MAX_CHANNELS, MAX_TABLE // system.states**widest)
     for jump in system.jumps:
         roles = _roles(jump)
         drawn = roles if jump.matrix is None else roles[2:]
-        rate = jump.constant * math.prod(totals[role.vector] for role in drawn)
+        rate = jump.constant * ceilings[jump.factor] * math.prod(totals[role.vector] for role in drawn)
         rate *= math.prod(field.scale for field in jump.watchers) * (1 if jump.matrix is None else jump.matrix.sum())
         if rate == 0:
             continue
         distinct = len(jump.movers) if jump.matrix is None else 1
-        kind = _Kind(tuple(role.vector for role in roles), distinct, id(jump.matrix))
+        kind = _Kind(tuple(role.vector for role in roles), distinct, id(jump.matrix), jump.factor)
         siblings = found.setdefault(kind, [])
         if any(channel.take(roles, rate) for channel in siblings):
             continue
@@ -94,7 +104,9 @@ def channels_of(system: System) -> list[Channel] | None:
             return None
         shape = (system.states,) * len(roles)
         targets = np.full((*shape, len(roles)), -1, np.int16)
-        siblings.append(Channel(kind.vectors, distinct, jump.matrix, np.zeros(shape), targets))
+        siblings.append(
+            Channel(kind.vectors, distinct, jump.matrix, np.zeros(shape), targets, jump.factor, ceilings[jump.factor])
+        )
         siblings[-1].take(roles, rate)
     return [channel for siblings in found.values() for channel in siblings] or None
 

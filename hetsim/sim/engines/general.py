@@ -15,9 +15,11 @@ from hetsim.core.offers import Kernel
 from hetsim.sim.engines import ticks
 from hetsim.sim.engines.base import STATE, Chain, Engine, Log, edge_of, room_for
 from hetsim.sim.engines.channels import Channel, channels_of
+from hetsim.sim.engines.programs import require_rates
 from hetsim.sim.engines.sum_trees import Halts, TreeEngine
 from hetsim.sim.engines.thinning import Thinning
 from hetsim.sim.engines.ticks import TickEngine
+from hetsim.sim.engines.varying import VaryingThinning
 from hetsim.support.arrays import Array
 
 THINNING, TREES = range(2)
@@ -31,8 +33,8 @@ LEAST_WINDOW = 4_096
 class ThinningEngine(TickEngine):
     def halted_in(self, chain: Chain) -> Array | None:
         """The states, if the chain has halted."""
-        block, (states, _) = ticks.split(chain)
-        return states if block.position[ticks.HALTED] else None
+        block, records = ticks.split(chain)
+        return records[0] if block.position[ticks.HALTED] else None
 
 
 class GeneralEngine(Engine):
@@ -67,6 +69,8 @@ class GeneralEngine(Engine):
         chain, reached = engine.advance(tuple(own), stops, out, log)
         if (states := engine.halted_in(chain)) is None:
             return (*chain, header), reached
+        if (system := self.model.system(size)).factors:
+            require_rates(system, chain[-1])
         if states.max() != edge_of(self.model, size):
             method = TREES if method == THINNING else THINNING
         return self._start(method, states, chain[0], engine.now(chain)), reached
@@ -106,7 +110,8 @@ class GeneralEngine(Engine):
             least_fired,
             edge_of(self.model, size),
         )
-        return ThinningEngine(Kernel("thinning", rate, partial(Thinning.of, *layout)), self.model.n, self.timed)
+        tables = VaryingThinning if self.model.system(size).factors else Thinning
+        return ThinningEngine(Kernel("thinning", rate, partial(tables.of, *layout)), self.model.n, self.timed)
 
     def _trees(self, size: int) -> TreeEngine:
         """They hand back at twice the rate at which they took over, and once they have repaid their planting."""

@@ -12,9 +12,10 @@ import numpy as np
 from numpy import int64, uint64
 
 from hetsim.core.model import Model
-from hetsim.sim.engines import random
+from hetsim.sim.engines import programs, random
 from hetsim.sim.engines.base import LOG_CAPACITY, Chain, Engine, Log, edge_of, log_jump, room_for
 from hetsim.sim.engines.intrinsics import reinterpret, select_below
+from hetsim.sim.engines.programs import HIGH, LOW, Programs
 from hetsim.sim.engines.reactions import Reactions, reactions_of
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
@@ -23,7 +24,6 @@ DRAWS = 256
 WORK_PER_CALL = 20_000_000
 EXACT_BELOW = 8
 """A smaller count gets no slack, so that a chain that has stopped proposes nothing."""
-LOW, HIGH = range(2)
 FIRST_OF_JUMP = 1 << 31
 """Added to the cell of a jump's first move in the log."""
 
@@ -44,6 +44,7 @@ class _Chain(NamedTuple):
     words: Array
     draws: Array
     cursor: Array
+    work: Array
 
 
 class HeadCountEngine(Engine):
@@ -54,25 +55,28 @@ class HeadCountEngine(Engine):
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._layouts: dict[int, Reactions] = {}
+        self._layouts: dict[int, tuple[Reactions, Programs | None]] = {}
 
     def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
         size = room_for(self.model, int(np.flatnonzero(snapshot)[-1]) // snapshot.shape[1])
-        layout, heads = self._layout(size), np.zeros((size, snapshot.shape[1]))
+        (layout, formulas), heads = self._layout(size), np.zeros((size, snapshot.shape[1]))
         heads[: len(snapshot)] = snapshot[:size]
         reactions = len(layout.constants)
         edges = np.full(1 << max(reactions, 1).bit_length(), np.inf)
         box = np.zeros((2, heads.size + len(layout.first_term) - 1))
         draws = np.zeros((2, DRAWS), uint64), np.zeros((2, DRAWS)), np.array([DRAWS], uint64)
-        return _Chain(lanes, heads, box, edges, np.zeros(reactions + 1), np.array([now]), *draws)
+        return _Chain(
+            lanes, heads, box, edges, np.zeros(reactions + 1), np.array([now]), *draws, programs.new_work(formulas)
+        )
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
         own = _Chain(*chain)
         size, rows = own.heads.shape
         edge = edge_of(self.model, size)
         reached = _advance(
-            self._layout(size), own, own.heads.ravel(), stops, out.reshape(len(out), -1), log, edge * rows
+            *self._layout(size), own, own.heads.ravel(), stops, out.reshape(len(out), -1), log, edge * rows
         )
+        programs.require_rates(self.model.system(size), own.work)
         if edge < size and own.heads[edge].any():
             return self.start(own.heads, own.lanes, self.now(own)), reached
         return own, reached
@@ -83,29 +87,45 @@ class HeadCountEngine(Engine):
     def blank(self, chain: Chain) -> Array:
         return np.empty_like(_Chain(*chain).heads)
 
-    def _layout(self, size: int) -> Reactions:
+    def _layout(self, size: int) -> tuple[Reactions, Programs | None]:
         if size not in self._layouts:
-            self._layouts[size] = reactions_of(self.model.system(size))
+            self._layouts[size] = reactions_of(self.model.system(size)), Programs.of_factors(self.model.system(size))
         return self._layouts[size]
 
 
 @kernel
 def _advance(
-    layout: Reactions, chain: _Chain, heads: Array, stops: Array, out: Array, log: Log | None, first_edge_cell: int
+    layout: Reactions,
+    formulas: Programs | None,
+    chain: _Chain,
+    heads: Array,
+    stops: Array,
+    out: Array,
+    log: Log | None,
+    first_edge_cell: int,
 ) -> int:
     edges, sure, low, high = chain.edges, chain.sure, chain.box[LOW], chain.box[HIGH]
     uniforms, exponentials = chain.draws[0], chain.draws[1]
     now, cursor, reached, work = chain.clock[0], chain.cursor[0], 0, 0
     effort = len(heads) + len(layout.factors) + len(layout.term_cells)
-    total = _bound(layout, heads, chain.box, edges, sure, effort) if edges[0] else edges[len(layout.constants)]
-    gap, stop, pause = 1 / total, stops[0], False
+    total = _rebound(layout, formulas, chain, heads, effort, now) if edges[0] else edges[len(layout.constants)]
+    gap, stop, pause, status = 1 / total, stops[0], False, chain.work[programs.STATUS]
     while not pause:
+        if formulas is not None:  # noqa: SIM102  (Numba drops the branch only if the test stands alone)
+            if status[programs.FAULT]:
+                break
         if cursor == uint64(DRAWS):
             if (work := work + 10 * DRAWS) > WORK_PER_CALL:
                 break
             _refill(chain.lanes, chain.words, chain.draws)
             cursor = uint64(0)
         time = now + exponentials[cursor] * gap
+        if formulas is not None:  # noqa: SIM102
+            if min(time, stop) >= status[programs.HORIZON]:
+                now, cursor, work = status[programs.HORIZON], cursor + uint64(1), work + effort
+                total = _rebound(layout, formulas, chain, heads, effort, now)
+                gap = 1 / total
+                continue
         if time > stop:
             for cell in range(len(heads)):
                 out[reached, cell] = heads[cell]
@@ -115,7 +135,9 @@ def _advance(
         target = uniforms[cursor] * total
         now, cursor = time, cursor + uint64(1)
         reaction = _reaction_at(edges, target)
-        if target >= sure[reaction] and not _fires(layout, heads, reaction, target - edges[reaction]):
+        if target >= sure[reaction] and not _fires(
+            layout, formulas, chain.work, heads, reaction, target - edges[reaction], now
+        ):
             continue
 
         outside = False
@@ -129,7 +151,7 @@ def _advance(
                     log_jump(log, now, int64(source) + FIRST_OF_JUMP * (move == 0), int64(into) // chain.heads.shape[1])
                     pause |= log.length[0] > LOG_CAPACITY - 64
         if outside:
-            total, work = _bound(layout, heads, chain.box, edges, sure, effort), work + effort
+            total, work = _rebound(layout, formulas, chain, heads, effort, now), work + effort
             gap = 1 / total
             for cell in range(first_edge_cell, len(heads)):
                 pause |= heads[cell] > 0
@@ -158,7 +180,9 @@ def _reaction_at(edges: Array, target: float) -> Any:
 
 
 @inline
-def _fires(layout: Reactions, heads: Array, reaction: Any, draw: float) -> bool:
+def _fires(
+    layout: Reactions, formulas: Programs | None, work: Array, heads: Array, reaction: Any, draw: float, now: float
+) -> bool:
     if reaction >= uint64(len(layout.constants)):  # the draw was rounded up to the total
         return False
     rate = layout.constants[reaction]
@@ -168,7 +192,18 @@ def _fires(layout: Reactions, heads: Array, reaction: Any, draw: float) -> bool:
             rate *= max(heads[value] - layout.taken[factor], 0.0)
         else:
             rate *= _field(layout, heads, value - uint64(len(heads)))
+    if formulas is not None:  # noqa: SIM102
+        if layout.formulas[reaction] >= 0 and rate > 0:
+            _note_fields(layout, formulas, heads, work, programs.POINT)
+            rate *= programs.value(formulas, work, layout.formulas[reaction], now)
     return bool(draw < rate)
+
+
+@inline
+def _note_fields(layout: Reactions, formulas: Programs, cells: Array, work: Array, row: int) -> None:
+    first = len(formulas.periods)
+    for field in range(min(len(layout.first_term) - 1, work.shape[1] - first)):
+        work[row, first + field] = _field(layout, cells, uint64(field))
 
 
 @inline
@@ -180,8 +215,33 @@ def _field(layout: Reactions, cells: Array, field: Any) -> float:
 
 
 @kernel
-def _bound(layout: Reactions, heads: Array, box: Array, edges: Array, sure: Array, effort: int) -> float:
-    """Put a new box around the counts, and return the total of the upper bounds. A costly box is made wider."""
+def _rebound(
+    layout: Reactions, formulas: Programs | None, chain: _Chain, heads: Array, effort: int, now: float
+) -> float:
+    """Put a new box around the counts, and return the total of the upper bounds."""
+    _set_box(layout, heads, chain.box, effort)
+    if formulas is not None:
+        if not _take_box(layout, formulas, chain, now):
+            _set_box(layout, heads, chain.box, 0)
+            _take_box(layout, formulas, chain, now)
+        _note_fields(layout, formulas, heads, chain.work, programs.POINT)
+        programs.enclose(formulas, chain.work, now)
+    total = 0.0
+    for reaction in range(len(layout.constants)):
+        least, most = _rate_bounds(layout, chain.box, reaction)
+        if formulas is not None:
+            formula = layout.formulas[reaction]
+            least *= chain.work[programs.LEAST, formula] if formula >= 0 else 1.0
+            most *= chain.work[programs.MOST, formula] if formula >= 0 else 1.0
+        chain.edges[reaction], chain.sure[reaction] = total, total + least
+        total += most
+    chain.edges[len(layout.constants)] = total
+    return total
+
+
+@inline
+def _set_box(layout: Reactions, heads: Array, box: Array, effort: int) -> None:
+    """A costly box is made wider."""
     low, high = box[LOW], box[HIGH]
     for cell in range(len(heads)):
         slack = np.floor(min(math.sqrt(heads[cell] * effort / 40), heads[cell] / 4)) * (heads[cell] >= EXACT_BELOW)
@@ -189,13 +249,31 @@ def _bound(layout: Reactions, heads: Array, box: Array, edges: Array, sure: Arra
     for field in range(len(layout.first_term) - 1):
         low[len(heads) + field] = _field(layout, low, uint64(field))
         high[len(heads) + field] = _field(layout, high, uint64(field))
-    total = 0.0
+
+
+@inline
+def _rate_bounds(layout: Reactions, box: Array, reaction: int) -> tuple[float, float]:
+    """Without any formula."""
+    least = most = layout.constants[reaction]
+    for factor in range(layout.first_factor[reaction], layout.first_factor[reaction + 1]):
+        value, taken = layout.factors[factor], layout.taken[factor]
+        least, most = least * max(box[LOW, value] - taken, 0.0), most * max(box[HIGH, value] - taken, 0.0)
+    return least, most
+
+
+@kernel
+def _take_box(layout: Reactions, formulas: Programs, chain: _Chain, now: float) -> bool:
+    """Hand the box to the formulas, and say whether those that matter are rates all over it."""
+    work, sound = chain.work, True
+    for side in (LOW, HIGH):
+        _note_fields(layout, formulas, chain.box[side], work, side)
+    for formula in range(len(formulas.first_step) - 1):
+        work[programs.BASES, formula] = 0
     for reaction in range(len(layout.constants)):
-        least = most = layout.constants[reaction]
-        for factor in range(layout.first_factor[reaction], layout.first_factor[reaction + 1]):
-            value, taken = layout.factors[factor], layout.taken[factor]
-            least, most = least * max(low[value] - taken, 0.0), most * max(high[value] - taken, 0.0)
-        edges[reaction], sure[reaction] = total, total + least
-        total += most
-    edges[len(layout.constants)] = total
-    return total
+        if layout.formulas[reaction] >= 0:
+            work[programs.BASES, layout.formulas[reaction]] += _rate_bounds(layout, chain.box, reaction)[1]
+    programs.set_times(formulas, work, now, now, LOW, HIGH)
+    for formula in range(len(formulas.first_step) - 1):
+        least, most = programs.bounds(formulas, work, formula, LOW, HIGH)
+        sound &= work[programs.BASES, formula] == 0 or (least >= 0 and most < math.inf)
+    return sound

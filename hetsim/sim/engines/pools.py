@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.core.system import ONES, Jump, System
+from hetsim.core.system import ONES, Field, Jump, System
+from hetsim.sim.engines.programs import factor_fields
 from hetsim.support.arrays import Array, firsts
 
 TREE, COUNT, TUPLES, MATRIX = range(4)
@@ -26,6 +27,7 @@ class Pools(NamedTuple):
     `members` is (state, pool), with a last row for "in no state yet". `vectors` (pool, mover) are rows of
     `weights`. A draw is a pool, and fills as many moves as that pool has movers. A move is (source, target).
     Matrix m's rows, and then its columns, are rows (2m) n + k and (2m + 1) n + k of one sparse table.
+    `formulas` numbers each rule's formula, or is -1. A field of theirs is a pool's total times a scale.
     """
 
     pools: Array
@@ -43,6 +45,9 @@ class Pools(NamedTuple):
     pointers: Array
     neighbours: Array
     pair_rates: Array
+    formulas: Array
+    field_totals: Array
+    field_scales: Array
 
 
 class _Key(NamedTuple):
@@ -64,12 +69,14 @@ def lay_out(system: System) -> Pools:
             movers = sorted(jump.movers)
             tied = [(source, tuple(m.weights for m in same)) for source, same in groupby(movers, lambda m: m.source)]
             drawn = [_Key(TUPLES if len(rows) > 1 else TREE, rows, (source,)) for source, rows in tied]
-        watched = [(_Key(COUNT if f.weights == ONES else TREE, (f.weights,), f.states), f.scale) for f in jump.watchers]
+        watched = [(_watching(field), field.scale) for field in jump.watchers]
         own = [(keys.setdefault(key, len(keys)), scale) for key, scale in [(key, 1.0) for key in drawn] + watched]
         factors.append(own)
         draws.append([pool for pool, _ in own[: len(drawn)]])
         moves.append([mover[:2] for mover in movers])
 
+    fields = factor_fields(system)
+    field_pools = [keys.setdefault(_watching(field), len(keys)) for field in fields]
     pools, members = np.zeros(len(keys), POOL), np.zeros((system.states + 1, len(keys)), bool)
     vectors = np.zeros((len(keys), max((len(key.vectors) for key in keys), default=1)), np.int64)
     nodes, start = 2 << (system.rows - 1).bit_length(), 0
@@ -99,4 +106,11 @@ def lay_out(system: System) -> Pools:
         stacked.indptr.astype(np.uint64),
         stacked.indices.astype(np.uint32),
         stacked.data,
+        np.array([system.factors.index(jump.factor) if jump.factor else -1 for jump in system.jumps], np.int64),
+        pools["total"][field_pools].astype(np.uint64),
+        np.array([field.scale for field in fields], float),
     )
+
+
+def _watching(field: Field) -> _Key:
+    return _Key(COUNT if field.weights == ONES else TREE, (field.weights,), field.states)

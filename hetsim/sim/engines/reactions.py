@@ -12,7 +12,8 @@ import numpy as np
 from numpy import uint64
 
 from hetsim.core.reach import Reach
-from hetsim.core.system import Field, System
+from hetsim.core.system import System
+from hetsim.sim.engines.programs import factor_fields
 from hetsim.support.arrays import Array, firsts
 
 
@@ -21,7 +22,8 @@ class Reactions(NamedTuple):
 
     A factor is a value less the movers already `taken` from it. The values are the cells, and then the fields.
     `moves` is (reaction, move, from or to cell), padded with moves that stay.
-    A field's term is a coefficient times a cell.
+    A field's term is a coefficient times a cell. `formulas` numbers each reaction's formula, or is -1. The fields
+    that formulas take come first.
     """
 
     constants: Array
@@ -32,6 +34,7 @@ class Reactions(NamedTuple):
     first_term: Array
     term_cells: Array
     coefficients: Array
+    formulas: Array
 
 
 def reaction_count(system: System) -> float:
@@ -42,13 +45,15 @@ def reaction_count(system: System) -> float:
 
 def reactions_of(system: System) -> Reactions:
     reach, rows = Reach.of(system), system.rows
-    constants, factors, moves, fields = [], [], [], dict[Field, int]()
+    constants, factors, moves, formulas = [], [], [], []
+    fields = {field: at for at, field in enumerate(factor_fields(system))}
     for jump, able in reach.live:
         watched = [(fields.setdefault(field, len(fields)) + rows * system.states, 0) for field in jump.watchers]
         for chosen in product(*(np.flatnonzero(kinds[reach.kinds]).tolist() for kinds in able)):
             pairs = list(zip(jump.movers, chosen))
             cells = [mover.source * rows + row for mover, row in pairs]
             constants.append(jump.constant * math.prod(system.weights[mover.weights, row] for mover, row in pairs))
+            formulas.append(system.factors.index(jump.factor) if jump.factor else -1)
             factors.append([(cell, cells[:i].count(cell)) for i, cell in enumerate(cells)] + watched)
             moves.append([(m.source * rows + row, m.target * rows + row) for m, row in pairs if m.source != m.target])
     most = max(map(len, moves), default=1)
@@ -70,4 +75,5 @@ def reactions_of(system: System) -> Reactions:
         firsts(terms),
         np.array([cell for own in terms for cell, _ in own], uint64),
         np.array([coefficient for own in terms for _, coefficient in own], float),
+        np.array(formulas, np.int64),
     )

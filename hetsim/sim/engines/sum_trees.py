@@ -11,9 +11,10 @@ import numpy as np
 from numpy import int64, uint64
 
 from hetsim.core.system import System
-from hetsim.sim.engines import random, trees
+from hetsim.sim.engines import programs, random, trees
 from hetsim.sim.engines.base import STATE, Chain, Engine, Log, log_jump
 from hetsim.sim.engines.pools import COUNT, MATRIX, TREE, TUPLES, Pools, lay_out
+from hetsim.sim.engines.programs import Programs
 from hetsim.support.arrays import Array, aligned_zeros
 from hetsim.support.jit import inline, kernel
 
@@ -34,6 +35,7 @@ class _Chain(NamedTuple):
     clock: Array
     words: Array
     cursor: Array
+    work: Array
 
 
 class Halts(NamedTuple):
@@ -50,6 +52,7 @@ class TreeEngine(Engine):
     def __init__(self, system: System, halts: Halts) -> None:
         """`system` has one row an object."""
         self.layout, self.size, self.halts = lay_out(system), system.states, halts
+        self.programs = Programs.of_factors(system)
 
     def start(self, snapshot: Array, lanes: Array, now: float = 0.0) -> Chain:
         layout, states = self.layout, np.full(len(snapshot), self.size, STATE)
@@ -57,13 +60,16 @@ class TreeEngine(Engine):
         pressures = np.zeros((np.count_nonzero(layout.pools["kind"] == MATRIX), len(states), 3))
         _plant(layout, states, forest, pressures, snapshot.astype(STATE))
         words, clock = aligned_zeros(4 * random.LANES, uint64), np.array([now, math.nan, 0, False])
-        return _Chain(lanes, states, forest, pressures, clock, words, np.array([len(words)], uint64))
+        cursor = np.array([len(words)], uint64)
+        return _Chain(lanes, states, forest, pressures, clock, words, cursor, programs.new_work(self.programs))
 
     def advance(self, chain: Chain, stops: Array, out: Array, log: Log | None) -> tuple[Chain, int]:
         own, layout = _Chain(*chain), self.layout
         work = 30 + len(layout.factors) + len(layout.pools) + 4 * len(layout.neighbours) // len(own.states)
         scratch = np.empty(len(layout.constants)), np.empty((3, len(layout.moves) + 1), int64)
-        return own, _advance(layout, own, stops, out, log, WORK_PER_CALL // work + 1, self.halts, *scratch)
+        return own, _advance(
+            layout, self.programs, own, stops, out, log, WORK_PER_CALL // work + 1, self.halts, *scratch
+        )
 
     def now(self, chain: Chain) -> float:
         return float(_Chain(*chain).clock[NOW])
@@ -77,6 +83,7 @@ class TreeEngine(Engine):
 @kernel
 def _advance(
     layout: Pools,
+    formulas: Programs | None,
     chain: _Chain,
     stops: Array,
     out: Array,
@@ -86,14 +93,17 @@ def _advance(
     rates: Array,
     scratch: Array,
 ) -> int:
-    clock, chosen, reached = chain.clock, scratch[0], 0
+    clock, status, chosen, reached = chain.clock, chain.work[programs.STATUS], scratch[0], 0
     for _ in range(jumps):
         total = _rule_rates(layout, chain.trees, rates)
+        if formulas is not None:
+            total = _at_upper_bounds(layout, formulas, chain, rates)
         if math.isnan(clock[NEXT_JUMP]):
-            if total > halts.rate and clock[JUMPS] >= halts.jumps:
+            if (total > halts.rate and clock[JUMPS] >= halts.jumps) or status[programs.FAULT]:
                 clock[HALTED] = True
                 break
-            clock[NEXT_JUMP] = clock[NOW] + random.exponential(_word(chain)) / total  # infinite at rate 0
+            wait = random.exponential(_word(chain)) / total  # infinite at rate 0
+            clock[NEXT_JUMP] = min(clock[NOW] + wait, status[programs.HORIZON])
         while stops[reached] < clock[NEXT_JUMP]:
             row = out[reached]
             for k in range(len(row)):
@@ -105,6 +115,9 @@ def _advance(
         clock[JUMPS] += 1
 
         rule = _draw_rule(rates, total * random.uniform(_word(chain)))
+        if formulas is not None:  # noqa: SIM102  (Numba drops the branch only if the test stands alone)
+            if not _fires(layout, formulas, chain, rule):
+                continue
         _draw_movers(layout, chain, rule, scratch)
         moves, must_return = layout.moves[layout.first_move[rule] : layout.first_move[rule + 1]], False
         for i in range(len(moves)):
@@ -147,6 +160,41 @@ def _rule_rates(layout: Pools, forest: Array, rates: Array) -> float:
         rates[rule] = rate
         total += rate
     return total
+
+
+@inline
+def _at_upper_bounds(layout: Pools, formulas: Programs, chain: _Chain, rates: Array) -> float:
+    """Multiply the rates by their formulas' bounds. Those are found anew unless the next jump has been drawn."""
+    work, total = chain.work, 0.0
+    if math.isnan(chain.clock[NEXT_JUMP]) and not work[programs.STATUS, programs.FAULT]:
+        for field in range(len(layout.field_totals)):
+            for row in (programs.LOW, programs.HIGH, programs.POINT):
+                work[row, len(formulas.periods) + field] = (
+                    chain.trees[layout.field_totals[field]] * layout.field_scales[field]
+                )
+        for formula in range(len(formulas.first_step) - 1):
+            work[programs.BASES, formula] = 0
+        for rule in range(len(rates)):
+            if layout.formulas[rule] >= 0:
+                work[programs.BASES, layout.formulas[rule]] += rates[rule]
+        programs.enclose(formulas, work, chain.clock[NOW])
+    for rule in range(len(rates)):
+        if layout.formulas[rule] >= 0:
+            rates[rule] *= work[programs.MOST, layout.formulas[rule]]
+        total += rates[rule]
+    return total
+
+
+@inline
+def _fires(layout: Pools, formulas: Programs, chain: _Chain, rule: int) -> bool:
+    """Whether a proposal is a jump. One at the horizon only renews the bounds."""
+    work, formula, now = chain.work, layout.formulas[rule], chain.clock[NOW]
+    if now >= work[programs.STATUS, programs.HORIZON]:
+        return False
+    if formula < 0:
+        return True
+    draw = random.uniform(_word(chain)) * work[programs.MOST, formula]
+    return bool(draw < work[programs.LEAST, formula] or draw < programs.value(formulas, work, formula, now))
 
 
 @inline

@@ -84,16 +84,15 @@ class Thinning(NamedTuple):
 
     def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> Any:
         states, counts = records
-        halted, fired = _serve(self, self.edge, states, picks, uint64(ticks.start), uint64(ticks.stop), when, log)
-        counts[FIRED] += fired
-        if halted or ticks.stop < uint64(picks.shape[1]):
-            return halted
-        counts[PROPOSED] += picks.shape[1]
-        if counts[PROPOSED] >= self.window:
-            if counts[FIRED] < self.least_fired:
-                return ticks.stop
-            counts[FIRED] = counts[PROPOSED] = 0
-        return uint64(0)
+        fired, halted = 0, uint64(0)
+        for i in ticks:
+            entry = entry_of(self, states, picks, i)
+            taken = picks[1, i] < self.chances[entry]
+            fired += taken
+            if take_step(self, self.edge, states, picks, i, entry, taken, when, log):
+                halted = i + uint64(1)
+                break
+        return end_of_ticks(self, counts, fired, halted, ticks, picks)
 
     def copy_states(self, records: Any, out: Array) -> None:
         states = records[0]
@@ -124,33 +123,55 @@ def _void_coincidences(distinct: Array | None, picks: Array) -> None:
 
 
 @inline
-def _serve(
-    tables: Thinning, edge: int | None, states: Array, picks: Array, first: Any, last: Any, when: Array, log: Log | None
-) -> tuple[Any, int]:
-    """The tick to go on from if an object reached the edge, and the number of jumps."""
-    width, moving, fired = len(tables.proposals.tables), len(tables.movers), 0
-    large = len(states) > PREFETCH_ABOVE
-    for i in range(first, last):
-        if large and i + AHEAD < uint64(picks.shape[1]):
-            for role in range(width):
-                prefetch(states, picks[2 + role, i + AHEAD])
-        entry = uint64(picks[0, i])
+def entry_of(tables: Thinning, states: Array, picks: Array, i: Any) -> Any:
+    """Where proposal i is in the tables."""
+    width = len(tables.proposals.tables)
+    if len(states) > PREFETCH_ABOVE and i + AHEAD < uint64(picks.shape[1]):
         for role in range(width):
-            entry = entry * tables.states + uint64(states[picks[2 + role, i]])
-        taken = picks[1, i] < tables.chances[entry]
-        step = (entry + entry + uint64(taken)) * uint64(moving)
-        fired += taken
-        if log is not None:
-            for role in range(moving if taken else 0):
-                if tables.after[step + uint64(role)] != tables.after[step - uint64(moving) + uint64(role)]:
-                    log_jump(log, when[i], picks[2 + role, i], tables.after[step + uint64(role)])
-        at_edge = False
-        for back in range(moving):  # the first goes last, since a witness may be that same object
-            role = moving - 1 - back
-            state = tables.after[step + uint64(role)]
-            states[picks[2 + role, i]] = state
-            if edge is not None:
-                at_edge |= state == edge
-        if at_edge:
-            return i + uint64(1), fired
-    return uint64(0), fired
+            prefetch(states, picks[2 + role, i + AHEAD])
+    entry = uint64(picks[0, i])
+    for role in range(width):
+        entry = entry * tables.states + uint64(states[picks[2 + role, i]])
+    return entry
+
+
+@inline
+def take_step(
+    tables: Thinning,
+    edge: int | None,
+    states: Array,
+    picks: Array,
+    i: Any,
+    entry: Any,
+    taken: Any,
+    when: Array,
+    log: Log | None,
+) -> bool:
+    """Write the participants' new states, and say whether one has reached the edge."""
+    moving, at_edge = len(tables.movers), False
+    step = (entry + entry + uint64(taken)) * uint64(moving)
+    if log is not None:
+        for role in range(moving if taken else 0):
+            if tables.after[step + uint64(role)] != tables.after[step - uint64(moving) + uint64(role)]:
+                log_jump(log, when[i], picks[2 + role, i], tables.after[step + uint64(role)])
+    for back in range(moving):  # the first goes last, since a witness may be that same object
+        role = moving - 1 - back
+        state = tables.after[step + uint64(role)]
+        states[picks[2 + role, i]] = state
+        if edge is not None:
+            at_edge |= state == edge
+    return at_edge
+
+
+@inline
+def end_of_ticks(tables: Thinning, counts: Array, fired: int, halted: Any, ticks: Any, picks: Array) -> Any:
+    """The tick to go on from if the chain halts, or else 0."""
+    counts[FIRED] += fired
+    if halted or ticks.stop < uint64(picks.shape[1]):
+        return halted
+    counts[PROPOSED] += picks.shape[1]
+    if counts[PROPOSED] >= tables.window:
+        if counts[FIRED] < tables.least_fired:
+            return ticks.stop
+        counts[FIRED] = counts[PROPOSED] = 0
+    return uint64(0)

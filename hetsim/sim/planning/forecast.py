@@ -25,6 +25,7 @@ def working_memory(model: Model, settings: Settings, workers: int) -> float:
         statistics = 8.0 * columns * system.states * (8 + 3 * open_jobs)
     else:
         statistics = 8.0 * len(settings.times) * model.rows * system.states * (7 + open_jobs)
+    statistics += 64.0 * settings.replicas * sum(system.gauges[name].entries for name in settings.outcomes)
     memory = open_jobs * chain + statistics + 32.0 * columns
     require_memory("The simulation", memory, "Use fewer workers, times or objects.")
     return memory

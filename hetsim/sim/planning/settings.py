@@ -37,6 +37,7 @@ class Settings:
     trajectories: int
     events: bool
     asked_engine: str = "auto"
+    outcomes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -56,6 +57,7 @@ class Settings:
         engine: Any = "auto",
         trajectories: Any = 10,
         events: Any = False,
+        outcomes: Any = None,
     ) -> "Settings":
         times = checks.times(times)
         steady = times is None
@@ -92,6 +94,7 @@ class Settings:
             trajectories=checks.whole("trajectories", trajectories),
             events=bool(events),
             asked_engine=engine,
+            outcomes=_outcomes(outcomes, model, steady),
         )
 
     @property
@@ -114,7 +117,7 @@ class Settings:
 
     def identity(self) -> dict[str, Any]:
         """What decides a run's law and length, but for its times. A released campaign's keys depend on these names."""
-        later = {"asked_engine": self.method != "auto"}
+        later = {"asked_engine": self.method != "auto", "outcomes": bool(self.outcomes)}
         return {name: value for name, value in vars(self).items() if name != "times" and later.get(name, True)}
 
     def kernel(self, model: Model) -> Kernel | None:
@@ -137,6 +140,18 @@ def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, flo
         if key not in known:
             raise unknown(f"observable in {name}:", key, known)
     return {key: checks.number(f"{name}[{key!r}]", value, positive=True) for key, value in (given or {}).items()}
+
+
+def _outcomes(given: Any, model: Model, steady: bool) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else given or ()
+    if not isinstance(names, list | tuple):
+        raise InputError(f"outcomes = {checks.shown(given)}: give a list of observables, such as ['prevalence'].")
+    if names and steady:
+        raise InputError("outcomes are what happened in each run over time: give times, or leave outcomes out.")
+    for name in names:
+        if str(name) not in model.system().gauges:
+            raise unknown("observable in outcomes:", name, model.system().gauges)
+    return tuple(dict.fromkeys(names))
 
 
 def _engine(engine: Any, model: Model) -> str:

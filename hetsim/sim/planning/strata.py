@@ -8,6 +8,7 @@ from hetsim.approx.fixed_point import mean_field_ode
 from hetsim.approx.jacobian import Jacobian
 from hetsim.approx.steady import truncations
 from hetsim.approx.terms import Terms
+from hetsim.core.schedule import before, segments
 from hetsim.core.system import System
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.replicas.census import Census
@@ -35,21 +36,29 @@ def path_control(census: Census, settings: Settings, tick_rate: float, room: flo
         raise NoControlError("no time passes")
     for states in truncations(model):
         system, places = _merged(model.system(states))
-        terms, grid = Terms(system), np.linspace(0, times[-1], 21)
+        breaks = segments(system.schedules, times[-1])
+        breaks = breaks if len(breaks) < MOST_STRATA else breaks[-1:]
+        terms, grid = Terms(system), np.union1d(np.linspace(0, times[-1], 21), breaks[:: len(breaks) // 50 + 1])
         _require_affordable(census, terms, max(len(times), LEAST_STRATA), settings, tick_rate, room)
         _slow_rows(system, _row_rates(Drift(terms, system.start())), times[-1] / MOST_STRATA)
         coarse = _path(terms, grid)
         if coarse[..., -1].max() < 1e-7 or len(model.cuts) == 1:
             break
-    rates = np.max([_row_rates(Drift(terms, x)) for x in coarse], axis=0)
-    edges = _edges(times, rates.max(), most=min(max(100_000 // (census.columns * states), 240), MOST_STRATA))
+    rates = np.max([_row_rates(Drift(terms, x, time)) for x, time in zip(coarse, grid)], axis=0)
+    edges = _edges(
+        np.union1d(times, breaks), rates.max(), most=min(max(100_000 // (census.columns * states), 240), MOST_STRATA)
+    )
     slow = _slow_rows(system, rates, np.diff(edges).max())
     batch = _require_affordable(census, terms, len(edges), settings, tick_rate, room)
 
-    path = _path(terms, np.insert(edges, np.arange(1, len(edges)), (edges[:-1] + edges[1:]) / 2))
+    middles = (edges[:-1] + edges[1:]) / 2
+    path = _path(terms, np.insert(edges, np.arange(1, len(edges)), middles))
     x, places = np.ascontiguousarray(path[::2]), census.by_column(places)
-    flow = _flow([Drift(terms, middle).jacobian for middle in path[1::2]], system, slow, places, census)
-    slopes = np.array([Drift(terms, edge).value for edge in x])
+    flow = _flow([Drift(terms, *middle).jacobian for middle in zip(path[1::2], middles)], system, slow, places, census)
+    leaving = arriving = np.array([Drift(terms, *edge).value for edge in zip(x, edges)])
+    if system.schedules:
+        arriving = np.array([Drift(terms, *edge).value for edge in zip(x, before(edges))])
+    slopes = np.stack([leaving[:-1], arriving[1:]], axis=1)
     return PathControl(edges, np.searchsorted(edges, times), batch, x, slopes, flow, slow[places])
 
 
@@ -82,7 +91,7 @@ def _slow_rows(system: System, rates: Array, length: float) -> Array:
 
 
 def _edges(times: Array, fastest: float, most: int) -> Array:
-    """Each gap between output times, cut into equal strata."""
+    """Each gap between these times, cut into equal strata."""
     ends = np.union1d(0, times)
     count = min(max(fastest * times[-1] / STEP, LEAST_STRATA), most)
     pieces = np.maximum(np.ceil(np.diff(ends) / times[-1] * count - 1e-6), 20 // (len(ends) - 1)).astype(int)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hetsim.core.observables import linear_part
-from hetsim.core.system import Gauge, System
+from hetsim.core.gauges import Gauge
+from hetsim.core.system import System
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.jobs import Job, Sample
@@ -40,7 +40,9 @@ class ControlledRunner(TransientRunner):
         occupancy = self.totals("occupancy", (len(self.stops),), states)
         self.census.accumulate(block, np.ones((len(block), states)), first_stop, occupancy)
         pressures = self.totals("pressures", (meter.layers, strata), states)
-        meter.add(block[~self._marks(block, first_stop)], first_stop - self.outputs_before(first_stop), pressures)
+        sampled = ~self._marks(block, first_stop)
+        times = self.stops.take(first_stop + np.flatnonzero(sampled), mode="wrap")
+        meter.add(block[sampled], first_stop - self.outputs_before(first_stop), pressures, times)
 
     def sample(self) -> Sample:
         occupancy, pressures = self.job.sums.pop("occupancy"), self.job.sums.pop("pressures")
@@ -55,8 +57,8 @@ class ControlledRunner(TransientRunner):
         sample |= {"weight": np.array([float(replicas)]), "corrected/x": self.census.gather(plain + shift)[None]}
         moved = system.mass(shift)
         for name, gauge in system.gauges.items():
-            mean = widened(sample[f"plain/value/{name}"].mean(axis=0), len(gauge.table))
-            sample[f"corrected/value/{name}"] = (mean + self._slope(system, gauge) * linear_part(gauge, moved))[None]
+            mean = widened(sample[f"plain/value/{name}"].mean(axis=0), gauge.entries)
+            sample[f"corrected/value/{name}"] = (mean + self._change(system, gauge, shift, moved))[None]
         self._draw_stops()
         return sample
 
@@ -69,9 +71,10 @@ class ControlledRunner(TransientRunner):
         self.shares = random.random(len(self.control.edges) - 1)
         self.stops = self.control.stops(self.shares)
 
-    def _slope(self, system: System, gauge: Gauge) -> Array | float:
-        """The derivative of a power along the mean field. It must not depend on the run, or it would add bias."""
-        if gauge.power == 1 or not gauge.table.any():
-            return 1.0
+    def _change(self, system: System, gauge: Gauge, shift: Array, moved: Array) -> Array:
+        """An observable's correction, by its slope along the mean field. One that followed the run would add bias."""
+        if gauge.linear:
+            return gauge.sums(moved)
         x = widened(self.control.x[self.control.outputs][:, self.control.flow.places], system.states)
-        return gauge.power * linear_part(gauge, system.mass(x)) ** (gauge.power - 1)
+        z = system.variables(gauge, x, system.mass(x))
+        return gauge.change(z, system.variable_changes(gauge, x, shift, moved), self.times)

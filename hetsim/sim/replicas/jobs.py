@@ -24,7 +24,10 @@ SLICE_BYTES = 16_000_000
 """A slice ends early once it holds this much output, which keeps memory flat."""
 
 Sample = dict[str, Array]
-"""Named arrays with one entry on the first axis for each replica or batch. A name in "sum/" is a total already."""
+"""Named arrays with one entry on the first axis for each replica or batch.
+
+A name in "sum/" is a total already, and one in "keep/" is kept as it is.
+"""
 
 
 class Piece(NamedTuple):

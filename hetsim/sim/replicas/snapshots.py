@@ -5,9 +5,11 @@ and these kernels reduce the copies. A sum is always taken in the same order, so
 not depend on the block that it came in.
 """
 
+from typing import Any
+
 import numpy as np
 
-from hetsim.core.system import Gauge
+from hetsim.core.gauges import Gauge
 from hetsim.sim.engines.intrinsics import weight_in
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
@@ -150,11 +152,12 @@ def _combine(table: Array, mass: Array, values: Array) -> None:
         _add_terms(table[entry], mass, 0, values[entry])
 
 
-def readings(gauge: Gauge, mass: Array) -> Array:
+def readings(gauge: Gauge, mass: Array, block: Array, times: Any) -> Array:
     """A gauge in each snapshot, (snapshot, entry), from the mass by the gauge's own weight vectors."""
-    values = np.empty((mass.shape[2], len(gauge.table)))
-    _read(np.ascontiguousarray(gauge.table), mass, values, np.empty(STRIP))
-    return values if gauge.power == 1 else values**gauge.power
+    sums = np.empty((mass.shape[2], len(gauge.table)))
+    _read(np.ascontiguousarray(gauge.table), mass, sums, np.empty(STRIP))
+    extras = [extra.of_states(block) for extra in gauge.extras]
+    return gauge.value(np.column_stack([sums, *extras]) if extras else sums, times)
 
 
 @kernel

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hetsim.core.observables import linear_part
-from hetsim.core.system import ONES
+from hetsim.core.gauges import Gauge
+from hetsim.core.system import ONES, System
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import BATCHES, SEGMENTS, Stage
 from hetsim.sim.replicas import snapshots
@@ -87,10 +87,10 @@ class SteadyRunner(Runner):
             meter = self.preparation.meter(states)
             meter.add(block, 0, self.totals("pressures", (meter.layers, 1), states))
         for name, gauge in system.gauges.items():
-            if gauge.power > 1 and gauge.table.any():  # the mean of a power does not follow from the occupancy
+            if not gauge.linear:
                 mass = self.census.masses(block, system.weights[list(gauge.weights)], states)
-                total = snapshots.readings(gauge, mass).sum(axis=0)
-                sums[f"power/{name}"] = sums.get(f"power/{name}", 0) + total
+                total = snapshots.readings(gauge, mass, block, 0.0).sum(axis=0)
+                sums[f"curved/{name}"] = sums.get(f"curved/{name}", 0) + total
 
     def _end_segment(self, length: int, last: Array) -> None:
         """`last` is a block of the segment's last snapshot."""
@@ -116,10 +116,10 @@ class SteadyRunner(Runner):
         self.output_bytes += sum(200 + array.nbytes for array in sample.values())
 
     def _totals_so_far(self) -> dict[str, Array]:
-        """The mass and the powers, summed over the snapshots so far."""
+        """The mass and the observables that are not linear, summed over the snapshots so far."""
         sums = self.job.sums
         mass = self.census.system(len(sums["occupancy"])).weights @ sums["occupancy"].T
-        return {"mass": mass} | {name: total for name, total in sums.items() if name.startswith("power/")}
+        return {"mass": mass} | {name: total for name, total in sums.items() if name.startswith("curved/")}
 
     def _segments(self, length: int) -> Sample:
         """What the checks of mixing need of each observable's and each state's segment means."""
@@ -133,8 +133,8 @@ class SteadyRunner(Runner):
         mass = means("mass")
         sample = mixing.segments(mixing.SHARES, mass[:, ONES] / self.model.n)
         for name, gauge in self.census.system(mass.shape[-1]).gauges.items():
-            power = f"power/{name}"
-            sample |= mixing.segments(name, means(power) if power in so_far[-1] else linear_part(gauge, mass))
+            curved = f"curved/{name}"
+            sample |= mixing.segments(name, means(curved) if curved in so_far[-1] else gauge.sums(mass))
         return sample
 
     def _at_rest(self, last: Array) -> bool:
@@ -167,10 +167,9 @@ class SteadyRunner(Runner):
         for variant, shift in shifts.items():
             values, moved = {}, None if shift is None else system.mass(shift)
             for name, gauge in system.gauges.items():
-                mean, p = linear_part(gauge, mass), gauge.power
-                values[name] = sums[f"power/{name}"] / count if f"power/{name}" in sums else mean
-                if moved is not None:
-                    values[name] = values[name] + self._slope(name, p) * linear_part(gauge, moved)
+                values[name] = sums[f"curved/{name}"] / count if f"curved/{name}" in sums else gauge.sums(mass)
+                if shift is not None and moved is not None:
+                    values[name] = values[name] + self._change(system, gauge, shift, moved)
                 sample[f"{variant}/value/{name}"] = values[name][None]
             for name, (top, bottom) in self.model.ratios.items():
                 sample[f"{variant}/both/{name}"] = (values[top] + values[bottom])[None]
@@ -179,10 +178,11 @@ class SteadyRunner(Runner):
                 sample[f"{variant}/x"] = self.census.gather(corrected)[None]
         return sample
 
-    def _slope(self, name: str, power: int) -> Array | float:
-        """The derivative of a power at the fixed point. It must not depend on the run, or it would add bias."""
+    def _change(self, system: System, gauge: Gauge, shift: Array, moved: Array) -> Array:
+        """An observable's correction, by its slope at the fixed point. A slope that followed the run would add bias."""
         steady = self.preparation.scales.steady
-        if power == 1 or steady is None:
-            return 1.0
-        system = steady.point.system
-        return power * linear_part(system.gauges[name], system.mass(steady.point.x)) ** (power - 1)
+        if gauge.linear or steady is None:
+            return gauge.sums(moved)
+        x = widened(steady.point.x[self.census.by_column(steady.places)], system.states)
+        z = system.variables(gauge, x, system.mass(x))
+        return gauge.change(z, system.variable_changes(gauge, x, shift, moved), 0.0)

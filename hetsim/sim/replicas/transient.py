@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hetsim.core import outcomes
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas import snapshots
@@ -73,8 +74,9 @@ class TransientRunner(Runner):
         if not len(block := self.at_outputs(block, first_stop)):
             return
         system = self.census.system(self.census.room(block))
+        first_time = self.outputs_before(first_stop) % len(self.times)
+        times = np.resize(np.roll(self.times, -first_time), len(block)) if system.schedules else 0.0
         if self.model.counts is None:
-            first_time = self.outputs_before(first_stop) % len(self.times)
             snapshots.count_by_time(block, first_time, self._counts(system.states))
         else:
             self._keep("plain/x", self.census.class_shares(block, system.states))
@@ -82,7 +84,7 @@ class TransientRunner(Runner):
         for name, gauge in system.gauges.items():
             if gauge.weights not in masses:
                 masses[gauge.weights] = self.census.masses(block, system.weights[list(gauge.weights)], system.states)
-            self._keep(f"plain/value/{name}", snapshots.readings(gauge, masses[gauge.weights]))
+            self._keep(f"plain/value/{name}", snapshots.readings(gauge, masses[gauge.weights], block, times))
 
     def _keep(self, name: str, values: Array) -> None:
         self.job.sums.setdefault(name, []).append(values)
@@ -106,4 +108,9 @@ class TransientRunner(Runner):
         if counts is not None:
             counts[0] = len(sample[name]) - counts.sum(axis=0)
             sample["sum/heads"] = np.moveaxis(counts, 0, -1)
+        for name in self.settings.outcomes:
+            runs = sample[f"plain/value/{name}"]
+            for_the_band = outcomes.band_replicas(len(self.times)) - (self.job.replica - len(runs))
+            sample[f"keep/outcomes/{name}"] = outcomes.of_runs(runs, self.times)
+            sample[f"keep/runs/{name}"] = runs[: max(for_the_band, 0)].copy()
         return sample

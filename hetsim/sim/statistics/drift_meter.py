@@ -1,5 +1,7 @@
 """The true drift of the chain, summed over snapshots."""
 
+from typing import Any
+
 import numpy as np
 
 from hetsim.approx.terms import Terms
@@ -34,12 +36,13 @@ class DriftMeter:
         for index, field in enumerate(terms.fields):
             self.table[index, vectors.index(field.weights)] = terms.field_states[:, index]
 
-    def add(self, block: Array, first: int, pressures: Array) -> None:
-        """The times start at `first`, and wrap round."""
+    def add(self, block: Array, first: int, pressures: Array, times: Any = 0.0) -> None:
+        """The snapshots were taken at `times`. Their places in the pressures start at `first`, and wrap round."""
         if not self.varying:
             return
         terms, states = self.terms, self.terms.system.states
-        rates = terms.rates.at_each(snapshots.combine(self.table, self.census.masses(block, self.weights, states)))
+        fields = snapshots.combine(self.table, self.census.masses(block, self.weights, states))
+        rates = terms.rates.at_each(terms.variables(fields, times))
         amounts = np.zeros((self.layers, len(block), states))
         for channel, layer in zip(self.varying, self.layer):
             source, partner = terms.sources[channel], terms.channels[channel].partner
@@ -59,6 +62,6 @@ class DriftMeter:
     def flows(self, occupancy: Array, pressures: Array) -> Array:
         """The same for its use of each channel, (time, column, channel)."""
         terms = self.terms
-        uses = occupancy[:, terms.sources] * terms.rates(np.zeros(len(terms.fields)))[:, None]
+        uses = occupancy[:, terms.sources] * terms.rates(np.zeros(terms.variable_count))[:, None]
         uses[:, self.varying] = pressures[self.layer, :, terms.sources[self.varying]].swapaxes(0, 1)
         return uses.swapaxes(1, 2) * self.weights_by_channel

@@ -40,8 +40,8 @@ class Flow(NamedTuple):
 class PathControl:
     """The strata lie between `edges`, of which `outputs` are the output times. `batch` replicas share their samples.
 
-    `x` and `slopes` give the path at the edges, (edge, row, state). Only the `followed` columns are corrected:
-    the others move too fast for the strata.
+    The path is `x` at the edges, (edge, row, state), with `slopes` (stratum, end, row, state). Only the `followed`
+    columns are corrected: the others move too fast for the strata.
     """
 
     edges: Array
@@ -111,7 +111,7 @@ def _follow(
         for k in range(len(before)):
             row = flow.places[k]
             for s in range(before.shape[1]):
-                ends = x[j, row, s], x[j + 1, row, s], length * slopes[j, row, s], length * slopes[j + 1, row, s]
+                ends = x[j, row, s], x[j + 1, row, s], length * slopes[j, 0, row, s], length * slopes[j, 1, row, s]
                 value, slope = _hermite(ends, u)
                 before[k, s], product[k, s] = estimates[j, k, s] - ends[0], 0.0
                 distance[k, s] -= value

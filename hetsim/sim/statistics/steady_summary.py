@@ -37,6 +37,9 @@ class SteadySummary(Summary):
         low[~observed], high[~observed] = 0, 1
         return {"probabilities": x, "low": low, "high": high, "standard_error": error, "observed": observed, **extra}
 
+    def details(self) -> dict[str, Array]:
+        return {}
+
     def observables(self) -> dict[str, Estimate]:
         observables = super().observables()
         for name, (top, bottom) in self.model.ratios.items():

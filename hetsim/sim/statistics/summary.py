@@ -8,9 +8,9 @@ import numpy as np
 from hetsim.core import intervals
 from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
+from hetsim.core.gauges import FormulaGauge, Gauge
 from hetsim.core.intervals import ROUNDING
 from hetsim.core.result import Result
-from hetsim.core.system import Gauge
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.statistics.ranges import Ranges
 from hetsim.sim.statistics.tally import Tally
@@ -47,7 +47,13 @@ class Summary:
         fields, observables = self.probabilities(), self.observables()
         info = {"confidence": self.settings.confidence, "degrees_of_freedom": self.freedom}
         times = self.settings.times
-        return Result.of(self.model, "simulation", observables=observables, times=times, info=info, **fields)
+        return Result.of(
+            self.model, "simulation", observables=observables, times=times, info=info, details=self.details(), **fields
+        )
+
+    def details(self) -> dict[str, Array]:
+        """`Result.details`."""
+        raise NotImplementedError
 
     def probabilities(self) -> dict[str, Any]:
         """The result's arrays."""
@@ -74,12 +80,15 @@ class Summary:
 
     def _observable(self, name: str, gauge: Gauge) -> Estimate:
         lowest, highest = self.ranges.of(gauge)
-        rounding = ROUNDING * np.maximum(abs(lowest), abs(highest))
+        if isinstance(gauge, FormulaGauge):  # its range may be far too wide to go by
+            rounding = ROUNDING * abs(self.tally.means[f"plain/value/{name}"]).max()
+        else:
+            rounding = ROUNDING * np.maximum(abs(lowest), abs(highest))
 
         def gaps(values: Array) -> Array:
             return np.minimum(values - lowest, highest - values)
 
-        chosen = self.choose(name, len(gauge.table), gaps)
+        chosen = self.choose(name, gauge.entries, gaps)
         value = np.clip(chosen.value, lowest - rounding, highest + rounding)
         low, high = interval(chosen._replace(value=value), lowest, highest, rounding)
         varied = chosen.plain_error > rounding

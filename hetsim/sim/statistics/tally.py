@@ -22,6 +22,7 @@ class Tally:
     squares: dict[str, Array] = field(default_factory=dict)
     totals: dict[str, Array] = field(default_factory=dict)
     history: dict[str, list[Array]] = field(default_factory=dict)
+    kept: dict[str, list[Array]] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -30,7 +31,9 @@ class Tally:
 
     def add(self, sample: Sample, keep_history: bool) -> None:
         for name, values in sample.items():
-            if name == "weight":
+            if name.startswith("keep/") and len(values):
+                self.kept.setdefault(name, []).append(values)
+            if name == "weight" or name.startswith("keep/"):
                 continue
             if name.startswith("sum/"):
                 self.totals[name] = np.add(*same_width(self.totals[name], values)) if name in self.totals else values
@@ -48,6 +51,10 @@ class Tally:
             _welford(np.require(values.reshape(added, -1), requirements=["C", "W"]), before, weight, mean, squares)
             if keep_history and "/value/" in name:
                 self.history.setdefault(name, []).append(values[0])
+
+    def joined(self, name: str, entries: int) -> Array:
+        """What was kept under this name, (sample, ..., entry)."""
+        return np.concatenate([widened(values, entries)[..., :entries] for values in self.kept[f"keep/{name}"]])
 
     def variance(self, name: str) -> Array:
         """The variance of the mean."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from hetsim.core import intervals
+from hetsim.core import intervals, outcomes
 from hetsim.core.intervals import ROUNDING
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.strata import LEAST_BATCHES
@@ -55,6 +55,15 @@ class TransientSummary(Summary):
         low, high = np.where(sure, own, (np.minimum(low, x), np.maximum(high, x)))
         error = np.where(sure, error, np.maximum(error, plain_error))
         return {"probabilities": x, "low": low, "high": high, "standard_error": error, "plain": plain}
+
+    def details(self) -> dict[str, Array]:
+        found = {}
+        for name in self.settings.outcomes:
+            gauge = self.system.gauges[name]
+            each, runs = (self.tally.joined(f"{kind}/{name}", gauge.entries) for kind in ("outcomes", "runs"))
+            entry = (..., 0) if gauge.scalar else ...
+            found[f"outcomes/{name}"], found[f"band/{name}"] = each[entry], outcomes.band(runs)[entry]
+        return found
 
     def choose(self, name: str, entries: int, gaps: Callable[[Array], Array]) -> Chosen:
         plain, plain_error = self.moments(f"plain/value/{name}", entries)

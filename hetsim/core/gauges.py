@@ -1,0 +1,175 @@
+"""Observables as the solvers see them: a function of a few sums over the objects, its variables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from hetsim.core.formula import Formula, Jet, Op, finite
+from hetsim.support.arrays import Array
+
+
+class Extra(Protocol):
+    """A variable that is no sum over single objects. It lies between 0 and `highest`."""
+
+    @property
+    def highest(self) -> float: ...
+
+    def of_states(self, states: Array) -> Array:
+        """Its value for each row of `states`, (..., object)."""
+
+
+class Pairs(NamedTuple):
+    """The sum of matrix[k, j] over objects k in state `source` and j in state `partner`."""
+
+    matrix: sparse.csr_array
+    source: int
+    partner: int
+
+    @property
+    def highest(self) -> float:
+        return float(self.matrix.sum())
+
+    def of_states(self, states: Array) -> Array:
+        return self._between(states == self.source, states == self.partner)
+
+    def of(self, x: Array, other: Array) -> Array:
+        """With probabilities (..., object, state) for each side."""
+        return self._between(x[..., self.source], other[..., self.partner])
+
+    def gradient(self, x: Array) -> Array:
+        found = np.zeros_like(x)
+        found[:, self.source] += self.matrix @ x[:, self.partner]
+        found[:, self.partner] += x[:, self.source] @ self.matrix
+        return found
+
+    def _between(self, first: Array, second: Array) -> Array:
+        pressures = (self.matrix @ second.reshape(-1, second.shape[-1]).T).T
+        return (first * np.ascontiguousarray(pressures).reshape(first.shape)).sum(axis=-1)
+
+
+class Term(NamedTuple):
+    """A formula of some of a gauge's variables, which adds to one of its entries."""
+
+    entry: int
+    formula: Formula
+    variables: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """Variable i is the sum over w, s of table[i, w, s] * mass[w, s], and entry i is the mean of its `power`.
+
+    mass[w, s] is the weight in state s, by row `weights[w]` of the weight table. Variables come as z, (..., variable).
+    """
+
+    weights: tuple[int, ...]
+    table: Array
+    scalar: bool
+    power: int = 1
+    extras: tuple[Any, ...] = ()
+
+    @property
+    def entries(self) -> int:
+        return len(self.table)
+
+    @property
+    def linear(self) -> bool:
+        """Whether its mean follows from each object's probabilities."""
+        return self.power == 1 or not self.table.any()
+
+    def sums(self, mass: Array) -> Array:
+        """The variables but for the extras, for the mass (..., vector, state)."""
+        return np.einsum("iws,...ws->...i", self.table, mass[..., self.weights, :])
+
+    def value(self, z: Array, time: Any) -> Array:
+        """(..., entry)."""
+        return z if self.power == 1 else z**self.power
+
+    def change(self, z: Array, dz: Array, time: Any) -> Array:
+        """To first order."""
+        return self.power * z ** (self.power - 1) * dz
+
+    def expansion(self, z: Array, dz: Array, covariance: Array, time: Any) -> tuple[Array, Array]:
+        """The mean to second order, and the variance. Only each variable's own variance is needed."""
+        p, variance = self.power, np.maximum(covariance, 0)
+        slope, bend = p * z ** (p - 1), p * (p - 1) * z ** max(p - 2, 0)
+        return z**p + slope * dz + bend * variance / 2, slope**2 * variance
+
+    def as_terms(self) -> "FormulaGauge":
+        formula = Formula(((Op.FIELD, 0), (Op.CONSTANT, self.power), (Op.POWER, 0)))
+        terms = tuple(Term(entry, formula, (entry,)) for entry in range(self.entries))
+        return FormulaGauge(self.weights, self.table, self.scalar, terms=terms, size=self.entries)
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaGauge(Gauge):
+    """Its `size` entries are sums of `terms`, none of them below `floor`. The extras are its last variables."""
+
+    terms: tuple[Term, ...] = ()
+    size: int = 1
+    floor: float = -np.inf
+
+    @property
+    def entries(self) -> int:
+        return self.size
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    def value(self, z: Array, time: Any) -> Array:
+        found = np.zeros((*z.shape[:-1], self.size))
+        for entry, formula, variables in self.terms:
+            found[..., entry] += finite(formula(np.moveaxis(z[..., variables], -1, 0), time))
+        return np.maximum(found, self.floor)
+
+    def change(self, z: Array, dz: Array, time: Any) -> Array:
+        return np.einsum("...ei,...i->...e", self._gradients(z, time), dz)
+
+    def expansion(self, z: Array, dz: Array, covariance: Array, time: Any) -> tuple[Array, Array]:
+        """`covariance` is that between all the variables, (..., variable, variable)."""
+        gradients = self._gradients(z, time)
+        mean = np.einsum("...ei,...i->...e", gradients, dz)
+        for (entry, _, variables), jet in self._jets(z, time, 2):
+            own = covariance[..., variables, :][..., variables]
+            mean[..., entry] += jet.value + np.einsum("ij...,...ij->...", jet.bends, own) / 2
+        return mean, np.maximum((gradients @ covariance * gradients).sum(axis=-1), 0)
+
+    def as_terms(self) -> "FormulaGauge":
+        return self
+
+    def _gradients(self, z: Array, time: Any) -> Array:
+        """(..., entry, variable)."""
+        found = np.zeros((*z.shape[:-1], self.size, z.shape[-1]))
+        for (entry, _, variables), jet in self._jets(z, time, 1):
+            for variable, slope in zip(variables, jet.slopes):
+                found[..., entry, variable] += slope
+        return found
+
+    def _jets(self, z: Array, time: Any, order: int) -> Iterator[tuple[Term, Jet]]:
+        for term in self.terms:
+            yield term, term.formula.jet(np.moveaxis(z[..., term.variables], -1, 0), time, order)
+
+
+def in_turn(gauges: list[Gauge], gates: list[Formula]) -> Gauge:
+    """The gauge that is each of these while its gate is open."""
+    first = gauges[0]
+    if all(type(g) is Gauge and (g.weights, g.power) == (first.weights, first.power) for g in gauges) and all(
+        np.array_equal(gauge.table, first.table) for gauge in gauges
+    ):
+        return first
+    parts = [gauge.as_terms() for gauge in gauges]
+    weights = list(dict.fromkeys(row for part in parts for row in part.weights))
+    table = np.zeros((sum(len(part.table) for part in parts), len(weights), first.table.shape[2]))
+    terms, sums, extras = [], 0, list[Any]()
+    for part, gate in zip(parts, gates):
+        places = [*range(sums, sums + len(part.table)), *(len(table) + len(extras) + np.arange(len(part.extras)))]
+        for own, row in enumerate(part.weights):
+            table[sums : sums + len(part.table), weights.index(row)] += part.table[:, own]
+        terms += [Term(t.entry, t.formula.gated(gate), tuple(int(places[v]) for v in t.variables)) for t in part.terms]
+        sums, extras = sums + len(part.table), [*extras, *part.extras]
+    floor = min(part.floor for part in parts)
+    return replace(parts[0], weights=tuple(weights), table=table, extras=tuple(extras), terms=tuple(terms), floor=floor)

@@ -1,0 +1,138 @@
+"""A model whose rules change at set times. All the rules are there throughout, each behind a gate in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hetsim.core.flows import Flow
+from hetsim.core.formula import Formula
+from hetsim.core.gauges import Gauge, Pairs, in_turn
+from hetsim.core.model import Model, as_model
+from hetsim.core.names import order_of
+from hetsim.core.schedule import Schedule
+from hetsim.core.system import Factor, Field, Jump, System, WeightTable
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError
+
+
+@dataclass(eq=False, init=False, repr=False)
+class Phases(Model):
+    """`phases` holds each model with the time from which it rules. `Model.then` makes one."""
+
+    phases: tuple[tuple[float, Model], ...]
+
+    def __init__(self, phases: Sequence[tuple[float, Model]]) -> None:
+        self.phases, first = tuple(phases), phases[0][1]
+        self.states, self.initial, self.counts, self.rules = first.states, first.initial, first.counts, ()
+        self.labels = next((model.labels for _, model in phases if model.labels), None)
+        # A flow that any phase asks for follows its rule through all of them.
+        own = [model.own_observables.items() for _, model in phases]
+        self.own_observables = {name: given for each in own for name, given in each if isinstance(given, Flow)}
+        self.rates_averaged, self._systems = False, {}
+
+    def then(self, time: float, other: Model) -> Model:
+        start, (last, _), other = checks.number("time", time), self.phases[-1], as_model(other)
+        if start <= last:
+            raise InputError(f"time = {start:g} does not come after {last:g}: give the changes in order, after time 0.")
+        if other.unbounded != self.unbounded or (other.states != self.states and not self.unbounded):
+            raise InputError(
+                f"From time {start:g} the states differ: give a model with the same states, in the same order."
+            )
+        order = self.order_in(other)
+        if other.rows != self.rows or not np.array_equal(self._heads(self), self._heads(other)[order]):
+            raise InputError(f"From time {start:g} the objects differ: give a model with the same n and counts.")
+        self.phases[0][1].require_successor(other)
+        later = other.phases if isinstance(other, Phases) else [(0.0, other)]
+        in_force = [model for begin, model in later if begin <= start][-1]
+        longer = Phases([*self.phases, (start, in_force), *(phase for phase in later if phase[0] > start)])
+        inherited = other.own_observables if isinstance(other, Phases) else {}
+        return longer.with_observables(**{**inherited, **self.own_observables})
+
+    def order_in(self, model: Model) -> Array:
+        """Where each of the objects is in a phase's model."""
+        if model.labels is None or self.labels is None:
+            return np.arange(model.rows)
+        return order_of(model.labels, self.labels, "the later model", "the first")
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return self._first.kind
+
+    @property
+    def error_from_state(self) -> int:  # type: ignore[override]
+        return self._first.error_from_state
+
+    @property
+    def unbounded(self) -> bool:
+        return self._first.unbounded
+
+    @property
+    def cuts(self) -> range:
+        return self._first.cuts
+
+    def homogeneous(self) -> "Phases":
+        averaged = {model: model.homogeneous() for _, model in self.phases}
+        return self._changed(phases=tuple((time, averaged[model]) for time, model in self.phases))
+
+    def describe(self) -> str:
+        times = ", ".join(f"{time:g}" for time, _ in self.phases[1:6]) + ", ..." * (len(self.phases) > 6)
+        return f"{self._first.describe()} The rules change at time {times}."
+
+    def has_one_attractor(self) -> bool:
+        return all(model.has_one_attractor() for _, model in self.phases)
+
+    @property
+    def _first(self) -> Model:
+        return self.phases[0][1]
+
+    @staticmethod
+    def _heads(model: Model) -> Array:
+        return np.ones(model.rows) if model.counts is None else model.counts
+
+    def _on_rows(self, names: tuple[str, ...]) -> System:
+        table, jumps = WeightTable(self.rows), list[Jump]()
+        models, times = list(dict.fromkeys(model for _, model in self.phases)), [time for time, _ in self.phases]
+        gates = [Formula.following(Schedule(times, [m is model for _, m in self.phases])) for model in models]
+        gauges: list[dict[str, Gauge]] = []
+        for model, gate in zip(models, gates):
+            own = _Renumbered(model._on_rows(names), self.order_in(model), table)
+            jumps += [own.jump(jump, gate) for jump in own.system.jumps]
+            gauges.append({name: own.gauge(gauge) for name, gauge in own.system.gauges.items()})
+        merged = {}
+        for name in dict.fromkeys(name for own in gauges for name in own if name not in self.own_observables):
+            having = [own[name] for own in gauges if name in own]
+            if len({(gauge.entries, gauge.scalar) for gauge in having}) > 1:
+                raise InputError(f"Observable {name!r} changes its number of entries: give the later one another name.")
+            merged[name] = in_turn([own.get(name, having[0]) for own in gauges], gates)
+        return self._observed(self._bare_system(names, table, jumps), table, names, merged)
+
+
+class _Renumbered:
+    """One phase's jumps and gauges, on the shared table and in the shared order of the objects."""
+
+    def __init__(self, system: System, order: Array, table: WeightTable) -> None:
+        self.system, self.order = system, order
+        self.rows = [table.add(row[order]) for row in system.weights]
+
+    def jump(self, jump: Jump, gate: Formula) -> Jump:
+        factor = Factor(gate)
+        if jump.factor is not None:
+            factor = replace(
+                jump.factor, formula=jump.factor.formula.gated(gate), fields=self._fields(jump.factor.fields)
+            )
+        movers = tuple(mover._replace(weights=self.rows[mover.weights]) for mover in jump.movers)
+        matrix = self._matrix(jump.matrix)
+        return replace(jump, movers=movers, watchers=self._fields(jump.watchers), matrix=matrix, factor=factor)
+
+    def gauge(self, gauge: Gauge) -> Gauge:
+        extras = [e._replace(matrix=self._matrix(e.matrix)) if isinstance(e, Pairs) else e for e in gauge.extras]
+        return replace(gauge, weights=tuple(self.rows[row] for row in gauge.weights), extras=tuple(extras))
+
+    def _fields(self, fields: tuple[Field, ...]) -> tuple[Field, ...]:
+        return tuple(field._replace(weights=self.rows[field.weights]) for field in fields)
+
+    def _matrix(self, matrix: Any) -> Any:
+        return None if matrix is None else matrix[self.order][:, self.order]
