@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hetsim.campaign.store.result_file import load
     from hetsim.campaign.validation import validate
     from hetsim.compare.comparison import Comparison
+    from hetsim.compare.difference import difference
     from hetsim.core.estimate import Estimate
     from hetsim.core.flows import Flow
     from hetsim.core.model import Model
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
     from hetsim.inputs.edge_lists import read_edges
     from hetsim.inputs.matrices import read_matrix
     from hetsim.inputs.traces import read_trace
-    from hetsim.models.cache.model import RandomCache
+    from hetsim.models.cache.model import Cache, RandomCache
+    from hetsim.models.cache.replay import replay
     from hetsim.models.epidemic.model import Epidemic
     from hetsim.models.queues.model import Supermarket
     from hetsim.support.errors import HetsimWarning, InputError, SolverError
@@ -33,10 +35,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "Model", "Move",
+    "Cache", "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "Model", "Move",
     "Observable", "RandomCache", "Result", "Rule", "Schedule", "SolverError", "Supermarket", "Watch",
-    "approx", "exact", "load", "mixture", "read_column", "read_edges", "read_matrix", "read_trace",
-    "run", "sim", "validate", "zipf",
+    "approx", "difference", "exact", "load", "mixture", "read_column", "read_edges", "read_matrix", "read_trace",
+    "replay", "run", "sim", "validate", "zipf",
 ]  # fmt: skip
 
 _HOMES = {
@@ -57,7 +59,9 @@ _HOMES = {
     "inputs.edge_lists": ("read_edges",),
     "inputs.matrices": ("read_matrix",),
     "inputs.traces": ("read_trace",),
-    "models.cache.model": ("RandomCache",),
+    "models.cache.model": ("Cache", "RandomCache"),
+    "models.cache.replay": ("replay",),
+    "compare.difference": ("difference",),
     "models.epidemic.model": ("Epidemic",),
     "models.queues.model": ("Supermarket",),
     "support.errors": ("HetsimWarning", "InputError", "SolverError"),

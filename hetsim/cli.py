@@ -149,7 +149,7 @@ def report(
 @app.command()
 def example(name: Annotated[str | None, Argument(help="The example to print.")] = None) -> None:
     """List the example studies, or print one: hetsim example cache > cache.toml"""
-    files = {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
+    files = {path.name.removesuffix(".toml"): path for path in sorted(EXAMPLES.glob("*.t*"))}
     if name is None:
         for stem, path in files.items():
             print(f"{stem:{max(map(len, files))}}  {path.read_text('utf-8').splitlines()[0].lstrip('# ')}")

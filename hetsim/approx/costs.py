@@ -2,7 +2,7 @@
 
 from hetsim.approx import dense, structured
 from hetsim.approx.steady import linear_memory, truncations
-from hetsim.core.model import Model
+from hetsim.core.model import Model, require_rules
 from hetsim.core.result import Cost
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
@@ -15,6 +15,8 @@ SOLVERS = ("auto", "structured", "dense")
 def mean_field_cost(model: Model, times: Array | None) -> Cost:
     """A rough cost. Raises if the work would not fit in memory."""
     system = _typical_system(model, times)
+    if times is not None or (model.beyond_rules(True) and model.fixed_point(system.lumped(1)[0]) is None):
+        require_rules(model, times is None, "mean field")
     memory = linear_memory(system) + output_memory(model, system, times)
     require_memory("The mean field", memory, "Use classes (counts), fewer states or fewer times.")
     return Cost(0.02 + memory * (4e-9 if times is None else 4e-8), memory)
@@ -22,6 +24,7 @@ def mean_field_cost(model: Model, times: Array | None) -> Cost:
 
 def refined_cost(model: Model, times: Array | None, solver: str = "auto") -> Cost:
     """A rough cost. Raises if the work is past a limit or would not fit in memory."""
+    require_rules(model, times is None, "refined mean field")
     system = _typical_system(model, times)
     return path_cost(model, system, times, choose_path(system, solver))
 

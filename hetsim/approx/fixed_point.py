@@ -1,7 +1,7 @@
 """Where the mean field settles, and how fast."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -96,7 +96,7 @@ def find(system: System, guess: Array | None = None) -> FixedPoint:
 
 
 class Search:
-    """Looks for the fixed points of one system."""
+    """Looks for the fixed points of one system, under its rates at time 0."""
 
     def __init__(self, terms: Terms, reach: Reach) -> None:
         self.terms, self.reach = terms, reach
@@ -116,7 +116,8 @@ class Search:
     def _follow(self, start: Array, rtol: float, no_change: float) -> FixedPoint:
         """Look at the solution each time that the time has doubled."""
         looked_at, before = 0.0, start
-        for solver in islice(mean_field_ode(self.terms, rtol, start).steps(1e14 / self.slowest), MAX_STEPS):
+        ode = replace(mean_field_ode(self.terms, rtol, start), schedules=(), latest=0.0)
+        for solver in islice(ode.steps(1e14 / self.slowest), MAX_STEPS):
             if solver.t < 2 * looked_at:
                 continue
             x = solver.y.reshape(start.shape).copy()

@@ -120,6 +120,8 @@ def _mean_field(model: Model, times: Array | None) -> _MeanField:
     if steady.landscape.on_border:
         raise unsettled("the start lies on the border between two of them, so chance alone decides")
     point = steady.point
+    if model.beyond_rules(True):  # a closed form of its own
+        return _MeanField(point.system, steady.places, point.x, None, point, Check([], complete=False), {})
     info: dict[str, Any] = {"residual": point.residual()}
     if point.isolated:
         info["relaxation_time"] = point.relaxation_time

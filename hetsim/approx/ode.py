@@ -32,7 +32,7 @@ class Ode:
 
     `leading` counts the unknowns that come before a covariance matrix, if there is one. The first
     `explicit_steps` are explicit, stiff or not. The solver starts anew at each break of the `schedules`. If it is
-    `strict`, a formula that gives no rate on the way is an error.
+    `strict`, a formula that gives no rate on the way is an error. Time stands still from `latest` on.
     """
 
     slope: Slope
@@ -50,7 +50,7 @@ class Ode:
         """The solver after each step, until `end`."""
         start = self.start
         for begin, stop in pairwise(segments(self.schedules, end)):
-            for solver in replace(self, start=start, latest=before(stop))._smooth_steps(begin, stop):
+            for solver in replace(self, start=start, latest=min(before(stop), self.latest))._smooth_steps(begin, stop):
                 yield solver
             start = solver.y
 

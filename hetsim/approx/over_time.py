@@ -5,7 +5,6 @@ so that its norm weighs every object alike.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,13 +13,11 @@ import numpy as np
 from hetsim.approx import low_rank
 from hetsim.approx.collocation import NoConvergenceError, Solve, scheme
 from hetsim.approx.drift import Drift
-from hetsim.approx.fixed_point import jacobian_on_span
 from hetsim.approx.jacobian import Jacobian, Resolvent, flat
 from hetsim.approx.low_rank import Equation, LowRank
 from hetsim.approx.moments import Moments, Probes
 from hetsim.approx.structured import block_diagonals, draw_covariance, on_both_sides, shared_source
 from hetsim.approx.terms import Terms
-from hetsim.core.reach import Reach
 from hetsim.core.schedule import before, segments
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
@@ -36,8 +33,6 @@ class Accuracy(NamedTuple):
 
 FINE, ROUGH = Accuracy(2e-8, 8), Accuracy(3e-3, 4)
 MAX_STEPS = 100_000
-LONG_STEP = 1e5
-"""In units of the fastest rate's time."""
 
 
 class _State(NamedTuple):
@@ -96,6 +91,10 @@ class Refinement:
             if step is not None and error <= 1:
                 yield now, (now := end if last else now + length), step
                 state = step.end
+                if now < end and length > now / 3 and self._has_settled(step, now):
+                    still = Moments(*(np.broadcast_to(path[-1], path.shape) for path in step.paths))
+                    yield now, end, step._replace(paths=still)
+                    return
             length *= min(max(0.85 * (error + 1e-30) ** (-1 / self.scheme.stages), 0.3), 3)
             if now + length == now:
                 break
@@ -113,8 +112,7 @@ class Refinement:
         def allowed(cores: Array) -> float:
             return self.tolerance * (own_size + np.linalg.norm(cores, axis=(1, 2)).max()) + 1e-300
 
-        long = length * drifts[-1].jacobian.fastest_rate() > LONG_STEP
-        equations = [self._equation(drift, own, long) for drift, own in zip(drifts, owns)]
+        equations = [self._equation(drift, own) for drift, own in zip(drifts, owns)]
         basis, cores = low_rank.step(state.shared, equations, self.scheme, length, allowed)
         shared_error = float(np.linalg.norm(self.scheme.roughness(cores))) / allowed(cores) / 5
         if shared_error > 30:
@@ -158,16 +156,20 @@ class Refinement:
         inverses = self._inverses(Jacobian(blocks, none, none), length)
         return list(self.scheme.solve(slope, inverses, start, length, self._size_beside(start))[1:])
 
-    def _equation(self, drift: Drift, own: Array, long: bool) -> Equation:
-        """Over a `long` step, rounding errors would pile up in the conserved directions unless those decay."""
-        jacobian = jacobian_on_span(drift, self._reach) if long else drift.jacobian
+    def _equation(self, drift: Drift, own: Array) -> Equation:
+        jacobian = drift.jacobian
         factor, middle = shared_source(drift, jacobian, own)
         scaled = Jacobian(jacobian.blocks, jacobian.left * self.roots, jacobian.right / self.roots)
         return Equation(scaled, factor * np.repeat(self.roots[:, 0], self.system.states, axis=0), middle)
 
-    @cached_property
-    def _reach(self) -> Reach:
-        return Reach.of(self.system)
+    def _has_settled(self, step: _Step, now: float) -> bool:
+        """Whether nothing moves, long after every object could have. Going on would only pile up rounding errors."""
+        x, v, variances = step.paths
+        if self._size_beside(x[-1])(np.array([x[-1] - x[0], v[-1] - v[0]])) > 50:
+            return False
+        rates = Drift(self.terms, x[-1], now).exit_rates
+        waited = now * rates[rates > 0].min(initial=np.inf) > 10
+        return bool(waited and not self.system.schedules and np.allclose(variances[0], variances[-1], 1e-5, 0))
 
     def _correction(
         self, start: Array, drifts: list[Drift], owns: list[Array], columns: Array, cores: Array, length: float

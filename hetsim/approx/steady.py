@@ -8,7 +8,7 @@ from hetsim.approx import fixed_point
 from hetsim.approx.fixed_point import FixedPoint
 from hetsim.approx.landscape import Landscape
 from hetsim.core.caveats import Doubt
-from hetsim.core.model import Model
+from hetsim.core.model import Model, require_rules
 from hetsim.core.system import System
 from hetsim.support.arrays import Array, group, widened
 from hetsim.support.limits import require_memory
@@ -80,6 +80,7 @@ def solve_on(model: Model, system: System, guess: Array | None, relaxation_time:
     require_memory("The mean field", linear_memory(system), "Use classes (counts) or fewer states.")
     x = model.fixed_point(system)
     if x is None:
+        require_rules(model, True, "mean field")
         return fixed_point.find(system, guess)
     return fixed_point.known(system, x, relaxation_time or model.relaxation_time())
 

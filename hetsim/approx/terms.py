@@ -195,7 +195,7 @@ class Terms:
 
     def _exponents(self, jump: Jump, partners: list[Sum]) -> dict[int, int]:
         factors = self.system.factors
-        fields = [self._field(field) for field in (*partners, *jump.watchers)]
+        fields = [*map(self._field, partners), *map(self._field, jump.watchers)]
         return Counter(
             [len(factors) + field for field in fields] + ([factors.index(jump.factor)] if jump.factor else [])
         )

@@ -14,7 +14,7 @@ from hetsim.campaign.store.layout import Kept
 from hetsim.campaign.store.parts import Parts, WriteError
 from hetsim.campaign.store.trees import model_tree, result_tree
 from hetsim.campaign.study.reading import Study
-from hetsim.core.result import SIMULATION
+from hetsim.core.result import REPLAY, SIMULATION, Result
 from hetsim.sim.driver import CannotResumeError, Run
 from hetsim.sim.planning.preparation import prepare
 from hetsim.sim.replicas.workers import StoppedError, Workers
@@ -86,15 +86,14 @@ class Execution:
         if missing or self.parts.read(f"{point.key}.model") is None:
             with self._lock:
                 problem = self.planned[index].problem or Problem.of(self.study, point.values)
-            self.parts.write(f"{point.key}.model", model_tree(problem.model))
+            arrays: dict[str, Any] = {"arrays": {}} if self.study.only_observables else {}
+            self.parts.write(f"{point.key}.model", model_tree(problem.model) | arrays)
         for method in missing:
             try:
                 if method == SIMULATION:
                     tree = self._simulate(index, point, problem)
                 else:
-                    tree = {
-                        "result": result_tree(self.workers.call(methods.solve, method, problem.model, problem.times))
-                    }
+                    tree = {"result": self._tree(self._solve(method, point, problem))}
             except (StoppedError, WriteError, CannotResumeError):
                 raise
             except (BrokenExecutor, CancelledError, ConnectionError) as error:
@@ -115,6 +114,15 @@ class Execution:
                     self.caveats.append(f"{method}, at point {index}: {tree['result']['caveat']}")
         self._done[index] = 1.0
 
+    def _solve(self, method: str, point: Point, problem: Problem) -> Result:
+        if method != REPLAY:
+            return self.workers.call(methods.solve, method, problem.model, problem.times)
+        trace = methods.trace_of(self.study, self.study.at(point.values), problem.model)
+        return methods.replayed(problem.model, trace, problem.settings.seed)  # here, since a worker may lack the file
+
+    def _tree(self, result: Result) -> dict[str, Any]:
+        return result_tree(result.without_objects() if self.study.only_observables else result)
+
     def _simulate(self, index: int, point: Point, problem: Problem) -> dict[str, Any]:
         def report(share: float) -> None:
             self._done[index] = share
@@ -127,4 +135,5 @@ class Execution:
         result = run.finish(report)
         run.record_replays()
         kept = Kept(run.kept, problem.model.n, run.snapshot_times(), problem.settings.events)
-        return {"result": result_tree(result), "kept": vars(kept), **journal.tree(run.state())}
+        state = None if self.study.only_observables else run.state()
+        return {"result": self._tree(result), "kept": vars(kept), **journal.tree(state)}

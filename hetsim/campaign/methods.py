@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hetsim.approx import costs
 from hetsim.approx import methods as approx
+from hetsim.campaign.study.reading import Study
 from hetsim.core.model import Model
+from hetsim.core.names import order_of
 from hetsim.core.result import SIMULATION, Cost, Result
 from hetsim.exact import methods as exact
+from hetsim.models.cache.model import Cache
+from hetsim.models.cache.replay import replay
 from hetsim.support.arrays import Array
+from hetsim.support.errors import NotApplicableError
 
 DEFAULT_METHODS = (SIMULATION, "mean_field", "refined", "exact")
 
@@ -38,3 +43,22 @@ def cost(name: str, model: Model, times: Array | None) -> Cost:
 def solve(name: str, model: Model, times: Array | None) -> Result:
     method = _METHODS[name]
     return replace(method.solve(model.homogeneous() if method.homogeneous else model, times), method=name)
+
+
+def trace_of(study: Study, keys: dict[str, Any], model: Model) -> dict[str, Any]:
+    """The arguments that read a point's trace. Raises if it has none to replay."""
+    rates = keys["model"].get("rates")
+    if not (isinstance(model, Cache) and isinstance(rates, dict) and "trace" in rates) or "times" in keys:
+        raise NotApplicableError("It needs a cache with rates = { trace = ... }, and no times or then.")
+    return {"requests": study.sources.path(rates["trace"])} | {key: rates[key] for key in rates if key != "trace"}
+
+
+def replayed(model: Any, trace: dict[str, Any], seed: int) -> Result:
+    """With the objects in the order of the model."""
+    result = replay(lists=model.lists, policy=model.policy, seed=seed, **trace)
+    if set(model.labels) == set(result.labels or ()):
+        result = replace(
+            result,
+            probabilities=result.probabilities[order_of(result.labels or (), model.labels, "the trace", "rates")],
+        )
+    return replace(result, labels=model.labels)

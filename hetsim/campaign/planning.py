@@ -10,11 +10,11 @@ from hetsim.campaign.store.trees import model_tree
 from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.reading import Study, output_times
 from hetsim.core.model import Model
-from hetsim.core.result import METHODS, SIMULATION, Cost
+from hetsim.core.result import METHODS, REPLAY, SIMULATION, Cost
 from hetsim.sim.planning import forecast
 from hetsim.sim.planning.settings import Settings
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError, NotApplicableError, located, unknown
+from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, located, unknown
 from hetsim.support.keys import parse
 from hetsim.support.limits import MAX_OBJECTS
 
@@ -38,6 +38,8 @@ class Problem(NamedTuple):
             with located("model"):
                 model.require_steady_state()
         options = {name: value for name, value in keys["simulation"].items() if name != "workers"}
+        if study.only_observables:
+            options = {"trajectories": 10 * bool(options.get("events"))} | options
         with located("simulation"):
             return cls(model, times, Settings.of(model, times, **options))
 
@@ -85,9 +87,13 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
             )
             if (twin := seen.setdefault(planned[-1].point.key, values)) is not values:
                 raise InputError(f"this is the same work as at {label(twin)}. Leave one of them out of the sweep.")
-            if (kept := kept + 20_000 + planned[-1].disk) > KEPT_PROBLEM_BYTES and len(planned) > 1:
+            if (kept := kept + 20_000 + _size_in_memory(planned[-1])) > KEPT_PROBLEM_BYTES and len(planned) > 1:
                 planned[-1] = planned[-1]._replace(problem=None)
     return planned
+
+
+def _size_in_memory(entry: Planned) -> float:
+    return max(entry.disk, 0 if entry.problem is None else 60.0 * entry.problem.model.rows)
 
 
 def label(values: dict[str, Any]) -> str:
@@ -101,7 +107,8 @@ def _planned(
     key = digest([_identity(study, values, problem), model_tree(model), model.labels])
     point = Point(key, values, settings.replicas, model.describe(), model.error_from_state)
     array = 8.0 * model.rows * max(len(model.states), 12 * model.unbounded) * (1 if times is None else len(times))
-    costs, disk = [], 10_000.0 + model.system().weights.nbytes
+    array *= not study.only_observables
+    costs, disk = [], 10_000.0 + model.system().weights.nbytes * (not study.only_observables)
     for name in names:
         try:
             if name == SIMULATION:
@@ -109,17 +116,19 @@ def _planned(
                     _require_asked_for(model, study.at(values)["simulation"])
                 costs.append(forecast.cost(model, settings, workers, timed))
                 disk += 8 * array + forecast.recording_bytes(model, settings)
+            elif name == REPLAY:
+                size = methods.trace_of(study, study.at(values), model)["requests"].stat().st_size
+                costs.append(Cost(0.01 + 2e-8 * size, 200.0 * model.rows))
             else:
                 costs.append(methods.cost(name, model, times))
             point.methods.append(name)
             disk += 6_000 + array
         except NotApplicableError as error:
-            if required or (name == names[-1] and not point.methods):
-                reason = error if required else point.skipped[names[0]]
-                raise type(error)(
-                    f"{f'Method {name!r} cannot run' if required else 'No method can run'}. {reason}"
-                ) from None
+            if required and not isinstance(error, UnsoundError):
+                raise type(error)(f"Method {name!r} cannot run. {error}") from None
             point.skipped[name] = str(error)
+            if name == names[-1] and not point.methods:
+                raise type(error)(f"No method can run. {point.skipped[names[0]]}") from None
     return Planned(point, Cost(sum(cost.seconds for cost in costs), max(cost.memory for cost in costs)), disk, problem)
 
 
@@ -144,4 +153,6 @@ def _identity(study: Study, values: dict[str, Any], problem: Problem) -> str:
     extendable = settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None
     if extendable and "simulation.replicas" not in values:
         del decisive["replicas"]
+    if study.only_observables:
+        decisive["keep"] = "observables"
     return sweep.canonical([keys["model"], keys.get("times"), decisive])

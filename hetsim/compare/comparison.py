@@ -82,6 +82,8 @@ class Comparison(Mapping[str, Result]):
         reference = self.reference
         if reference in (None, method) or not (self.comparable(method) and self.comparable(reference)):
             return None
+        if not self[method].probabilities.size:
+            return None
         gaps = np.subtract(*same_width(self[method].probabilities, self[reference].probabilities))
         return Error(self._mean(np.abs(gaps)), self.noise if "simulation" in (method, reference) else None)
 

@@ -11,7 +11,7 @@ from hetsim.compare.comparison import Comparison
 from hetsim.core import caveats
 from hetsim.core.estimate import Estimate
 from hetsim.core.intervals import critical_value
-from hetsim.core.result import BY_STATE, METHODS
+from hetsim.core.result import BY_STATE, METHODS, REPLAY
 from hetsim.support import checks
 from hetsim.support.arrays import Array, same_width, widened
 from hetsim.support.errors import InputError, unknown
@@ -142,7 +142,11 @@ def _pairs(index: int, point: Comparison, methods: Any, observables: Any) -> Ite
             raise unknown("observable", name, known)
     for method in point:
         for name in observables or known:
-            if method != reference and method in (methods or METHODS) and name in point[method].observables:
+            if (
+                method != reference
+                and method in (methods or set(METHODS) - {REPLAY})
+                and name in point[method].observables
+            ):
                 yield _Pair(index, point, method, reference, name)
 
 

@@ -20,6 +20,9 @@ class Extra(Protocol):
     def of_states(self, states: Array) -> Array:
         """Its value for each row of `states`, (..., object)."""
 
+    def in_order(self, order: Array) -> "Extra":
+        """The same with the rows in another order."""
+
 
 class Pairs(NamedTuple):
     """The sum of matrix[k, j] over objects k in state `source` and j in state `partner`."""
@@ -34,6 +37,9 @@ class Pairs(NamedTuple):
 
     def of_states(self, states: Array) -> Array:
         return self._between(states == self.source, states == self.partner)
+
+    def in_order(self, order: Array) -> "Pairs":
+        return self._replace(matrix=self.matrix[order][:, order])
 
     def of(self, x: Array, other: Array) -> Array:
         """With probabilities (..., object, state) for each side."""

@@ -1,7 +1,7 @@
 """Matching a model's arguments to each other by the names that they carry."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -31,7 +31,7 @@ def joined(labels: Any, **arguments: Any) -> dict[str, Any]:
         return leaves[-1][1]
 
     arguments = _mapped(arguments, collect)
-    labels = list(labels) if isinstance(labels, Sized) and not isinstance(labels, str) else labels
+    labels = list(labels) if isinstance(labels, Collection) and not isinstance(labels, str) else labels
     roster = _Roster(labels, leaves)
     arguments = _mapped(arguments, roster.aligned) | {"labels": roster.labels}
     if roster.reordered and (unnamed := [key for key, value in leaves if _is_list(value)]) and labels is None:
@@ -45,6 +45,7 @@ class _Roster:
     """The objects' `names` in the order of the result, and the `key` of the argument that they come from."""
 
     def __init__(self, labels: Any, leaves: list[tuple[str, Any]]) -> None:
+        self.names: Any
         claims = [(_claim(value), key, value.names) for key, value in leaves if _claim(value) is not None]
         claim, self.key, self.names = max(claims, key=lambda entry: entry[0] or 0, default=(None, "", None))
         self.labels, self.reordered = labels, False

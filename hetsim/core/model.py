@@ -15,7 +15,7 @@ from hetsim.core.rules import Rule, resolve, state_index, tensor_rules
 from hetsim.core.system import Jump, System, WeightTable
 from hetsim.support import checks
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError, located
+from hetsim.support.errors import InputError, UnsoundError, located
 from hetsim.support.frozen import Frozen
 from hetsim.support.limits import MAX_OBJECTS, MAX_STATES, require_at_most
 
@@ -262,6 +262,15 @@ def as_model(value: Any) -> Model:
             f"model = {checks.shown(value)}: give a Model, or a built-in one such as hetsim.RandomCache(...)."
         )
     return value
+
+
+def require_rules(model: Model, steady: bool, method: str) -> None:
+    """Refuse a method that derives from the rules, if those only resemble the chain."""
+    if reason := model.beyond_rules(steady):
+        when = " over time" * (not steady)
+        raise UnsoundError(
+            f"{reason}, so it has no {method}{when}. Use the simulation, or the exact solver if it is small."
+        )
 
 
 def _size(initial: Any, n: int | None, counts: Any, labels: Any) -> int:

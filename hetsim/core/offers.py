@@ -1,15 +1,16 @@
 """What the solvers may ask of a model, beyond its rules.
 
 Every answer is only a faster or safer way to what the rules give. A model of plain rules offers nothing,
-and a built-in one overrides what it knows.
+and a built-in one overrides what it knows. A policy that rules cannot express says so, and brings its own kernel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hetsim.core.caveats import Doubt
+from hetsim.core.formula import Formula
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
 
@@ -45,12 +46,43 @@ class TickTables(Protocol):
 
 
 class Kernel(NamedTuple):
-    """A tuned kernel. `ticks_to_move` is about how many ticks pass before an object has moved, if known."""
+    """A tuned kernel. `ticks_to_move` is about how many ticks pass before an object has moved, if known.
+
+    `later` holds the kernels that take over, each with its time. Records that are `ordered` say more than the
+    states do, and are handed on.
+    """
 
     name: str
     tick_rate: float
     tables: Callable[[], TickTables]
     ticks_to_move: float | None = None
+    ordered: bool = False
+    later: tuple[tuple[float, Any], ...] = ()
+
+
+class OwnChain(NamedTuple):
+    """A small chain on rows of whole numbers, for the exact solver, where rules cannot give it.
+
+    Attributes:
+        log10_size: The logarithm of a bound on its number of states.
+        start: Gives the first row.
+        jumps: For rows (row, ...), each way to leave: the rates, the rows after it, and any formula of time that
+            multiplies the rates.
+        states: Each object's state, (row, object).
+    """
+
+    log10_size: float
+    start: Callable[[], Array]
+    jumps: Callable[[Array], Iterable[tuple[Array, Array, Formula | None]]]
+    states: Callable[[Array], Array]
+
+
+class SteadyLaw(NamedTuple):
+    """The exact steady state in closed form. `solve` gives the probabilities on the rows of a system."""
+
+    name: str
+    seconds_a_row: float
+    solve: Callable[[System], Array]
 
 
 Mend = Callable[[Array, Array, Array, np.random.Generator], None]
@@ -58,6 +90,28 @@ Mend = Callable[[Array, Array, Array, np.random.Generator], None]
 
 
 class Offers:
+    def beyond_rules(self, steady: bool) -> str | None:
+        """Why the rules do not give this chain's `steady` state or else its path, if they only resemble it."""
+        return None
+
+    def own_chain(self) -> OwnChain | None:
+        return None
+
+    def steady_law(self) -> SteadyLaw | None:
+        return None
+
+    def steady_doubts(self) -> list[Doubt]:
+        """Reasons why there may be no steady state."""
+        return []
+
+    def service_speeds(self) -> Array | None:
+        """For each row, the rate of its server, if a state is a number of jobs that are served in turn."""
+        return None
+
+    def in_order(self, order: Array) -> Any:
+        """A model whose kernel and own chain are this one's with the rows in another order."""
+        return self
+
     def fixed_point(self, system: System) -> Array | None:
         """The mean field's stable fixed point on the rows of `system`, where a closed form gives it."""
         return None

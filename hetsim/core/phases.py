@@ -1,6 +1,6 @@
 """A model whose rules change at set times. All the rules are there throughout, each behind a gate in time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from hetsim.core.flows import Flow
 from hetsim.core.formula import Formula
-from hetsim.core.gauges import Gauge, Pairs, in_turn
+from hetsim.core.gauges import Gauge, in_turn
 from hetsim.core.model import Model, as_model
 from hetsim.core.names import order_of
+from hetsim.core.offers import Kernel, OwnChain
 from hetsim.core.schedule import Schedule
 from hetsim.core.system import Factor, Field, Jump, System, WeightTable
 from hetsim.support import checks
@@ -44,10 +45,12 @@ class Phases(Model):
         order = self.order_in(other)
         if other.rows != self.rows or not np.array_equal(self._heads(self), self._heads(other)[order]):
             raise InputError(f"From time {start:g} the objects differ: give a model with the same n and counts.")
-        self.phases[0][1].require_successor(other)
         later = other.phases if isinstance(other, Phases) else [(0.0, other)]
+        self._first.require_successor(later[0][1])
         in_force = [model for begin, model in later if begin <= start][-1]
         longer = Phases([*self.phases, (start, in_force), *(phase for phase in later if phase[0] > start)])
+        if longer.beyond_rules(False) and longer.kernel() is None:
+            raise InputError(f"{longer.beyond_rules(False)}: change it only to a model of its own kind.")
         inherited = other.own_observables if isinstance(other, Phases) else {}
         return longer.with_observables(**{**inherited, **self.own_observables})
 
@@ -73,6 +76,15 @@ class Phases(Model):
     def cuts(self) -> range:
         return self._first.cuts
 
+    def _flow(self, flow: Flow, system: System, table: WeightTable) -> Any:
+        if not self.beyond_rules(False):
+            return super()._flow(flow, system, table)
+        gauges = []
+        for model in self._gates():
+            own = model._changed(own_observables={"flow": flow})._on_rows(self.state_names(system.states))
+            gauges.append(_Renumbered(own, self.order_in(model), table).gauge(own.gauges["flow"]))
+        return in_turn(gauges, list(self._gates().values()))
+
     def homogeneous(self) -> "Phases":
         averaged = {model: model.homogeneous() for _, model in self.phases}
         return self._changed(phases=tuple((time, averaged[model]) for time, model in self.phases))
@@ -84,6 +96,35 @@ class Phases(Model):
     def has_one_attractor(self) -> bool:
         return all(model.has_one_attractor() for _, model in self.phases)
 
+    def beyond_rules(self, steady: bool) -> str | None:
+        return next(filter(None, (model.beyond_rules(steady) for _, model in self.phases)), None)
+
+    def kernel(self) -> Kernel | None:
+        kernels = {model: model.in_order(self.order_in(model)).kernel() for model in self._gates()}
+        if None in kernels.values():
+            return None
+        later = tuple((time, kernels[model]) for time, model in self.phases[1:])
+        return kernels[self._first]._replace(later=later)
+
+    def own_chain(self) -> OwnChain | None:
+        chains = [(model.in_order(self.order_in(model)).own_chain(), gate) for model, gate in self._gates().items()]
+        if any(chain is None for chain, _ in chains):
+            return None
+
+        def jumps(rows: Array) -> Iterator[tuple[Array, Array, Formula]]:
+            for chain, gate in chains:
+                for rates, after, formula in chain.jumps(rows):
+                    yield rates, after, gate if formula is None else formula.gated(gate)
+
+        return chains[0][0]._replace(jumps=jumps)
+
+    def _gates(self) -> dict[Model, Formula]:
+        """For each model, 1 while it rules and 0 otherwise."""
+        times, models = zip(*self.phases)
+        return {
+            own: Formula.following(Schedule(times, [model is own for model in models])) for own in dict.fromkeys(models)
+        }
+
     @property
     def _first(self) -> Model:
         return self.phases[0][1]
@@ -94,10 +135,8 @@ class Phases(Model):
 
     def _on_rows(self, names: tuple[str, ...]) -> System:
         table, jumps = WeightTable(self.rows), list[Jump]()
-        models, times = list(dict.fromkeys(model for _, model in self.phases)), [time for time, _ in self.phases]
-        gates = [Formula.following(Schedule(times, [m is model for _, m in self.phases])) for model in models]
-        gauges: list[dict[str, Gauge]] = []
-        for model, gate in zip(models, gates):
+        gates, gauges = self._gates(), list[dict[str, Gauge]]()
+        for model, gate in gates.items():
             own = _Renumbered(model._on_rows(names), self.order_in(model), table)
             jumps += [own.jump(jump, gate) for jump in own.system.jumps]
             gauges.append({name: own.gauge(gauge) for name, gauge in own.system.gauges.items()})
@@ -106,7 +145,7 @@ class Phases(Model):
             having = [own[name] for own in gauges if name in own]
             if len({(gauge.entries, gauge.scalar) for gauge in having}) > 1:
                 raise InputError(f"Observable {name!r} changes its number of entries: give the later one another name.")
-            merged[name] = in_turn([own.get(name, having[0]) for own in gauges], gates)
+            merged[name] = in_turn([own.get(name, having[0]) for own in gauges], list(gates.values()))
         return self._observed(self._bare_system(names, table, jumps), table, names, merged)
 
 
@@ -124,15 +163,12 @@ class _Renumbered:
                 jump.factor, formula=jump.factor.formula.gated(gate), fields=self._fields(jump.factor.fields)
             )
         movers = tuple(mover._replace(weights=self.rows[mover.weights]) for mover in jump.movers)
-        matrix = self._matrix(jump.matrix)
+        matrix = None if jump.matrix is None else jump.matrix[self.order][:, self.order]
         return replace(jump, movers=movers, watchers=self._fields(jump.watchers), matrix=matrix, factor=factor)
 
     def gauge(self, gauge: Gauge) -> Gauge:
-        extras = [e._replace(matrix=self._matrix(e.matrix)) if isinstance(e, Pairs) else e for e in gauge.extras]
+        extras = [extra.in_order(self.order) for extra in gauge.extras]
         return replace(gauge, weights=tuple(self.rows[row] for row in gauge.weights), extras=tuple(extras))
 
     def _fields(self, fields: tuple[Field, ...]) -> tuple[Field, ...]:
         return tuple(field._replace(weights=self.rows[field.weights]) for field in fields)
-
-    def _matrix(self, matrix: Any) -> Any:
-        return None if matrix is None else matrix[self.order][:, self.order]

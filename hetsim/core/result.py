@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.core import caveats, outcomes
+from hetsim.core import caveats, outcomes, response
 from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
 from hetsim.core.outcomes import Outcome
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from hetsim.core.model import Model
 
 SIMULATION = "simulation"
-METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined")
+REPLAY = "replay"
+METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined", REPLAY)
 BY_STATE = ("state_shares", "list_popularity")
 """The observables that have an entry for each state."""
 ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
@@ -112,6 +113,8 @@ class Result:
             for name, (top, bottom) in model.ratios.items():
                 if name not in observables and observables[bottom].value > 0:
                     observables[name] = Estimate(observables[top].value / observables[bottom].value)
+            if (speeds := model.service_speeds()) is not None:
+                fields["details"] = fields.get("details", {}) | response.details(speeds, model.counts, probabilities)
         states = model.state_names(probabilities.shape[-1])
         return cls(method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields)
 
@@ -143,6 +146,8 @@ class Result:
         return estimate
 
     def _weighted_sum(self, weights: Array) -> Estimate:
+        if not self.probabilities.size:
+            raise InputError("The study kept only its observables: name these weights on the model, or leave out keep.")
         if weights.shape != self.probabilities.shape[-2:]:
             raise InputError(f"weights has shape {weights.shape}: give {self.probabilities.shape[-2:]}.")
         if self.counts is not None:
@@ -153,6 +158,27 @@ class Result:
             return estimate
         ends = weights * self.low, weights * self.high
         return replace(estimate, low=np.minimum(*ends).sum(axis=(-2, -1)), high=np.maximum(*ends).sum(axis=(-2, -1)))
+
+    def response_time(self, share: float) -> Estimate:
+        """The time within which this share of the accepted jobs leave, such as 0.99, in steady state."""
+        if "response/flows" not in self.details:
+            raise InputError(
+                "This result has no response times. They come with the steady state of a Supermarket: "
+                "leave out times, or run an older file's study again with --overwrite."
+            )
+        estimate = self._percentile(checks.fraction("share", share))
+        if estimate.caveat is not None:
+            warnings.warn(f"response time, by {self.method}: {estimate.caveat}", HetsimWarning, stacklevel=2)
+        return estimate
+
+    def _percentile(self, share: float) -> Estimate:
+        estimate, doubts = response.percentile(self.details, self.info, share, self.observables["queue_tail"].marked)
+        return replace(estimate, caveat=self.caveat, marked=np.True_) if self.caveat else estimate.doubted(doubts, None)
+
+    def without_objects(self) -> "Result":
+        """This result with nothing that grows with the number of objects."""
+        arrays: dict[str, Any] = dict.fromkeys(ARRAYS) | {"probabilities": self.probabilities[..., :0, :]}
+        return replace(self, labels=None, counts=None, **arrays)
 
     def outcome(self, observable: str, kind: str = "peak") -> Outcome:
         """Each replica's "peak", "peak_time", "final" value or "area" of an observable, at the output times."""
@@ -171,7 +197,8 @@ class Result:
 
     def summaries(self) -> dict[str, Estimate]:
         """The estimates that tables and exports show below the observables. None has a time axis."""
-        found = {}
+        served = "response/flows" in self.details and self.details["response/flows"][:, 1:].sum() > 0
+        found = {f"response_time_p{share}": self._percentile(share / 100) for share in response.SHOWN if served}
         for name, kind in product(self.outcome_names, outcomes.KINDS):
             outcome = self.outcome(name, kind)
             found[f"{name}_{kind}"] = outcome.mean

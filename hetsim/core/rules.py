@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -140,7 +140,7 @@ def _rate(rule: Rule, label: str, states: Sequence[str], table: WeightTable) -> 
                 raise InputError(f"{name} watches by a matrix, which a formula cannot: put that Watch beside the Move.")
             fields[name] = _field(value, states, table)
             return Op.FIELD, list(fields).index(name)
-        if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < cast(float, value) < 1e300:
             raise InputError(f"where[{name!r}] = {checks.shown(value)}: give a finite number, a Schedule or a Watch.")
         return Op.CONSTANT, float(value)
 

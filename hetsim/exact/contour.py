@@ -36,10 +36,33 @@ def probabilities(x: Array, counts: Array, sizes: Sequence[int]) -> Array:
     nodes = _nodes(x, counts, grid)
     nodes = nodes[nodes[:, 0] >= 0]  # the others are their complex conjugates
     angles = 2 * np.pi * np.vstack([np.zeros(len(nodes)), (nodes / grid).T])
-    cosines, sines = np.cos(angles), np.sin(angles)
     turns = (nodes * np.array(sizes) % grid / grid).sum(axis=1)
-    weights = np.where(nodes[:, 0] > 0, 2.0, 1.0) * np.exp(-2j * np.pi * turns)
-    product, phi = np.array([weights.real, weights.imag]), np.empty((2, len(nodes)))
+    found = _without_each(x, counts, angles, np.where(nodes[:, 0] > 0, 2.0, 1.0) * np.exp(-2j * np.pi * turns))
+    return found / found.sum(axis=1, keepdims=True)
+
+
+def absent_and_outnumbered(x: Array, counts: Array, size: int) -> Array:
+    """For independent objects with law x on two states: P(k is in state 0, and fewer than `size` others are in 1).
+
+    The count lies in a window about its mean, so the sum of its probabilities up to `size` is one more factor.
+    """
+    mean, variance, bound = counts @ x[:, 1], counts @ (x[:, 0] * x[:, 1]), NEGLIGIBLE + 2
+    spread = bound / 3 + math.sqrt((bound / 3) ** 2 + 2 * bound * variance)
+    lowest, highest = max(math.floor(mean - spread) - 1, 0), min(math.ceil(mean + spread), int(counts.sum()))
+    if not lowest < size <= highest:
+        return x[:, 0] * (size > highest)
+    grid = np.array([(highest - lowest + 1) | 1])
+    nodes = np.unique(abs(_nodes(x, counts, grid)))
+    angles = np.vstack([0 * nodes, 2 * np.pi * nodes / grid])
+    ends = [np.exp(-2j * np.pi * (nodes[1:] * count % grid) / grid) for count in (lowest, size)]
+    window = np.append(size - lowest, 2 * (ends[0] - ends[1]) / -np.expm1(-1j * angles[1, 1:])) / grid
+    return _without_each(x, counts, angles, window)[:, 0]
+
+
+def _without_each(x: Array, counts: Array, angles: Array, weights: Array) -> Array:
+    """x[k, s] times the real part of the sum over nodes of weight * e^(i theta_s) * the product of the others' phi."""
+    cosines, sines = np.cos(angles), np.sin(angles)
+    product, phi = np.array([weights.real, weights.imag]), np.empty((2, len(weights)))
     batch = max(1, FACTORS_PER_CALL // cosines.size)
     parts = [slice(start, start + batch) for start in range(0, len(x), batch)]
     found = np.empty_like(x)
@@ -47,8 +70,7 @@ def probabilities(x: Array, counts: Array, sizes: Sequence[int]) -> Array:
         _multiply(product, x[part], counts[part], cosines, sines, phi)
     for part in parts:
         _leave_one_out(found[part], product, x[part], cosines, sines, phi)
-    np.maximum(found, 0, out=found)
-    return found / found.sum(axis=1, keepdims=True)
+    return np.maximum(found, 0, out=found)
 
 
 def _grid(x: Array, counts: Array, sizes: Sequence[int]) -> Array:

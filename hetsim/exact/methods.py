@@ -1,5 +1,6 @@
 """Choosing the cheapest exact solver, and assembling its result."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +11,17 @@ from numpy.typing import ArrayLike
 from hetsim.core.estimate import Estimate
 from hetsim.core.gauges import Gauge
 from hetsim.core.model import Model, as_model
+from hetsim.core.offers import OwnChain
 from hetsim.core.result import Cost, Result
 from hetsim.core.system import System
-from hetsim.exact import counting, recurrence, stationary, transient
+from hetsim.exact import counting, listing, recurrence, stationary, transient
 from hetsim.exact.conditioned import ProductForm
 from hetsim.exact.generator import Chain, explore
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
-from hetsim.support.errors import NotApplicableError, TooLargeError, unknown
+from hetsim.support.errors import NotApplicableError, PolicyTooLargeError, TooLargeError, unknown
 from hetsim.support.limits import require_memory
 
 SOLVERS = ("auto", "recurrence", "contour", "generator")
@@ -33,36 +35,49 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
     """The exact probabilities: at `times`, or else their limit from the initial state.
 
     Args:
-        solver: "recurrence" and "contour" give a cache's steady state at large sizes. "generator" takes
-            any model with up to 1.2 million reachable states, and also gives each observable's `variance`.
-            "auto" takes the cheapest that applies, and `result.info["solver"]` says which.
+        solver: "recurrence" and "contour" give a RANDOM or FIFO cache's steady state at large sizes, as "auto"
+            does for one LRU list. "generator" takes any model with up to 1.2 million reachable states, and also
+            gives each observable's `variance`. "auto" takes the cheapest that applies, and
+            `result.info["solver"]` says which.
     """
     model, times, began = as_model(model), checks.times(times), work_clock()
     with one_blas_thread():
         choice = _choose(model, times, solver)
         info: dict[str, Any] = {"solver": choice.solver}
-        if choice.form is not None and choice.solver != "generator":
-            x = choice.form.probabilities(choice.solver)
-            mass = choice.form.system.mass(x)
-            observables = {
-                name: Estimate(gauge.sums(mass)[0 if gauge.scalar else ...])
-                for name, gauge in choice.form.system.gauges.items()
-            }
-            probabilities = model.gather(x[choice.form.places])
+        if choice.solver == "generator":
+            probabilities, observables, info["chain_states"] = _by_generator(model, times, choice)
         else:
-            system, places = model.system().lumped()
-            chain = explore(system, choice.states)
-            assert chain is not None
-            info["chain_states"] = len(chain.states)
-            if times is None:
-                planar = min(system.objects, system.rows * (system.states - 1)) <= 2
-                laws: Iterable[Array] = [stationary.limit(chain.rates, planar)]
-            else:
-                laws = transient.distributions(chain, times)
-            x, observables = _summarise(system.expanded(), chain, laws, times)
-            by_row = np.add.reduceat(x, np.cumsum(system.counts) - system.counts, axis=-2) / system.counts[:, None]
-            probabilities = model.gather(by_row[..., places, :])
+            probabilities, observables = _in_closed_form(model, choice)
     return Result.of(model, "exact", probabilities, observables, times=times, info=info, seconds=work_clock() - began)
+
+
+def _in_closed_form(model: Model, choice: "_Choice") -> tuple[Array, dict[str, Estimate]]:
+    if choice.form is not None:
+        system, places, x = choice.form.system, choice.form.places, choice.form.probabilities(choice.solver)
+    else:
+        law, (system, places) = model.steady_law(), model.system().lumped()
+        assert law is not None
+        x = law.solve(system)
+    mass = system.mass(x)
+    observables = {
+        name: Estimate(gauge.sums(mass)[0 if gauge.scalar else ...]) for name, gauge in system.gauges.items()
+    }
+    return model.gather(x[places]), observables
+
+
+def _by_generator(model: Model, times: Array | None, choice: "_Choice") -> tuple[Array, dict[str, Estimate], int]:
+    """The probabilities, the observables and the number of states of the chain."""
+    if choice.own is None:
+        system, places = model.system().lumped()
+        chain, planar = explore(system, choice.states), min(system.objects, system.rows * (system.states - 1)) <= 2
+    else:
+        system, places = model.system(), np.arange(model.system().rows)
+        chain, planar = listing.listed(choice.own), model.n <= 2
+    assert chain is not None
+    laws = [stationary.limit(chain.rates, planar)] if times is None else transient.distributions(chain, times)
+    x, observables = _summarise(system.expanded(), chain, laws, times)
+    by_row = np.add.reduceat(x, np.cumsum(system.counts) - system.counts, axis=-2) / system.counts[:, None]
+    return model.gather(by_row[..., places, :]), observables, len(chain.states)
 
 
 def cost(model: Model, times: Array | None) -> Cost:
@@ -80,6 +95,7 @@ class _Choice:
     cost: Cost
     form: ProductForm | None = None
     states: int = 0
+    own: OwnChain | None = None
 
 
 def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
@@ -90,12 +106,16 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
     if times is None:
         model.require_steady_state()
     sizes = _conditioned_on(model, times)
+    if solver == "auto" and times is None and _linear(model) and (law := model.steady_law()) is not None:
+        return _Choice(law.name, Cost(0.01 + law.seconds_a_row * model.rows, 2_000.0 * model.rows))
     if sizes is None or solver == "generator":
         if solver not in ("auto", "generator"):
             raise NotApplicableError(
-                f"solver = {solver!r} gives only linear observables in the steady state of a cache that its "
-                "requested objects can fill: use 'auto'."
+                f"solver = {solver!r} gives only linear observables in the steady state of a RANDOM or FIFO "
+                "cache that its requested objects can fill: use 'auto'."
             )
+        if model.beyond_rules(times is None):
+            return _own_choice(model)
         return _generator_choice(model.system().lumped()[0])
     form = ProductForm.of(model, sizes)
     costs = form.costs()
@@ -109,8 +129,23 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
 
 def _conditioned_on(model: Model, times: Array | None) -> tuple[int, ...] | None:
     """The product form gives each object's steady state, and so only the observables that are linear."""
-    linear = all(gauge.linear for gauge in model.system().gauges.values())
-    return model.conditioned_on() if times is None and linear else None
+    return model.conditioned_on() if times is None and _linear(model) else None
+
+
+def _linear(model: Model) -> bool:
+    return all(gauge.linear for gauge in model.system().gauges.values())
+
+
+def _own_choice(model: Model) -> _Choice:
+    own = model.own_chain()
+    assert own is not None
+    if own.log10_size > math.log10(min(listing.MAX_STATES, listing.MAX_JUMPS / model.n)):
+        raise PolicyTooLargeError(
+            f"The chain has up to {counting.as_text(own.log10_size)} states, and under this policy the exact solver "
+            f"stops at {listing.MAX_STATES:,}, or fewer for many objects. Use fewer objects, or the simulation."
+        )
+    states = 10**own.log10_size
+    return _Choice("generator", Cost(0.01 + 2e-6 * states * model.n, states * (1_000 + 200.0 * model.n)), own=own)
 
 
 def _generator_choice(system: System) -> _Choice:

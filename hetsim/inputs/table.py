@@ -54,7 +54,8 @@ class Table:
         self.columns = sorted({index for cells in body for index, cell in enumerate(cells) if cell})
         self.width = Counter(map(len, body)).most_common(1)[0][0] if self.text else max(self.columns) + 1
         self.numeric = [c for c in self.columns if 2 * sum(is_number(cell_at(cells, c)) for cells in body) >= len(body)]
-        self.start, self.names, self.ragged, self._mark = 0, list[str](), False, layout.decimal
+        self.start, self.names, self.ragged = 0, list[str](), False
+        self._mark: str | None = layout.decimal
         self._align_short_header()
 
     def _align_short_header(self) -> None:

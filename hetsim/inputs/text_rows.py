@@ -23,7 +23,8 @@ class TextRows:
     """`comments` counts those passed over. `commented_header` is the last before the data, if it fits that."""
 
     def __init__(self, path: Path, layout: Layout, fits: Callable[[int], bool], comments_in_body: bool) -> None:
-        self.path, self.layout, self.delimiter = path, layout, layout.delimiter or ","
+        self.path, self.layout = path, layout
+        self.delimiter: str = layout.delimiter or ","
         self.comments, self.commented_header, self.comment_lines = 0, list[str](), set[int]()
         self._comments_in_body = comments_in_body if layout.comments is None else layout.comments
         self._chunks, self.waiting = text.chunks(path, layout.encoding), deque[Line]()

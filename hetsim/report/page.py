@@ -129,7 +129,7 @@ def _with_differences(point: Comparison, name: str, tolerance: str, figure: Any)
 
 def _sweep_plots(campaign: Campaign) -> Plots:
     names = next((list(result.observables)[:1] for point in campaign for result in point.values()), [])
-    return {name: partial(_alone, campaign.plot, name) for name in (*names, "error", "seconds")}
+    return {name: partial(_alone, campaign.plot, name) for name in (*names, tables.SLOWEST, "error", "seconds")}
 
 
 def _pictures(plots: Plots) -> Iterator[dict[str, str]]:

@@ -120,6 +120,8 @@ def _objects(
     results: Mapping[str, Result], ax: Axes, state: str | int | None, row: int | None, moment: tuple[int, ...]
 ) -> None:
     first = min(results.values(), key=lambda result: len(result.states))
+    if not first.probabilities.size:
+        raise InputError("The study kept only its observables: plot one of those, or leave out keep.")
     cache, rows = "miss_ratio" in first.observables, first.probabilities.shape[-2]
     default = 0 if "queue_tail" in first.observables else len(first.states) - 1
     column = default if state is None else state_index(state, first.states)

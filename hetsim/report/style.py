@@ -15,7 +15,9 @@ METHODS: dict[str, dict[str, Any]] = {
     "exact": {"color": "#000000", "linestyle": ":", "marker": "x", "zorder": 5},
     "homogeneous_mean_field": {"color": "#CC79A7", "linestyle": "--", "marker": "D", "zorder": 3},
     "homogeneous_refined": {"color": "#E69F00", "linestyle": "-.", "marker": "v", "zorder": 3},
+    "replay": {"color": "#7B3294", "linestyle": "-", "marker": "P", "zorder": 5},
 }
+SETTINGS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7B3294")
 CAVEAT: dict[str, Any] = {"label": "has a caveat", "color": "#B3261E", "linestyle": "", "marker": "*", "zorder": 6}
 MARKERS_UP_TO = 25
 

@@ -13,14 +13,19 @@ from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import AGREES, NOT_MIXED, Validation
 from hetsim.core.estimate import Estimate
-from hetsim.core.result import Result
+from hetsim.core.result import REPLAY, Result
 from hetsim.support.limits import in_bytes
 
 MAX_ENTRIES = 8
 MAX_TIMES = 5
 MAX_CHECKS = 60
 MARK = "*"
+SLOWEST = "response_time_p99"
 SKIPPING = "Skipping"
+REPLAY_NOTE = (
+    "replay runs the trace in its order, from an empty cache. The other methods take the requests to be "
+    "independent, so their distance from it is that assumption's error, not theirs."
+)
 
 
 @dataclass
@@ -43,7 +48,7 @@ def comparison_table(point: Comparison) -> Table:
     ]
     summaries = {method: result.summaries() for method, result in point.items()}
     rows += _summary_rows(list(summaries.values()))
-    if point.reference is not None and len(point) > 1:
+    if _has_errors(point):
         rows.append([f"error vs {point.reference}", *(_error(point, method) for method in point)])
         if "simulation" in point:
             rows.append(["noise", *(_noise(point, method) for method in point)])
@@ -68,19 +73,29 @@ def overview_table(campaign: Campaign) -> Table:
                 name, observable, at = [q for q in _quantities(point) if q[1] == next(iter(result.observables))][-1]
             cell = _cell(result, observable, at)
             errors = _own_error(point, method, observable, at), _error(point, method) or _noise_alone(point, method)
-            lines.append([method, cell, *errors, duration(result.seconds)])
-            if cell.endswith(MARK):
+            slowest = _marked(result.summaries().get(SLOWEST), ()) if "response/flows" in result.details else ""
+            lines.append([method, cell, slowest, *errors, duration(result.seconds)])
+            if MARK in cell + slowest:
                 notes[f"{MARK} Has a caveat, which that point's own table gives."] = None
         for state, methods in (("failed", point.failed), ("pending", point.pending)):
-            lines += [[method, state, "", "", ""] for method in methods]
+            lines += [[method, state, "", "", "", ""] for method in methods]
         lead = [str(index), *map(str, point.parameters.values())]
         rows += [[*(lead if line is lines[0] else [""] * len(lead)), *line] for line in lines]
         if point.reference and len(point) > 1:
-            notes[f"Error: the value less that by {point.reference}. {_error_note(point, 'Object error')}"] = None
+            by_object = f" {_error_note(point, 'Object error')}" * _has_errors(point)
+            notes[f"Error: {name.split()[0]} less that by {point.reference}.{by_object}"] = None
+        if REPLAY in point:
+            notes[REPLAY_NOTE] = None
     title = campaign.study.get("title") or f"{len(campaign):,} points"
+    header = ["point", *keys, "method", name, SLOWEST, "error", "object error", "time"]
+    used = [at for at in range(len(header)) if any(row[at] for row in rows)]
     return Table(
-        title, ["point", *keys, "method", name, "error", "object error", "time"], rows, list(notes), len(keys) + 2
+        title, [header[at] for at in used], [[row[at] for at in used] for row in rows], list(notes), len(keys) + 2
     )
+
+
+def _has_errors(point: Comparison) -> bool:
+    return point.reference is not None and len(point) > 1 and point[point.reference].probabilities.size > 0
 
 
 def _short(keys: list[str]) -> list[str]:
@@ -97,7 +112,7 @@ def _own_error(point: Comparison, method: str, observable: str, at: tuple[int, .
 
 
 def _noise_alone(point: Comparison, method: str) -> str:
-    return f"({point.noise:.1g})" if method == "simulation" else ""
+    return f"({point.noise:.1g})" if method == "simulation" and point.noise is not None else ""
 
 
 def problems(point: Comparison) -> list[str]:
@@ -270,7 +285,7 @@ def _figures(estimate: Estimate, at: tuple[int, ...]) -> str:
 def _error(point: Comparison, method: str) -> str:
     error = point.error(method)
     if error is None:
-        return "" if point.reference in (method, None) else "not comparable"
+        return "not comparable" if _has_errors(point) and point.reference != method else ""
     return f"{error.value:.3g}"
 
 
@@ -290,8 +305,10 @@ def _error_note(point: Comparison, name: str = "Error") -> str:
 
 
 def _notes(point: Comparison) -> Iterator[str]:
-    if point.reference is not None and len(point) > 1:
+    if _has_errors(point):
         yield _error_note(point)
+    if REPLAY in point:
+        yield REPLAY_NOTE
     if "simulation" in point:
         info = point["simulation"].info
         run = f"{info['replicas']:,} replica{'s' * (info['replicas'] > 1)}"

@@ -165,7 +165,8 @@ class Run:
 
     def _annotated(self, result: Result, summary: Summary, mixing: Mixing, at_cap: bool) -> Result:
         preparation, settings, stage = self.preparation, self.settings, self.current.stage
-        result = result.doubted(preparation.model, mixing.doubts, summary.doubts)
+        unstable = preparation.model.steady_doubts() if settings.times is None else []
+        result = result.doubted(preparation.model, [*mixing.doubts, *unstable], summary.doubts)
         engine = "general" if preparation.engine.by_heads else settings.engine
         info = {"seed": settings.seed, "engine": engine, "method": preparation.engine.method}
         info |= {"replicas": self.current.folded or 1, **result.info}

@@ -13,8 +13,16 @@ class NotApplicableError(InputError):
     """The method cannot answer for this model."""
 
 
+class UnsoundError(NotApplicableError):
+    """The method does not hold for this policy. A study skips it, even where it is listed."""
+
+
 class TooLargeError(NotApplicableError):
     """The work is past a stated limit or would not fit in memory."""
+
+
+class PolicyTooLargeError(TooLargeError, UnsoundError):
+    """A policy lacks the closed form that others in a sweep may have, and its chain is too large."""
 
 
 class SolverError(RuntimeError):

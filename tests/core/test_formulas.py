@@ -58,7 +58,7 @@ def test_the_refined_error_of_a_formula_falls_as_n_squared_over_time():
             [abs(refined[name].value - truth[name].value).max() / size for name, size in (("y", 1), ("in", n))]
         )
 
-    assert (error(100) / error(200) > 3.4).all()
+    assert (error(200) / error(400) > 3).all()  # it would be 2 for an error in 1 / n
 
 
 def texts(depth=3):

@@ -1,8 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from hetsim import InputError, Observable, Supermarket, approx, exact, sim
+from hetsim.approx import methods
+from hetsim.approx.over_time import Accuracy, Refinement
 from hetsim.models.queues import model as queue_model
 from tests.helpers import assert_near
 
@@ -24,6 +28,8 @@ def test_a_long_buffer_is_followed_only_as_far_as_it_is_used(arrival_rate, times
         model = Supermarket([1, 2], arrival_rate, buffer=30, observables={"long": Observable(np.arange(31) > 2)})
         return model, approx.refined(model, times)
 
+    # The overloaded expansion magnifies the integrator's error, which must stay out of this comparison.
+    monkeypatch.setattr(methods, "Refinement", partial(Refinement, accuracy=Accuracy(1e-10, 8)))
     model, grown = solved()
     truth = exact.solve(model, times)
     for engine in ("tuned", "general"):

@@ -74,7 +74,7 @@ def test_each_method_is_held_to_a_few_percent(engine, index):
 
 def test_a_chain_that_keeps_changing_method_keeps_its_law(monkeypatch):
     monkeypatch.setattr(general, "LEAST_WINDOW", 8)
-    monkeypatch.setattr(general, "PROPOSALS_A_JUMP", 4)
+    monkeypatch.setattr(general, "PROPOSALS_A_JUMP", 8)
     used, start = [], general.GeneralEngine._start
     monkeypatch.setattr(
         general.GeneralEngine, "_start", lambda self, how, *rest: used.append(how) or start(self, how, *rest)

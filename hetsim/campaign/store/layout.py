@@ -37,7 +37,7 @@ def write_result(point: Writer, result: Result) -> Writer:
         },
     }
     writer = point.child(result.method, about=about)
-    writer.axis("object", result.labels or range(result.probabilities.shape[-2]))
+    writer.axis("object", result.labels or range(result.probabilities.shape[-2]) or 0)
     writer.axis("state", result.states)
     if result.times is not None:
         writer.axis("time", result.times)

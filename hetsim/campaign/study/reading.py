@@ -49,6 +49,10 @@ class Study:
         parse(schema.Study, found.keys, "")
         return found
 
+    @property
+    def only_observables(self) -> bool:
+        return self.keys.get("keep") == "observables"
+
     def at(self, values: dict[str, Any]) -> dict[str, Any]:
         """The keys of one point."""
         keys = {"simulation": {}, **self.keys}

@@ -12,6 +12,7 @@ class Study(Section):
     title: str | None = None
     methods: list[str] | None = Field(None, min_length=1)
     times: Any = None
+    keep: Literal["all", "observables"] = "all"
     model: dict[str, Any]
     simulation: dict[str, Any] = {}
     sweep: dict[str, Any] = {}

@@ -74,7 +74,7 @@ class CacheTables(NamedTuple):
     def copy_states(self, records: Any, out: Array) -> None:
         places = records[0]
         for k in range(len(out)):
-            out[k] = _state(self, places[k])
+            out[k] = state_of(self, places[k])
 
 
 @kernel
@@ -112,8 +112,8 @@ def _request(
     places[rising], places[falling] = high, low
     if log is not None:  # noqa: SIM102  (Numba drops the branch only if the test stands alone)
         if low < tables.starts[-1]:
-            log_jump(log, when[i], rising, _state(tables, uint32(high)))
-            log_jump(log, when[i], falling, _state(tables, low))
+            log_jump(log, when[i], rising, state_of(tables, uint32(high)))
+            log_jump(log, when[i], falling, state_of(tables, low))
 
 
 @inline
@@ -126,11 +126,11 @@ def _look_ahead(tables: CacheTables, places: Array, slots: Array, picks: Array, 
             prefetch(slots, picks[s, far])
         low = places[picks[-1, near]]
         prefetch(slots, low)
-        prefetch(places, slots[picks[min(_state(tables, low), len(tables.starts) - 1), near]])
+        prefetch(places, slots[picks[min(state_of(tables, low), len(tables.starts) - 1), near]])
 
 
 @inline
-def _state(tables: CacheTables, slot: Any) -> Any:
+def state_of(tables: CacheTables, slot: Any) -> Any:
     state = STATE(0)
     for s in range(len(tables.starts)):
         state = STATE(state + STATE(slot >= uint32(tables.starts[s])))

@@ -8,4 +8,5 @@ from hetsim.core.keys import ModelKeys, Vector
 class CacheKeys(ModelKeys):
     rates: Vector
     lists: Any = None
+    policy: Any = None
     list_fractions: Any = None

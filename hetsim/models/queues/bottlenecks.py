@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetsim.core.caveats import Doubt
+from hetsim.models.queues.policy import Policy
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 
@@ -22,11 +23,13 @@ class Bottlenecks(NamedTuple):
     capacity: Array
 
     @classmethod
-    def of(cls, service_rates: Array, counts: Array, arrival_rate: float, choices: int) -> "Bottlenecks":
-        order = np.argsort(service_rates)
-        servers = np.cumsum(counts[order], dtype=float)
-        arrivals = arrival_rate * servers[-1] * (servers / servers[-1]) ** choices
-        return cls(order, servers, arrivals, np.cumsum(counts[order] * service_rates[order]))
+    def of(cls, policy: Policy, arrival_rate: float) -> "Bottlenecks":
+        """The slowest are those with the least speed for their share of the draws."""
+        order = np.argsort(policy.speeds / np.maximum(policy.shares, 1e-200))
+        servers, shares, capacity = (
+            np.cumsum((policy.counts * each)[order]) for each in (1.0, policy.shares, policy.speeds)
+        )
+        return cls(order, servers, arrival_rate * policy.n * policy.captive(shares / shares[-1]), capacity)
 
     @property
     def loads(self) -> Array:

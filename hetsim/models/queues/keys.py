@@ -10,3 +10,6 @@ class SupermarketKeys(ModelKeys):
     arrival_rate: Rate
     choices: Any = None
     buffer: Any = None
+    replacement: Any = None
+    sampling: Vector = None
+    prefer: Any = None

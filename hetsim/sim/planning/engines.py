@@ -4,6 +4,7 @@ from hetsim.core.model import Model
 from hetsim.sim.engines.base import Engine
 from hetsim.sim.engines.general import GeneralEngine
 from hetsim.sim.engines.head_counts import HeadCountEngine
+from hetsim.sim.engines.phased import PhasedEngine
 from hetsim.sim.engines.reactions import reaction_count
 from hetsim.sim.engines.ticks import TickEngine
 from hetsim.sim.planning.scales import Scales
@@ -20,6 +21,8 @@ def by_heads(model: Model, settings: Settings) -> bool:
     """Whether classes are followed as head counts: once they are much larger than their reactions are many."""
     if model.counts is None or settings.method not in ("auto", "head counts") or settings.insists_on_kernel:
         return False
+    if model.beyond_rules(False):
+        return False
     reactions = reaction_count(model.system(max(len(model.states), 12)))
     if model.n > MAX_OBJECTS:
         require_at_most("combinations of classes and rules in a simulation", reactions, MAX_REACTIONS)
@@ -33,7 +36,7 @@ def choose_engine(model: Model, settings: Settings, scales: Scales) -> Engine:
     if by_heads(model, settings):
         return HeadCountEngine(model)
     if (kernel := settings.kernel(model)) is not None:
-        return TickEngine(kernel, model.n, timed)
+        return PhasedEngine(kernel, model.n) if kernel.later else TickEngine(kernel, model.n, timed)
     if settings.method != "auto":
         return GeneralEngine(model, settings.method, timed)
     stays_busy = settings.times is None and scales.obstacle is None

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hetsim.approx.steady import linear_memory
+from hetsim.core import response
 from hetsim.core.model import Model
+from hetsim.core.response import Servers
 from hetsim.sim.engines.base import Engine
 from hetsim.sim.planning.engines import census_for, choose_engine
 from hetsim.sim.planning.scales import Scales, mean_field_patience
@@ -47,6 +50,12 @@ class Preparation:
         if states not in self._meters:
             self._meters[states] = DriftMeter(self.census, states)
         return self._meters[states]
+
+    @cached_property
+    def servers(self) -> Servers | None:
+        """For the spread of the response times, if the model has those."""
+        speeds = self.model.service_speeds()
+        return None if speeds is None else Servers(speeds, self.model.counts, response.COARSE)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -101,6 +110,8 @@ def _control(
     census: Census, settings: Settings, scales: Scales, room: float
 ) -> tuple[Control | PathControl | None, Any]:
     """The control variate, or else why there is none."""
+    if census.model.beyond_rules(settings.times is None):
+        return None, "rules cannot express this policy"
     try:
         if settings.times is not None:
             return path_control(census, settings, scales.tick_rate, room / 4), None

@@ -14,7 +14,7 @@ from hetsim.core.reach import Reach
 from hetsim.core.system import System
 from hetsim.sim.planning.settings import Settings
 from hetsim.support.arrays import Array
-from hetsim.support.errors import SolverError, TooLargeError
+from hetsim.support.errors import NotApplicableError, SolverError, TooLargeError
 from hetsim.support.patience import OutOfPatienceError, patience, unhurried
 
 MEAN_FIELD_WORK = 3e8
@@ -58,7 +58,7 @@ class Scales:
             steady = steady_state(model, rough=rough)
             with unhurried():
                 return cls._around(model, steady)
-        except (SolverError, TooLargeError) as error:
+        except (SolverError, NotApplicableError) as error:
             with unhurried():
                 total_rate, slowest = _activity(model.system(10), None)
             relaxation = max(10 / slowest, model.least_relaxation_time())

@@ -160,6 +160,8 @@ def _engine(engine: Any, model: Model) -> str:
     if engine == "head counts" and model.counts is None:
         raise NotApplicableError("engine = 'head counts' is for a model with classes (counts): use 'auto'.")
     if engine in ("general", *METHODS):
+        if reason := model.beyond_rules(False):
+            raise NotApplicableError(f"{reason}, so engine = {engine!r} cannot run it: use 'auto'.")
         return "general"
     if model.kernel() is not None:
         return "tuned"

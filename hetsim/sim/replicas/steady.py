@@ -17,6 +17,8 @@ from hetsim.support.arrays import Array, widened
 
 KEPT_SNAPSHOTS = 100
 KEPT_ENTRIES = 1_000_000
+MOST_PAIRED = 256
+"""Up to this many replicas keep their own values, so that two runs with one seed can be compared in pairs."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,8 @@ class SteadyRunner(Runner):
                 return
             sample = self._estimates(grid.count, with_x=True)
             sample |= mixing.halves(job.sums["half"], sample) | self._segments(length)
+            if job.replica < MOST_PAIRED:
+                sample |= {f"keep/{name}": values for name, values in sample.items() if name.split("/")[1] == "value"}
         sample["mixing/at rest"] = np.array([[float(self._at_rest(last))]])
         if "wells" in job.sums:
             sample["mixing/wells"] = job.sums["wells"][None]
@@ -176,6 +180,8 @@ class SteadyRunner(Runner):
             if with_x:
                 corrected = x if shift is None else x + shift[:, : x.shape[1]]
                 sample[f"{variant}/x"] = self.census.gather(corrected)[None]
+                if (servers := self.preparation.servers) is not None:
+                    sample[f"{variant}/tail"] = servers.tail(sample[f"{variant}/x"][0])[None]
         return sample
 
     def _change(self, system: System, gauge: Gauge, shift: Array, moved: Array) -> Array:

@@ -19,7 +19,7 @@ def notes(preparation: Preparation, summary: Summary, result: Result, cut_short:
         yield f"The precision target for {name} was missed{at_the_cap}: {how}."
     if cut_short and not missed:
         yield f"The run was cut short to end{at_the_cap}. Its intervals are those of what was run."
-    if settings.times is not None:
+    if settings.times is not None or preparation.model.beyond_rules(True):
         return
     if preparation.no_control:
         yield f"No control variate was used, since {preparation.no_control}."

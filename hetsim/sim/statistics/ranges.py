@@ -31,5 +31,5 @@ def _of_terms(gauge: FormulaGauge, ends: Array) -> tuple[Array, Array]:
     """`ends` bounds the variables. The result may be infinite."""
     found = np.zeros((2, gauge.entries))
     for entry, formula, variables in gauge.terms:
-        found[:, entry] += extremes(formula, *ends[:, variables], cells=1)
+        found[:, entry] += extremes(formula, ends[0, variables], ends[1, variables], cells=1)
     return np.maximum(found[0], gauge.floor), found[1]

@@ -10,6 +10,7 @@ from hetsim.core.caveats import Doubt
 from hetsim.core.estimate import Estimate
 from hetsim.core.intervals import ROUNDING
 from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.replicas.steady import MOST_PAIRED
 from hetsim.sim.statistics.summary import Chosen, Summary, as_probabilities, interval
 from hetsim.sim.statistics.tally import Tally
 from hetsim.support.arrays import Array
@@ -25,6 +26,7 @@ class SteadySummary(Summary):
         super().__init__(preparation, tally, tally.means["plain/x"].shape[-1])
         self.at_rest, self.variant = at_rest, self._better("x", "probabilities")
         self.variants: dict[str, str] = {}
+        self.servers = preparation.servers
 
     def probabilities(self) -> dict[str, Any]:
         plain, plain_error = self.moments("plain/x")
@@ -38,7 +40,28 @@ class SteadySummary(Summary):
         return {"probabilities": x, "low": low, "high": high, "standard_error": error, "observed": observed, **extra}
 
     def details(self) -> dict[str, Array]:
-        return {}
+        found = {}
+        if self.servers is not None:
+            chosen, plain = (
+                self.moments(f"{variant}/tail", len(self.servers.grid)) for variant in (self.variant, "plain")
+            )
+            shares = [error / np.maximum(abs(mean), 1e-300) for mean, error in (chosen, plain)]
+            found["response/errors"] = np.array([self.servers.grid, *shares])
+        if self.tally.kept and self.tally.count <= MOST_PAIRED:
+            found["replicas"] = np.hstack(list(self._by_replica().values()))
+        return found
+
+    def _by_replica(self) -> dict[str, Array]:
+        """Each observable's values (replica, entry), in the order of the result. A ratio is linearised."""
+        gauges = self.system.gauges
+        values = {
+            name: self.tally.joined(f"{self.variants[name]}/value/{name}", gauges[name].entries) for name in gauges
+        }
+        for name, (top, bottom) in self.model.ratios.items():
+            if self.tally.means[f"plain/value/{bottom}"][0] > 0:
+                over, under = (self.tally.joined(f"{self.variants[top]}/value/{part}", 1) for part in (top, bottom))
+                values[name] = (over + over.mean() * (1 - under / under.mean())) / under.mean()
+        return values
 
     def observables(self) -> dict[str, Estimate]:
         observables = super().observables()

@@ -3,7 +3,19 @@ import sys
 import warnings
 
 import hetsim
-from scripts.lib.benchmarks import campaigns, general, harness, kernels, over_time, peers, solvers, variance
+from scripts.lib.benchmarks import (
+    campaigns,
+    formulas,
+    general,
+    harness,
+    kernels,
+    over_time,
+    peers,
+    policies,
+    reading,
+    solvers,
+    variance,
+)
 
 SECTIONS = {
     "ticks": kernels.ticks,
@@ -13,12 +25,18 @@ SECTIONS = {
     "networks": general.networks,
     "classes": general.classes,
     "cliffs": general.cliffs,
+    "formulas": formulas.formulas,
+    "caches": policies.caches,
+    "replay": policies.replay,
+    "dispatch": policies.dispatch,
     "replicas": over_time.replicas,
     "equal-error-over-time": over_time.equal_error,
     "equal-error": variance.equal_error,
     "peers": peers.all_peers,
     "refined": solvers.refined,
+    "refined-over-time": solvers.refined_over_time,
     "large": solvers.large,
+    "files": reading.files,
     "campaign": campaigns.overhead,
     "memory": campaigns.memory,
 }

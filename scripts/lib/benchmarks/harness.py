@@ -122,6 +122,7 @@ def textbook(
 
 def standard_model(kind: str, n: int) -> tuple[hetsim.Model, float]:
     """The model that the C++ simulates, and its ticks in a unit of time."""
-    if kind == "cache":
-        return hetsim.RandomCache(hetsim.zipf(n, 0.5), list_fractions=[0.3, 0.3]), 1.0
+    if kind != "queues":
+        policy = "random" if kind == "cache" else kind
+        return hetsim.Cache(hetsim.zipf(n, 0.5), policy=policy, list_fractions=[0.3, 0.3]), 1.0
     return hetsim.Supermarket(np.linspace(1, 1.4, n), arrival_rate=1.0), 2.2 * n

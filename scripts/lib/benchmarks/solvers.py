@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import hetsim
-from hetsim import approx, exact
+from hetsim import approx, exact, sim
 from scripts.lib.benchmarks.harness import in_new_process, in_turns, show, standard_model, timed
 
 GB = 1e9
@@ -63,16 +63,28 @@ def refined() -> None:
         seconds, peak, _ = _measure(approx.refined, make)
         show(f"steady state, {name}: GB", peak / GB, f"{seconds:.3g} s", at_most=8)
 
-    times, sizes = np.linspace(0, 1_000, 101), (250, 500, 1_000)
-    runs = in_turns(*(partial(_measure, approx.refined, partial(_cache, n), times) for n in sizes), rounds=3)
-    show("transient to time 1,000, n = 1,000: GB", runs[-1][1] / GB, at_most=2)
-    power = np.polyfit(np.log(sizes), np.log([run[0] for run in runs]), 1)[0]
+
+def refined_over_time() -> None:
+    times = np.linspace(0, 1_000, 101)
     show(
-        "    time grows as n to the power",
-        power,
-        ", ".join(f"{run[0]:.3g} s at {n}" for run, n in zip(runs, sizes)),
-        at_most=2,
+        "cache n = 1,000, to time 1,000: seconds", _measure(approx.refined, partial(_cache, 1_000), times, rounds=3)[0]
     )
+    small, large = (_measure(approx.refined, partial(_cache, n), np.linspace(0, n, 101)) for n in (10**4, 10**5))
+    show(
+        "n = 10,000 to 100,000, to time n: growth in time",
+        large[0] / small[0],
+        f"{small[0]:.2f} s and {large[0]:.1f} s",
+        at_most=15,
+    )
+    show("    GB at 100,000", large[1] / GB, at_most=8)
+    servers, times = _queues(10**4, 1 / 1.2, None), np.linspace(0, 10, 11)
+    refined, simulated = approx.refined(servers, times), sim.simulate(servers, times, replicas=200, seed=1)
+    ours, theirs = (result.observables["mean_queue_length"] for result in (refined, simulated))
+    errors = abs(ours.value - theirs.value)[1:] / theirs.standard_error[1:]
+    detail = (
+        f"{refined.seconds:.1f} s, rank {refined.info['rank']}; standard errors to {theirs.standard_error.max():.0e}"
+    )
+    show("10,000 servers: standard errors from the simulation, at most", errors.max(), detail, at_most=4)
 
 
 def large() -> None:

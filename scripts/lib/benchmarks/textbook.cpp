@@ -2,7 +2,7 @@
 // std::mt19937_64, binary search on the cumulative rates, O(1) updates, exact per-object occupancy,
 // and no exponential variates. A tick is a request, an arrival or a service attempt.
 //
-//   textbook cache|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT [SERVICE_RATES]
+//   textbook cache|lru|fifo|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT [SERVICE_RATES]
 //
 // The cache has Zipf 0.5 rates and two lists of floor(0.3 N). The queues take the shorter of two, with
 // arrival rate 1 and service rates spaced evenly from 1 to 1.4, or read from a file of doubles.
@@ -13,6 +13,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstdio>
+#include <list>
 #include <numeric>
 #include <random>
 #include <string>
@@ -74,6 +75,38 @@ struct Cache : Occupancy {
     }
 };
 
+// LRU and FIFO, on std::list. Nodes are spliced, so that nothing is allocated.
+template <bool lru>
+struct OrderedCache : Occupancy {
+    std::vector<double> cumulative;
+    std::list<int> lists[3];
+    std::vector<std::list<int>::iterator> node;
+
+    explicit OrderedCache(int n) : Occupancy(n, 3), cumulative(n), node(n) {
+        for (int k = 0; k < n; k++) cumulative[k] = 1 / std::sqrt(k + 1.0);
+        std::partial_sum(cumulative.begin(), cumulative.end(), cumulative.begin());
+        int size = 3 * n / 10;
+        for (int k = 0; k < n; k++) {
+            state[k] = (k >= n - 2 * size) + (k >= n - size);
+            node[k] = lists[state[k]].insert(lists[state[k]].end(), k);
+        }
+    }
+
+    void step(Random& random, int64_t tick) {
+        int k = search(cumulative, uniform(random) * cumulative.back()), from = state[k];
+        if (from == 2) {
+            if (lru) lists[2].splice(lists[2].begin(), lists[2], node[k]);
+            return;
+        }
+        auto &below = lists[from], &above = lists[from + 1];
+        int other = above.back();
+        below.splice(lru ? below.begin() : node[k], above, node[other]);
+        above.splice(above.begin(), below, node[k]);
+        move(k, from + 1, tick);
+        move(other, from, tick);
+    }
+};
+
 struct Queues : Occupancy {
     std::vector<double> cumulative;
 
@@ -112,13 +145,17 @@ static double replica(int n, int64_t warmup, int64_t ticks, Random& random, FILE
 
 int main(int count, char** words) {
     FILE* output = count >= 8 ? fopen(words[7], "wb") : nullptr;
-    if (!output) return fputs("usage: textbook cache|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT [SERVICE_RATES]\n", stderr), 2;
+    if (!output) return fputs("usage: textbook cache|lru|fifo|queues N WARMUP_TICKS TICKS REPLICAS SEED OUTPUT [SERVICE_RATES]\n", stderr), 2;
     if (count > 8) {
         given_rates.resize(std::stoi(words[2]));
         FILE* input = fopen(words[8], "rb");
         if (!input || fread(given_rates.data(), sizeof(double), given_rates.size(), input) < given_rates.size()) return 2;
     }
-    auto run = std::string(words[1]) == "cache" ? replica<Cache> : replica<Queues>;
+    std::string kind = words[1];
+    auto run = kind == "cache" ? replica<Cache>
+             : kind == "lru"   ? replica<OrderedCache<true>>
+             : kind == "fifo"  ? replica<OrderedCache<false>>
+                               : replica<Queues>;
     Random random(std::stoull(words[6]));
     double seconds = 0;
     for (int i = 0; i < std::stoi(words[5]); i++)
