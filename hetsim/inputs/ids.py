@@ -8,8 +8,10 @@ from numpy import uint64
 
 from hetsim.core.names import canonical
 from hetsim.support.arrays import Array, aligned_zeros
-from hetsim.support.jit import kernel
+from hetsim.support.intrinsics import prefetch
+from hetsim.support.jit import inline, kernel
 
+AHEAD = 24
 SPREAD = uint64(0x9E3779B97F4A7C15)
 
 
@@ -33,8 +35,8 @@ class TextIds(dict[Any, int]):
     def codes(self, ids: Sequence[Any]) -> Array:
         return np.fromiter(map(self.__getitem__, ids), np.uint32, len(ids))
 
-    def names(self) -> list[str]:
-        return self._names
+    def names(self, order: Array | None = None) -> list[str]:
+        return self._names if order is None else [self._names[at] for at in order.tolist()]
 
 
 class NumberIds:
@@ -53,13 +55,13 @@ class NumberIds:
             known, self._table = self._in_order(), aligned_zeros((4 * len(self._table), 2), uint64)
             _number(self._table, known, np.empty(len(known), np.uint32), 0, 0)
 
-    def names(self) -> list[str]:
-        return list(map(str, self._in_order().view(np.int64 if self._signed else uint64).tolist()))
+    def names(self, order: Array) -> list[str]:
+        return list(map(str, self._in_order()[order].view(np.int64 if self._signed else uint64).tolist()))
 
     def _in_order(self) -> Array:
-        used, ids = self._table[self._table[:, 1] > 0], np.empty(self.count, uint64)
-        ids[used[:, 1] - uint64(1)] = used[:, 0]
-        return ids
+        ids = np.empty(self.count + 1, uint64)  # the empty slots go to the first entry
+        ids[self._table[:, 1].view(np.int64)] = self._table[:, 0]
+        return ids[1:]
 
 
 @kernel
@@ -67,7 +69,8 @@ def _number(table: Array, ids: Array, codes: Array, first: int, count: int) -> t
     """Fill `codes` from `first` on, until the table is half full. Returns how far it got, and the new count."""
     mask = uint64(len(table) - 1)
     for i in range(first, len(ids)):
-        slot = (((ids[i] ^ (ids[i] >> uint64(32))) * SPREAD) >> uint64(32)) & mask
+        prefetch(table, uint64(2) * (_hashed(ids[min(i + AHEAD, len(ids) - 1)]) & mask))
+        slot = _hashed(ids[i]) & mask
         while table[slot, 0] != ids[i] and table[slot, 1]:
             slot = (slot + uint64(1)) & mask
         if not table[slot, 1]:
@@ -77,3 +80,8 @@ def _number(table: Array, ids: Array, codes: Array, first: int, count: int) -> t
             table[slot, 0], table[slot, 1] = ids[i], count
         codes[i] = table[slot, 1] - uint64(1)
     return len(ids), count
+
+
+@inline
+def _hashed(word: Any) -> Any:
+    return ((word ^ (word >> uint64(32))) * SPREAD) >> uint64(32)

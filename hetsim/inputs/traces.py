@@ -129,8 +129,8 @@ def read_trace(
         if requests.ids.count > len(counts):
             counts = widened(counts, 2 * requests.ids.count)
         np.add.at(counts, codes, 1)
-    order, names = by_popularity(counts[: requests.ids.count]), requests.ids.names()
-    return Named(counts[order] / counts.sum(), [names[at] for at in order], requests.summary(int(counts.sum())))
+    order = by_popularity(counts[: requests.ids.count])
+    return Named(counts[order] / counts.sum(), requests.ids.names(order), requests.summary(int(counts.sum())))
 
 
 def by_popularity(counts: Array) -> Array:

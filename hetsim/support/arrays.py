@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence, Sized
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,15 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> Array:
     boundary = HUGE_PAGE if size > HUGE_PAGE // 2 else 64
     memory = np.zeros(size + 2 * boundary, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % boundary)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """glibc hands freed memory back to the system, but for twice the largest block that it has seen freed.
+
+    Faulting it in again took a quarter of the time of short replicas. Freeing one large block raises that bound.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 def aligned_copy(array: Array) -> Array:

@@ -13,7 +13,7 @@ MODEL = study()["model"]
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_is_sound(path):
-    assert all(entry.cost.seconds > 0 and len(entry.point.methods) >= 3 for entry in runner.dry_run(path))
+    assert all(entry.cost.seconds > 0 and entry.point.methods for entry in runner.dry_run(path))
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import pytest
 
 import hetsim
 from hetsim import HetsimWarning, InputError, Supermarket, exact, sim
-from hetsim.sim.replicas import dispatch
 from hetsim.core import intervals
+from hetsim.sim.replicas import dispatch
 from scripts.lib.coverage import easy, measuring
 from tests.helpers import assert_identical, assert_near, cache, queues, sis
 

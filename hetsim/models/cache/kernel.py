@@ -15,8 +15,8 @@ from numpy import uint32, uint64
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, UNROLL, Log, log_jump
-from hetsim.sim.engines.intrinsics import prefetch, select
 from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import prefetch, select
 from hetsim.support.jit import inline, kernel
 
 

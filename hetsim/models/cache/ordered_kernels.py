@@ -10,8 +10,8 @@ from hetsim.models.cache.links import AFTER, BEFORE, insert_after, rings, unlink
 from hetsim.sim.engines import alias
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, Log, log_jump
-from hetsim.sim.engines.intrinsics import prefetch, select_below
 from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import prefetch, select_below
 from hetsim.support.jit import inline
 
 ONE = uint64(1)

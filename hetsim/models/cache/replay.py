@@ -12,12 +12,12 @@ from hetsim.core.result import REPLAY, Result
 from hetsim.inputs.traces import Requests, by_popularity
 from hetsim.models.cache.links import BEFORE, insert_after, unlink
 from hetsim.models.cache.model import checked_policy
-from hetsim.sim.engines.intrinsics import prefetch
 from hetsim.sim.planning.settings import new_seed
 from hetsim.support import checks
 from hetsim.support.arrays import Array, aligned_zeros
 from hetsim.support.clock import work_clock
 from hetsim.support.errors import InputError
+from hetsim.support.intrinsics import prefetch
 from hetsim.support.jit import inline, kernel
 from hetsim.support.limits import MAX_OBJECTS, MAX_STATES, require_at_most
 
@@ -56,14 +56,14 @@ def replay(
     for codes in source:
         cache.serve(codes, source.ids.count)
     total, (counts, probabilities) = int(cache.found.sum()), cache.by_object(source.ids.count)
-    order, names, shares = by_popularity(counts), source.ids.names(), cache.found / total
+    order, shares = by_popularity(counts), cache.found / total
     values = {"miss_ratio": shares[0], "hit_ratio": cache.found[1:].sum() / total, "list_popularity": shares}
     return Result(
         REPLAY,
-        probabilities[order],
+        probabilities.take(order, axis=0),
         states=("not cached", *(f"list {s}" for s in range(1, len(shares)))),
         observables={name: Estimate(value) for name, value in values.items()},
-        labels=tuple(map(names.__getitem__, order.tolist())),
+        labels=tuple(source.ids.names(order)),
         info=info | {"requests": total, "misses": int(cache.found[0]), "read": source.summary(total)},
         seconds=work_clock() - began,
     )

@@ -12,9 +12,9 @@ from hetsim.models.queues.policy import DROPPED_BITS, Policy
 from hetsim.sim.engines import alias, programs, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import STATE, Log, log_jump
-from hetsim.sim.engines.intrinsics import reinterpret, select_below
 from hetsim.sim.engines.programs import HIGH, HORIZON, LOW, STATUS, Programs
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, widened
+from hetsim.support.intrinsics import reinterpret, select_below
 from hetsim.support.jit import inline, kernel
 from hetsim.support.limits import MAX_STATES
 
@@ -37,11 +37,13 @@ def tables_for(policy: Policy, arrival_rate: float | Schedule, buffer: int | Non
             policy.ranking(),
             policy.replacement,
             room,
-            policy.choices + (not policy.replacement),
+            policy.choices,
             policy.choices + 1,
         )
+    elif policy.choices == "idle":
+        tables = Idle(Alias.of(rates), room)
     elif policy.prefer == "shortest":
-        tables = Sorted(Alias.of(rates), policy.choices == "idle", room)
+        tables = Sorted(Alias.of(rates), room)
     else:
         tables = Tournament(Alias.of(rates), policy.ranking(), room)
     if not isinstance(arrival_rate, Schedule):
@@ -52,7 +54,7 @@ def tables_for(policy: Policy, arrival_rate: float | Schedule, buffer: int | Non
 class Sampled(NamedTuple):
     """A job samples `picks` - 1 servers. A tie goes to the earlier, which is fair as the draws are exchangeable.
 
-    A service samples its own server each time. Distinct servers come from shuffling the front of a deck.
+    A service samples its own server each time.
     """
 
     ticks: Alias
@@ -63,23 +65,17 @@ class Sampled(NamedTuple):
     draws: int
     picks: int
 
-    def arrange(self, states: Array) -> tuple[Array, Array]:
-        return states.astype(STATE), np.arange(0 if self.replacement else len(states), dtype=uint32)
+    def arrange(self, states: Array) -> tuple[Array]:
+        return (states.astype(STATE),)
 
     def draw_block(self, records: Any, words: Array, picks: Array) -> None:
         _draw_ticks(self.ticks, words, picks)
-        deck, changes, servers = records[1], picks[0], picks[1]
+        changes, servers = picks[0], picks[1]
         if self.replacement:
             for row in range(2, len(picks)):
                 alias.fill(self.servers, words[row - 1], picks[row])
         else:
-            for i in range(len(changes)):
-                server = servers[i]
-                for top in range(len(picks) - 1):
-                    other = uint64(top) + random.below(words[top + 1, i], len(deck) - top)
-                    picks[top + 1, i] = drawn = deck[other]
-                    deck[other], deck[top] = deck[top], drawn
-                servers[i] = select_below(changes[i], 2, servers[i], server)
+            _draw_distinct(len(records[0]), words, picks)
         for row in range(2, len(picks)):
             rivals = picks[row]
             for i in range(len(changes)):
@@ -101,6 +97,38 @@ class Sampled(NamedTuple):
         _copy(records[0], out)
 
 
+class Idle(NamedTuple):
+    """The first `count` entries of `idle` are the idle servers. With none, a job goes to its tick's own server."""
+
+    ticks: Alias
+    buffer: uint64
+    draws: int = 2
+    picks: int = 2
+
+    def arrange(self, states: Array) -> tuple[Array, ...]:
+        idle = np.flatnonzero(states == 0)
+        return states.astype(STATE), widened(idle, len(states) + 1).astype(uint32), np.array([len(idle)], uint64)
+
+    def draw_block(self, records: Any, words: Array, picks: Array) -> None:
+        _draw_ticks(self.ticks, words, picks)
+
+    def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> int:
+        lengths, idle, count = records[0], records[1], records[2][0]
+        for i in ticks:
+            server = uint64(picks[1, i])
+            if picks[0, i] == 1 and count:
+                place, count = uint64(random.below(words[1, i], count)), count - ONE
+                server, idle[place] = uint64(idle[place]), idle[count]
+            old, new = _change(lengths, server, picks[0, i], self.buffer, when, i, log)
+            idle[count] = server
+            count += uint64(new < min(old, ONE))
+        records[2][0] = count
+        return 0
+
+    def copy_states(self, records: Any, out: Array) -> None:
+        _copy(records[0], out)
+
+
 class Sorted(NamedTuple):
     """The servers are kept in `order` of their lengths, and `ends[q + 1]` of them have q jobs or fewer.
 
@@ -108,7 +136,6 @@ class Sorted(NamedTuple):
     """
 
     ticks: Alias
-    idle_or_any: bool
     buffer: uint64
     draws: int = 2
     picks: int = 2
@@ -123,16 +150,21 @@ class Sorted(NamedTuple):
 
     def serve(self, records: Any, words: Array, picks: Array, ticks: range, when: Array, log: Log | None) -> int:
         lengths, order, places, ends = records
+        lowest = uint64(lengths[order[0]])
         for i in ticks:
-            if self.idle_or_any:
-                candidates = select_below(0, ends[1], ends[1], len(order))
+            if picks[0, i] == 1:
+                place = uint64(random.below(words[1, i], ends[lowest + ONE]))
+                server = uint64(order[place])
+                if _change(lengths, server, uint32(1), self.buffer, when, i, log)[1] == lowest:
+                    continue
+                swapped = uint64(ends[lowest + ONE]) - ONE
+                ends[lowest + ONE], lowest = swapped, lowest + uint64(swapped == 0)
             else:
-                candidates = uint64(ends[uint64(lengths[order[0]]) + ONE])
-            server = select_below(picks[0, i], 2, order[random.below(words[1, i], candidates)], picks[1, i])
-            old, new = _change(lengths, server, picks[0, i], self.buffer, when, i, log)
-            border, place = max(old, new), uint64(places[server])
-            swapped = select_below(min(old, new), border, uint64(ends[border]) - uint64(old < new), place)
-            ends[border] += uint32(old - new)
+                server = uint64(picks[1, i])
+                old, new = _change(lengths, server, picks[0, i], self.buffer, when, i, log)
+                place, lowest = uint64(places[server]), min(lowest, new)
+                swapped = select_below(new, old, ends[old], place)
+                ends[old] += uint32(old - new)
             other = order[swapped]
             order[place], order[swapped] = other, server
             places[other], places[server] = place, swapped
@@ -261,6 +293,18 @@ def _draw_ticks(ticks: Alias, words: Array, picks: Array) -> None:
     for i in range(len(changes)):
         arrival = uint32(changes[i] & uint32(1))
         servers[i], changes[i] = changes[i] >> uint32(1), arrival + arrival - uint32(1)
+
+
+@inline
+def _draw_distinct(n: int, words: Array, picks: Array) -> None:
+    """Each draw is a place among the servers that are left. From the last back, each steps over those before it."""
+    for row in range(2, len(picks)):
+        random.fill_between(words[row - 1], uint64(0), uint64(0), uint64(n - row + 1), picks[row])
+    for earlier in range(len(picks) - 2, 0, -1):
+        for later in range(earlier + 1, len(picks)):
+            taken, own = picks[earlier], picks[later]
+            for i in range(len(own)):
+                own[i] += uint32(own[i] >= taken[i])
 
 
 @inline

@@ -11,8 +11,8 @@ import numpy as np
 from numpy import uint32, uint64
 
 from hetsim.sim.engines.base import UNROLL
-from hetsim.sim.engines.intrinsics import prefetch, select, select_below
 from hetsim.support.arrays import Array, aligned_copy, apportion
+from hetsim.support.intrinsics import prefetch, select, select_below
 from hetsim.support.jit import inline, kernel
 
 MAX_RELATIVE_ERROR = 1e-6

@@ -14,10 +14,10 @@ from numpy import int64, uint64
 from hetsim.core.model import Model
 from hetsim.sim.engines import programs, random
 from hetsim.sim.engines.base import LOG_CAPACITY, Chain, Engine, Log, edge_of, log_jump, room_for
-from hetsim.sim.engines.intrinsics import reinterpret, select_below
 from hetsim.sim.engines.programs import HIGH, LOW, Programs
 from hetsim.sim.engines.reactions import Reactions, reactions_of
 from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import reinterpret, select_below
 from hetsim.support.jit import inline, kernel
 
 DRAWS = 256

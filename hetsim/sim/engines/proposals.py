@@ -10,8 +10,8 @@ from hetsim.core.system import ONES, System
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.channels import Channel
-from hetsim.sim.engines.intrinsics import prefetch, select_below
 from hetsim.support.arrays import Array, aligned_copy
+from hetsim.support.intrinsics import prefetch, select_below
 from hetsim.support.jit import inline
 
 OBJECT_BITS = uint64(26)

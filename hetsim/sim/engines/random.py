@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.sim.engines.intrinsics import reinterpret
 from hetsim.support.arrays import Array, aligned_zeros
+from hetsim.support.intrinsics import reinterpret
 from hetsim.support.jit import inline, kernel
 
 LANES = 64

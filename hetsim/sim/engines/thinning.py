@@ -11,9 +11,9 @@ from numpy import uint32, uint64
 from hetsim.core.system import System
 from hetsim.sim.engines.base import AHEAD, NO_EDGE, PREFETCH_ABOVE, STATE, Log, log_jump
 from hetsim.sim.engines.channels import CERTAIN, Channel
-from hetsim.sim.engines.intrinsics import prefetch
 from hetsim.sim.engines.proposals import Proposals, draw
 from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import prefetch
 from hetsim.support.jit import inline
 
 FIRED, PROPOSED = range(2)

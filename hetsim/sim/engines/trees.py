@@ -12,8 +12,8 @@ from typing import Any
 
 from numpy import uint64
 
-from hetsim.sim.engines.intrinsics import prefetch
 from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import prefetch
 from hetsim.support.jit import inline
 
 ONE = uint64(1)

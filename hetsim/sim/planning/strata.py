@@ -1,5 +1,7 @@
 """Setting up the control variate over time: the strata, the mean field along them, and the size of a batch."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -20,7 +22,8 @@ STEP = 1.5
 """A stratum is at most this long, in units of the fastest rate's time."""
 EXACT_ROWS = 2_000
 MAX_BYTES = 1.5e9
-BATCHES = (1, 2, 5, 10)
+BATCHES = (1, 2, 5, 10, 25)
+LARGE_BATCHES_FROM = 1_000
 LEAST_BATCHES = 5
 
 
@@ -53,12 +56,12 @@ def path_control(census: Census, settings: Settings, tick_rate: float, room: flo
 
     middles = (edges[:-1] + edges[1:]) / 2
     path = _path(terms, np.insert(edges, np.arange(1, len(edges)), middles))
-    x, places = np.ascontiguousarray(path[::2]), census.by_column(places)
-    flow = _flow([Drift(terms, *middle).jacobian for middle in zip(path[1::2], middles)], system, slow, places, census)
+    x, places = path[::2], census.by_column(places)
+    flow = _flow((Drift(terms, *middle).jacobian for middle in zip(path[1::2], middles)), system, slow, places, census)
     leaving = arriving = np.array([Drift(terms, *edge).value for edge in zip(x, edges)])
     if system.schedules:
         arriving = np.array([Drift(terms, *edge).value for edge in zip(x, before(edges))])
-    slopes = np.stack([leaving[:-1], arriving[1:]], axis=1)
+    x, slopes = (values.swapaxes(-1, -2).take(places, axis=-1) for values in (x, np.stack([leaving, arriving], axis=1)))
     return PathControl(edges, np.searchsorted(edges, times), batch, x, slopes, flow, slow[places])
 
 
@@ -106,29 +109,31 @@ def _require_affordable(
     rows, states, columns = terms.system.rows, terms.system.states, census.columns
     links = sum(partner.matrix.nnz for partner in terms.partners.values())
     width = states + 2 * len(terms.fields)
-    if 8.0 * strata * (states * (12 * columns + 2 * rows * width) + 8 * links) > min(room, MAX_BYTES):
+    if 8.0 * strata * (states * (15 * columns + rows * width) + 4 * links) > min(room, MAX_BYTES):
         raise NoControlError("it would take too much memory")
-    solve = 3e-4 + strata * ORDER * (columns * states * width + 2 * links) * 1e-9
-    replica = 5e-6 + 1e-8 * tick_rate * settings.times[-1] + strata * (5 * columns + links) * 1e-9
-    batch = next((size for size in BATCHES if size * replica > solve), BATCHES[-1])
-    if settings.replicas < LEAST_BATCHES * BATCHES[-1] and not settings.has_targets:
+    solve = 1e-3 + strata * ORDER * (columns * states * width + 4 * links) * 5e-10
+    replica = 5e-6 + 1e-8 * tick_rate * settings.times[-1] + strata * (columns + links) * 1e-9
+    sizes = BATCHES if settings.replicas >= LARGE_BATCHES_FROM else BATCHES[:-1]
+    batch = next((size for size in sizes if size * replica > 3 * solve), sizes[-1])
+    if settings.replicas < LEAST_BATCHES * sizes[-1] and not settings.has_targets:
         batch = max((size for size in BATCHES if size <= min(batch, settings.replicas / 10)), default=0)
     if not batch:
         raise NoControlError("there are too few replicas")
     return batch
 
 
-def _flow(jacobians: list[Jacobian], system: System, slow: Array, places: Array, census: Census) -> Flow:
+def _flow(jacobians: Iterable[Jacobian], system: System, slow: Array, places: Array, census: Census) -> Flow:
     """The fast rows are cut out of J."""
-    kept = slow[:, None, None]
-    blocks = np.array([jacobian.blocks * kept for jacobian in jacobians])
-    left = np.array([(jacobian.left * kept).swapaxes(1, 2) for jacobian in jacobians], order="C")
-    each = kept / system.counts[:, None, None]
-    right = np.array([(jacobian.right * each).swapaxes(1, 2) for jacobian in jacobians], order="C")
-    mask = sparse.diags_array(np.repeat(slow, system.states).astype(float))
-    couplings = [mask @ jacobian.coupling @ mask for jacobian in jacobians if jacobian.coupling is not None]
-    stacked = sparse.vstack(couplings or [sparse.csr_array((1, 1))], format="csr")
-    pattern = stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data
-    return Flow(
-        blocks, left, right, *pattern, places.astype(np.uint64), census.system(system.states).counts.astype(float)
-    )
+    by_state = np.arange(system.rows * system.states).reshape(system.rows, -1).T.ravel()
+    select = sparse.eye_array(len(by_state), format="csr")[by_state] * np.repeat(slow, system.states)
+    entries, couplings = [], []
+    for jacobian in jacobians:
+        factors = jacobian.left, jacobian.right / system.counts[:, None, None]
+        own = np.concatenate([jacobian.blocks, *(factor.swapaxes(1, 2) for factor in factors)], axis=1)
+        entries.append((own.reshape(system.rows, -1).T * slow).astype(np.float32))
+        if jacobian.coupling is not None:
+            couplings.append(sparse.csr_array(select @ jacobian.coupling @ select.T, dtype=np.float32))
+    stacked = sparse.vstack(couplings or [sparse.csr_array((1, 1), dtype=np.float32)], format="csr")
+    pattern = stacked.indptr.astype(np.uint64), stacked.indices.astype(np.uint32), stacked.data
+    counts, merged = census.system(system.states).counts.astype(float), not np.array_equal(places, range(system.rows))
+    return Flow(np.array(entries, order="C"), *pattern, places.astype(np.uint64), counts, merged)

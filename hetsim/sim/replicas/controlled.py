@@ -11,6 +11,8 @@ from hetsim.sim.replicas.transient import TransientRunner
 from hetsim.sim.statistics.path_control import PathControl
 from hetsim.support.arrays import Array, widened
 
+BATCH_ENTRIES = 1 << 23
+
 
 class ControlledRunner(TransientRunner):
     """A batch also sums X at every stop, and the drift in every stratum. It yields one corrected sample."""
@@ -27,6 +29,10 @@ class ControlledRunner(TransientRunner):
         batch = self.control.batch
         return min((self.job.replica // batch + 1) * batch, self.job.stop)
 
+    def block_rows(self, entries: int) -> int:
+        """A whole batch, if that is not too large, so that the sums at each stop are fetched from memory once."""
+        return max(super().block_rows(entries), min(self.control.batch * len(self.stops), BATCH_ENTRIES // entries))
+
     def at_outputs(self, block: Array, first_stop: int) -> Array:
         return block[self._marks(block, first_stop)]
 
@@ -35,7 +41,9 @@ class ControlledRunner(TransientRunner):
 
     def reduce(self, block: Array, first_stop: int) -> None:
         super().reduce(block, first_stop)
-        states = max(self.census.room(block), self.job.sums.get("occupancy", np.empty((0, 0))).shape[1])
+        states = max(
+            self.census.room(block), self.job.sums.get("occupancy", np.empty((0, 0))).shape[1], self.control.states
+        )
         meter, strata = self.preparation.meter(states), len(self.shares)
         occupancy = self.totals("occupancy", (len(self.stops),), states)
         self.census.accumulate(block, np.ones((len(block), states)), first_stop, occupancy)
@@ -48,12 +56,13 @@ class ControlledRunner(TransientRunner):
         occupancy, pressures = self.job.sums.pop("occupancy"), self.job.sums.pop("pressures")
         sample, control, is_output = super().sample(), self.control, self.control.is_output
         replicas = len(sample[f"plain/value/{next(iter(self.model.system().gauges))}"])
-        drifts = self.preparation.meter(occupancy.shape[1]).total(occupancy[~is_output], pressures) / replicas
-        system = self.census.system(max(occupancy.shape[1], control.states))
-        x = widened(occupancy.swapaxes(1, 2) / (replicas * system.counts[:, None]), system.states)
-        plain = x[is_output]
-        shift = control.correction(self.shares, system.start(), x[~is_output], drifts, plain)
-
+        drifts = self.preparation.meter(occupancy.shape[1]).total(sampled := occupancy[~is_output], pressures)
+        system = self.census.system(occupancy.shape[1])
+        drifts /= replicas
+        sampled /= replicas * system.counts
+        plain = occupancy[is_output] / (replicas * system.counts)
+        shift = control.correction(self.shares, system.start().T, sampled, drifts, plain)
+        plain, shift = plain.swapaxes(1, 2), shift.swapaxes(1, 2)
         sample |= {"weight": np.array([float(replicas)]), "corrected/x": self.census.gather(plain + shift)[None]}
         moved = system.mass(shift)
         for name, gauge in system.gauges.items():
@@ -75,6 +84,6 @@ class ControlledRunner(TransientRunner):
         """An observable's correction, by its slope along the mean field. One that followed the run would add bias."""
         if gauge.linear:
             return gauge.sums(moved)
-        x = widened(self.control.x[self.control.outputs][:, self.control.flow.places], system.states)
+        x = widened(self.control.x[self.control.outputs].swapaxes(1, 2), system.states)
         z = system.variables(gauge, x, system.mass(x))
         return gauge.change(z, system.variable_changes(gauge, x, shift, moved), self.times)

@@ -6,7 +6,7 @@ from typing import Any
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.controlled import ControlledRunner
-from hetsim.sim.replicas.jobs import SLICE_BYTES, Job, Link, Runner, Slice
+from hetsim.sim.replicas.jobs import Job, Link, Runner, Slice
 from hetsim.sim.replicas.journal import Journal
 from hetsim.sim.replicas.steady import SteadyRunner
 from hetsim.sim.replicas.transient import TransientRunner
@@ -15,8 +15,8 @@ from hetsim.sim.statistics.tally import Tally
 from hetsim.support.clock import work_clock
 
 SLICE_SECONDS = 5.0
-JOB_SECONDS = 0.25
-"""Short replicas are grouped into jobs of about this length."""
+JOB_SECONDS, JOB_BYTES = 0.25, 4e6
+"""Short replicas are grouped into jobs of about this length, or of this much output."""
 
 
 def advance(preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
@@ -115,5 +115,5 @@ class Dispatcher:
     def _resize_jobs(self, job: Job, seconds_each: float) -> None:
         arrays = [values for sample in job.samples for name, values in sample.items() if not name.startswith("sum/")]
         bytes_each = sum(200 + values.nbytes for values in arrays) / (job.stop - job.first)
-        limits = JOB_SECONDS / max(seconds_each, 1e-9), SLICE_BYTES / 4 / max(bytes_each, 1), 8 * (job.stop - job.first)
+        limits = JOB_SECONDS / max(seconds_each, 1e-9), JOB_BYTES / max(bytes_each, 1), 8 * (job.stop - job.first)
         self._job_size = max(1, int(min(limits)))

@@ -16,7 +16,7 @@ from hetsim.sim.engines.base import Chain, Log
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas import snapshots
-from hetsim.support.arrays import Array, aligned_copy
+from hetsim.support.arrays import Array, aligned_copy, reuse_freed_memory
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
 
@@ -98,6 +98,7 @@ class Runner:
 
     def run(self, seconds: float, link: Link | None) -> Slice:
         began, job = self.began, self.job
+        reuse_freed_memory()
         with one_blas_thread():
             while not job.finished:
                 self.step()
@@ -131,10 +132,11 @@ class Runner:
         blank = self.engine.blank(self.job.chain)
         if self.block.shape[1:] != blank.shape:
             self.flush()
-            system = self.model.system(0)
-            self.block = np.empty(
-                (snapshots.block_rows(blank.size, system.states, len(system.weights)), *blank.shape), blank.dtype
-            )
+            self.block = np.empty((self.block_rows(blank.size), *blank.shape), blank.dtype)
+
+    def block_rows(self, entries: int) -> int:
+        system = self.model.system(0)
+        return snapshots.block_rows(entries, system.states, len(system.weights))
 
     def end_replica(self) -> None:
         self.job.chain, self.job.replica, self.job.snapshot = None, self.job.replica + 1, 0

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from hetsim.core.gauges import Gauge
-from hetsim.sim.engines.intrinsics import weight_in
 from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import weight_in
 from hetsim.support.jit import inline, kernel
 
 BLOCK_ENTRIES = 1 << 20
@@ -185,11 +185,22 @@ def _add_terms(coefficients: Array, mass: Array, first: int, into: Array) -> Non
 
 @kernel
 def accumulate(block: Array, amounts: Array, first: int, totals: Array) -> None:
-    """Add amounts[i, s] to totals[time, s, k] if object k is in state s in snapshot i. Times wrap round."""
-    for i in range(len(block)):
-        states, amount, into = block[i], amounts[i], totals[(first + i) % len(totals)]
-        for k in range(len(states)):
-            into[states[k], k] += amount[states[k]]
+    """Add amounts[i, s] to totals[time, s, k] if object k is in state s in snapshot i. Times wrap round.
+
+    All the snapshots of one time go together. With few states, comparing vectorises and beats scattering.
+    """
+    for start in range(min(len(totals), len(block))):
+        into = totals[(first + start) % len(totals)]
+        for i in range(start, len(block), len(totals)):
+            states, amount = block[i], amounts[i]
+            if len(into) > FEW_STATES or len(states) < 32:
+                for k in range(len(states)):
+                    into[states[k], k] += amount[states[k]]
+                continue
+            for state in range(len(into)):
+                row, own, wanted = into[state], amount[state], np.uint16(state)
+                for k in range(len(states) if own else 0):
+                    row[k] += own if states[k] == wanted else 0.0
 
 
 @kernel

@@ -152,7 +152,7 @@ class SteadyRunner(Runner):
         meter = self.preparation.meter(len(now))
         meter.add(last, 0, pressures := np.zeros((meter.layers, 1, *now.shape)))
         flows = meter.flows(now[None], pressures)
-        return bool(abs(flows @ abs(meter.terms.steps)).max(initial=0) <= 1e-12 * abs(flows).max(initial=0))
+        return bool(abs(abs(meter.terms.steps.T) @ flows).max(initial=0) <= 1e-12 * abs(flows).max(initial=0))
 
     def _estimates(self, count: int, with_x: bool) -> Sample:
         sums, occupancy = self.job.sums, self.job.sums["occupancy"]
@@ -160,7 +160,7 @@ class SteadyRunner(Runner):
         mass = system.weights @ occupancy.T / count
         shifts: dict[str, Array | None] = {"plain": None}
         if self.control is not None:
-            drift = self.preparation.meter(system.states).total(occupancy[None], sums["pressures"])[0]
+            drift = self.preparation.meter(system.states).total(occupancy[None], sums["pressures"])[0].T
             shifts["corrected"] = self.control.correction(drift / count)
         sample: Sample = {}
         if with_x:

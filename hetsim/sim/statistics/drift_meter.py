@@ -27,7 +27,7 @@ class DriftMeter:
         )
         sources = terms.sources[self.varying]
         self.layer = np.array([np.count_nonzero(sources[:i] == s) for i, s in enumerate(sources)], np.int64)
-        self.weights_by_channel = terms.channel_weights / system.counts[:, None]
+        self.weights_by_channel = np.ascontiguousarray(terms.channel_weights.T / system.counts)
         self.layers = int(self.layer.max(initial=-1)) + 1
         # Where X is 0 or 1, its powers are X itself, so every field is linear.
         vectors = list(dict.fromkeys(field.weights for field in terms.fields))
@@ -56,12 +56,17 @@ class DriftMeter:
             self.census.accumulate(block, amount, first, totals)
 
     def total(self, occupancy: Array, pressures: Array) -> Array:
-        """One object's drift summed over the snapshots, (time, column, state). The sums have a time axis."""
-        return self.flows(occupancy, pressures) @ self.terms.steps
+        """One object's drift summed over the snapshots, (time, state, column). The sums have a time axis."""
+        return self.terms.steps.T @ self.flows(occupancy, pressures)
 
     def flows(self, occupancy: Array, pressures: Array) -> Array:
-        """The same for its use of each channel, (time, column, channel)."""
-        terms = self.terms
-        uses = occupancy[:, terms.sources] * terms.rates(np.zeros(terms.variable_count))[:, None]
-        uses[:, self.varying] = pressures[self.layer, :, terms.sources[self.varying]].swapaxes(0, 1)
-        return uses.swapaxes(1, 2) * self.weights_by_channel
+        """The same for its use of each channel, (time, channel, column)."""
+        terms, layers = self.terms, dict(zip(self.varying, self.layer))
+        constants = terms.rates(np.zeros(terms.variable_count))
+        flows = np.empty((len(occupancy), *self.weights_by_channel.shape))
+        for channel, (source, weights) in enumerate(zip(terms.sources, self.weights_by_channel)):
+            if channel in layers:
+                np.multiply(pressures[layers[channel], :, source], weights, out=flows[:, channel])
+            else:
+                np.multiply(occupancy[:, source], weights * constants[channel], out=flows[:, channel])
+        return flows

@@ -63,7 +63,7 @@ def _rebop_transient() -> None:
     runs = partial(network.run, initial, 200, 100, sparse=True, var_names=outside)
     _race(
         "2,000 replicas of the n = 20 cache, 101 times: times rebop",
-        lambda: sim.simulate(SMALL_CACHE, times, replicas=2_000, seed=1, workers=1).observable("miss_ratio").value[-1],
+        lambda: sim.simulate(SMALL_CACHE, times, replicas=2_000, **QUIET).observable("miss_ratio").value[-1],
         lambda: np.mean([_miss_ratio(SMALL_CACHE, runs(rng=seed), outside)[-1] for seed in range(2_000)]),
     )
 
@@ -102,7 +102,7 @@ def _eon() -> None:
     infected = np.flatnonzero(epidemic.initial).tolist()
     _race(
         "SIS on 10,000 nodes of mean degree 10: times EoN's fast_SIS",
-        lambda: sim.simulate(epidemic, [20], replicas=10, seed=1, workers=1).observable("prevalence").value[-1],
+        lambda: sim.simulate(epidemic, [20], replicas=10, **QUIET).observable("prevalence").value[-1],
         lambda: EoN.fast_SIS(graph, 0.22, 1.0, initial_infecteds=infected, tmax=20)[2][-1] / 10_000,
         target=30,
         our_share=10,
