@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import hetsim
-from hetsim.core import observables, rates, rules
+from hetsim.core import flows, observables, rates, rules, schedule
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,7 +30,7 @@ def test_study_examples_run(text, here):
     assert not hetsim.run("study.toml").failures
 
 
-@pytest.mark.parametrize("module", [observables, rates, rules])
+@pytest.mark.parametrize("module", [flows, observables, rates, rules, schedule])
 def test_docstring_examples_run(module):
     outcome = doctest.testmod(module)
     assert outcome.failed == 0 < outcome.attempted

@@ -124,6 +124,10 @@ class Offers:
         """Whether the mean field is known to have one stable fixed point at most, so that no other is sought."""
         return False
 
+    def for_mean_field(self) -> Any:
+        """A model with the same limit for large n, whose mean field is the better one."""
+        return self
+
     def mean_field_doubts(self, system: System, x: Array, times: Array | None) -> list[Doubt]:
         """What the mean field x, (..., row of `system`, state), is known to miss."""
         return []

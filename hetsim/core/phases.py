@@ -1,6 +1,6 @@
 """A model whose rules change at set times. All the rules are there throughout, each behind a gate in time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -86,8 +86,14 @@ class Phases(Model):
         return in_turn(gauges, list(self._gates().values()))
 
     def homogeneous(self) -> "Phases":
-        averaged = {model: model.homogeneous() for _, model in self.phases}
-        return self._changed(phases=tuple((time, averaged[model]) for time, model in self.phases))
+        return self._with_each(lambda model: model.homogeneous())
+
+    def for_mean_field(self) -> "Phases":
+        return self._with_each(lambda model: model.for_mean_field())
+
+    def _with_each(self, change: Callable[[Model], Model]) -> "Phases":
+        changed = {model: change(model) for model in self._gates()}
+        return self._changed(phases=tuple((time, changed[model]) for time, model in self.phases))
 
     def describe(self) -> str:
         times = ", ".join(f"{time:g}" for time, _ in self.phases[1:6]) + ", ..." * (len(self.phases) > 6)

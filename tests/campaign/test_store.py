@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hetsim
 from hetsim import InputError
-from tests.helpers import study
+from tests.helpers import assert_near, study
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
@@ -38,6 +38,20 @@ def test_a_file_of_format_1_opens_whole():
     events = simulation.events(3)
     events.initial[events.objects] = events.states
     assert_array_equal(events.initial, paths[3, -1])
+
+
+def test_files_of_format_2_open_whole():
+    """The fixtures were written from the studies that they hold, and must never be made again."""
+    steady = hetsim.load(FIXTURES / "format-2.h5")[0]
+    assert steady["exact"].response_time(0.99).value == pytest.approx(12.936546, abs=1e-6)
+    assert_near(steady["simulation"].response_time(0.99), 12.936546)
+    assert steady["simulation"].details["replicas"].shape == (4, 9)
+    assert steady["refined"].observables["loss_probability"].caveat is not None
+    point = hetsim.load(FIXTURES / "format-2-over-time.h5")[0]
+    assert point["exact"].observable("mean_queue_length").value[-1] == pytest.approx(0.9036772, abs=1e-7)
+    assert point["exact"].observable("accepted").value[-1] == 0
+    finals = [point["simulation"].trajectory(replica).states[-1].mean() for replica in range(20)]
+    assert_allclose(point["simulation"].outcome("mean_queue_length", "final").samples, finals)
 
 
 def test_the_resolved_model_is_stored(stored):

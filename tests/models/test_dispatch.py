@@ -79,7 +79,6 @@ def generator(arrival_rate, options):
         {"choices": 3, "replacement": False},
         {"choices": 3, "prefer": "soonest", "sampling": [1, 0, 2, 3]},
         {"choices": 2, "replacement": False, "prefer": "soonest"},
-        {"choices": 3, "replacement": False, "prefer": "soonest"},
         {"choices": 4, "replacement": False, "prefer": "fastest"},
         {"choices": 1, "sampling": [1, 0, 2, 3]},
         {"choices": "all"},

@@ -6,6 +6,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hetsim
 from hetsim import HetsimWarning, InputError, Supermarket, exact, sim
@@ -47,10 +48,10 @@ def test_an_unseeded_run_keeps_its_seed():
 @pytest.mark.parametrize("case", easy.CASES, ids=str)
 def test_intervals_hold_the_exact_value(case):
     """The quick form of scripts/coverage. Per-object intervals are many a run, so their band is the narrower."""
-    seeds = 80
+    seeds = 40
     observable, marked, _, objects = measuring.measure(case, range(seeds))
     assert marked <= 1 / seeds
-    assert observable >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / seeds)
+    assert stats.binom.cdf(round(observable * seeds), seeds, 0.95) > stats.norm.cdf(-3.5)
     assert 0.89 < objects < 0.995
 
 

@@ -24,7 +24,8 @@ def obstacle(policy: Policy) -> str | None:
         return f"choices = {policy.choices!r} turns on the one best queue, which rules cannot express"
     groups, others = 1 if policy.prefer == "shortest" else len(np.unique(policy.speeds)), policy.choices - 1
     cells = 2 * groups if policy.replacement or others == 1 else groups * TYPICAL_STATES // 2
-    if groups * math.comb(cells + others - 1, others) > MAX_RULES_A_LENGTH:
+    orders = 1 if policy.replacement else math.factorial(policy.choices) // 2  # each partner multiplies a rule's terms
+    if groups * math.comb(cells + others - 1, others) * orders > MAX_RULES_A_LENGTH:
         which = f"prefer = {policy.prefer!r} among {groups:,} distinct speeds" if groups > 1 else "replacement = False"
         return f"{which}, with {policy.choices} choices, would take too many rules"
     return None

@@ -177,6 +177,10 @@ class Supermarket(Model):
     def in_order(self, order: Array) -> "Supermarket":
         return self._replaced(policy=self.policy.in_order(order))
 
+    def for_mean_field(self) -> "Supermarket":
+        """Distinct draws differ from others by O(1/n). Their mean field lets a server meet itself, and so invents jobs."""
+        return self if self.policy.replacement else self._changed(policy=replace(self.policy, replacement=True))
+
     def fixed_point(self, system: System) -> Array | None:
         """With one choice the queues are independent, and each is geometric."""
         if not self._independent:

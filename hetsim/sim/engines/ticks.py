@@ -81,7 +81,7 @@ class TickEngine(Engine):
         return np.empty(self.objects, STATE)
 
     def run_short_replicas(self, snapshot: Array, key: Array, first: int, stops: Array, out: Array) -> int:
-        if self.rate * stops[-1] > TICKS_PER_CALL / 20:
+        if stops[-1] > TICKS_PER_CALL / 20 / self.rate:
             return 0
         block, records = split(self.start(snapshot, random.new_lanes(key, first)))
         memory, records = packed(records)

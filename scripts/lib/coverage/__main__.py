@@ -10,7 +10,7 @@ from hetsim.support.machine import default_workers
 from scripts.lib.coverage import easy, hard
 from scripts.lib.coverage.measuring import Case, Shares, measure
 
-SECTIONS = {"easy": easy.CASES, "over-time": easy.OVER_TIME, "hard": hard.CASES}
+SECTIONS = {"easy": easy.CASES, "policies": easy.POLICIES, "over-time": easy.OVER_TIME, "hard": hard.CASES}
 BAND = 0.93, 0.97
 MOST_MARKED, MOST_MISSED = 0.01, 0.07
 
@@ -33,7 +33,9 @@ def holds(section: str, shares: Shares) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/coverage", description="How often 95% intervals hold the exact value.")
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help="easy, over-time or hard; by default all")
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help="easy, policies, over-time or hard; by default all"
+    )
     parser.add_argument("--seeds", type=int, default=1_000)
     parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose name holds this text")
     parser.add_argument("--trace", type=Path, help="measure a cache with lists [50, 150] on this trace instead")

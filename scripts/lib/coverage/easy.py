@@ -1,5 +1,6 @@
 """Ordinary models, run in each way. Their intervals must cover, and hardly any may be marked."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,51 @@ CASES = [
     *runs_of("3 queues", hetsim.Supermarket([0.5, 1, 2], 0.9, buffer=4), "mean_response_time", 2e3, 8e-3),
     *runs_of("SIS, n = 10", _SIS, "prevalence", 500, 1e-3),
 ]
+_SHORT = {"duration": 2e3, "replicas": 16}
+_QUEUES = partial(hetsim.Supermarket, [0.5, 1, 2], 0.9, buffer=4)
+POLICIES = [
+    Case("LRU, n = 50", "plain", hetsim.Cache(hetsim.zipf(50, 0.8), [15]), "miss_ratio", _SHORT),
+    Case(
+        "FIFO, n = 50",
+        "control variate",
+        hetsim.Cache(hetsim.zipf(50, 0.5), [15, 15], "fifo"),
+        "miss_ratio",
+        _SHORT | {"duration": 1e4},
+    ),
+    Case("3 queues", "control variate", _QUEUES(), "response_time_p50", _SHORT),
+    Case("3 queues", "control variate", _QUEUES(), "response_time_p99", _SHORT),
+    Case("3 queues, soonest of all", "plain", _QUEUES(choices="all", prefer="soonest"), "response_time_p99", _SHORT),
+    *(
+        Case(
+            "3 queues, less those that prefer the fastest",
+            run,
+            _QUEUES(),
+            "mean_response_time",
+            _SHORT,
+            None,
+            _QUEUES(prefer="fastest"),
+            shift,
+        )
+        for run, shift in (("one seed", 0), ("two seeds", 10**6))
+    ),
+]
+
+_LOCKDOWN = hetsim.Epidemic(
+    "SIR",
+    transmission_rate=hetsim.Schedule([0, 1], [2, 0.8]),
+    recovery_rate=1,
+    counts=[300],
+    infected=30,
+    observables={"incidence": hetsim.Flow("infection")},
+)
 _FLU = hetsim.Epidemic("SIR", transmission_rate=2, recovery_rate=1, counts=[300], infected=30)
 OVER_TIME = [
-    Case(name, f"at time {time:g}", model, observable, {"times": [time], "replicas": 320})
+    Case(name, f"at time {time:g}", model, observable, {"times": [time]})
     for name, model, observable, times in (
         ("cache, n = 10", hetsim.RandomCache(hetsim.zipf(10, 0.5), [3, 3]), "miss_ratio", (2, 40)),
         ("5 queues", hetsim.Supermarket(np.linspace(1, 1.4, 5), 1.0, buffer=5), "mean_queue_length", (0.5, 8)),
         ("SIR, n = 300", _FLU, "prevalence", (0.5, 6)),
+        ("SIR with a lockdown", _LOCKDOWN, "incidence", (2,)),
     )
     for time in times
 ]

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from hetsim.support.arrays import widened
 class Case(NamedTuple):
     """A model and a way to run it. Over time, the last time counts.
 
-    `truth` gives the exact result, where `exact.solve` on the same model cannot.
+    `truth` gives the exact result, where `exact.solve` on the same model cannot. With a `baseline`, the
+    estimate is the difference from that model's, whose seed is `seed_shift` further on.
     """
 
     name: str
@@ -24,6 +26,8 @@ class Case(NamedTuple):
     observable: str
     options: dict[str, Any]
     truth: Callable[[], hetsim.Result] | None = None
+    baseline: hetsim.Model | None = None
+    seed_shift: int = 0
 
     def __str__(self) -> str:
         return f"{self.name}, {self.run}"
@@ -41,11 +45,13 @@ class Shares(NamedTuple):
 def measure(case: Case, seeds: Iterable[int]) -> Shares:
     truth = case.truth() if case.truth else exact.solve(case.model, case.options.get("times"))
     when = () if truth.times is None else (-1,)
-    value, runs, objects = np.asarray(truth.observables[case.observable].value)[when], [], list[bool]()
+    value = np.asarray(_estimate(case, truth, case.baseline and exact.solve(case.baseline)).value)[when]
+    runs, objects = [], list[bool]()
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
-            result = sim.simulate(case.model, seed=seed, workers=1, trajectories=0, progress=False, **case.options)
-        estimate = result.observables[case.observable]
+            run = partial(sim.simulate, workers=1, trajectories=0, progress=False, **case.options)
+            result = run(case.model, seed=seed)
+            estimate = _estimate(case, result, case.baseline and run(case.baseline, seed=seed + case.seed_shift))
         covered = estimate.low[when] <= value <= estimate.high[when]
         marked = estimate.caveat is not None and estimate.marked[when]
         runs.append((covered, marked, not covered and not marked))
@@ -57,3 +63,9 @@ def measure(case: Case, seeds: Iterable[int]) -> Shares:
             objects.extend(((result.low <= p) & (p <= result.high))[when][seen[when]])
     covered, marked, missed = np.mean(runs, axis=0)
     return Shares(covered, marked, missed, float(np.mean(objects)) if objects else math.nan)
+
+
+def _estimate(case: Case, result: hetsim.Result, baseline: hetsim.Result | None) -> hetsim.Estimate:
+    if baseline is not None:
+        return hetsim.difference(result, baseline, case.observable)
+    return result.observables.get(case.observable) or result.summaries()[case.observable]

@@ -28,6 +28,7 @@ with tempfile.TemporaryDirectory() as studies:
         timings.first_table,
         timings.second_table,
         beyond.error_against_n,
+        beyond.error_over_time,
         beyond.error_against_time,
     ):
         part(output)
