@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from hetsim.core.result import Result
     from hetsim.core.rules import Move, Rule, Watch
     from hetsim.core.schedule import Schedule
-    from hetsim.inputs.columns import read_column
+    from hetsim.inputs.columns import read_column, read_schedule
     from hetsim.inputs.edge_lists import read_edges
     from hetsim.inputs.matrices import read_matrix
     from hetsim.inputs.traces import read_trace
@@ -37,8 +37,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Cache", "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "Model", "Move",
     "Observable", "RandomCache", "Result", "Rule", "Schedule", "SolverError", "Supermarket", "Watch",
-    "approx", "difference", "exact", "load", "mixture", "read_column", "read_edges", "read_matrix", "read_trace",
-    "replay", "run", "sim", "validate", "zipf",
+    "approx", "difference", "exact", "load", "mixture", "read_column", "read_edges", "read_matrix",
+    "read_schedule", "read_trace", "replay", "run", "sim", "validate", "zipf",
 ]  # fmt: skip
 
 _HOMES = {
@@ -55,7 +55,7 @@ _HOMES = {
     "core.rules": ("Move", "Rule", "Watch"),
     "core.flows": ("Flow",),
     "core.schedule": ("Schedule",),
-    "inputs.columns": ("read_column",),
+    "inputs.columns": ("read_column", "read_schedule"),
     "inputs.edge_lists": ("read_edges",),
     "inputs.matrices": ("read_matrix",),
     "inputs.traces": ("read_trace",),

@@ -244,7 +244,9 @@ class Model(Frozen, Offers):
         return self._replaced(**fields, _systems={})
 
     def _population(self, noun: str) -> str:
-        return f"{self.n:,} {noun}" + ("" if self.counts is None else f" in {self.rows:,} classes")
+        return f"{self.n:,} {noun}" + (
+            "" if self.counts is None else f" in {self.rows:,} class{'es' * (self.rows > 1)}"
+        )
 
     def _mean(self, values: Array) -> Array:
         """Every object's value replaced by the mean over objects."""

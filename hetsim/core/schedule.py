@@ -25,6 +25,8 @@ class Schedule(Frozen):
         linear: Go in a straight line from each value to the next. The last then holds.
         period: Start again after this long. A linear schedule then returns to its first value.
 
+    `summary` says what was read, if it comes from a file.
+
     >>> Schedule([0, 20, 50], [0.6, 0.2, 0.4]).at([10, 20, 99])
     array([0.6, 0.2, 0.4])
     """
@@ -34,6 +36,7 @@ class Schedule(Frozen):
     linear: bool
     period: float | None
     slopes: Array
+    summary: str
 
     def __init__(
         self, times: ArrayLike, values: ArrayLike, *, linear: bool = False, period: float | None = None
@@ -54,7 +57,7 @@ class Schedule(Frozen):
             raise InputError(f"period = {period} does not come after the time {starts[-1]:g}: give a longer one.")
         if (ends - starts < 1e3 * SNAP * starts).any():
             raise InputError("times has two that differ only by rounding: leave one out.")
-        self.times, self.values = starts, levels
+        self.times, self.values, self.summary = starts, levels, ""
         self.slopes = (finals - levels) / (ends - starts) * self.linear
 
     def at(self, time: ArrayLike) -> Any:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from hetsim.core.names import Claim, Named
+from hetsim.core.schedule import Schedule
 from hetsim.inputs import formats, npy, table
 from hetsim.inputs.layout import Row, layout_of
 from hetsim.inputs.roles import role_of
 from hetsim.inputs.table import Table, cell_at, counted, limited, summary
 from hetsim.support import checks
-from hetsim.support.errors import InputError
+from hetsim.support.errors import InputError, located
 
 Column = str | int
 
@@ -60,8 +61,15 @@ def read_column(
     return Named(found, names, text, Claim.HINT if named is None else Claim.LABELS)
 
 
-def read_pairs(path: str | PathLike[str], columns: Sequence[Column] | None = None, **layout: Any) -> Named:
-    """Rows (time, value), from the two `columns` or from the only two that hold numbers."""
+def read_schedule(
+    path: str | PathLike[str],
+    columns: Sequence[Column] | None = None,
+    *,
+    linear: bool = False,
+    period: float | None = None,
+    **layout: Any,
+) -> Schedule:
+    """A `Schedule` from a table. `columns` are those of the times and the values, if more than two hold numbers."""
     path = Path(path)
     source = Table(path, layout_of(layout), formats.format_of(path, table.FORMATS, "a schedule"), lambda w: w > 1)
     used = [source.column("columns", column) for column in columns or ()]
@@ -72,9 +80,11 @@ def read_pairs(path: str | PathLike[str], columns: Sequence[Column] | None = Non
     if len(used) != 2:
         raise InputError(f"{path}: a schedule is a column of times and one of values, not {len(used)}. Set columns.")
     rows = _all_rows(path, source)
-    pairs = [source.numbers([line for line, _ in rows], [source.filled(row, c) for row in rows]) for c in used]
+    times, values = [source.numbers([line for line, _ in rows], [source.filled(row, c) for row in rows]) for c in used]
     about = [f"{counted(len(rows), 'time')} from {source.title(used[0])}", f"values from {source.title(used[1])}"]
-    return Named(np.transpose(pairs), None, summary(path, about, source.passed_over(used)))
+    with located(str(path)):
+        found = Schedule(times, values, linear=linear, period=period)
+    return found._replaced(summary=summary(path, about, source.passed_over(used)))
 
 
 def _only_column(source: Table, labels: int | None, words: bool) -> int:

@@ -126,9 +126,12 @@ def _used_columns(source: Table, columns: Any, weight: str | bool | None) -> lis
     if not used and not source.names and {"time", "source"} & set(map(roles.role_of, source.commented_header)):
         source.names = source.commented_header
     if not used and source.names and len(source.names) >= source.width:
-        names = [cell_at(source.names, c) for c in source.columns]
-        numeric = [at for at, c in enumerate(source.columns) if c in source.numeric]
-        return [source.columns[at] for at in roles.edge_columns(source.where, names, numeric, weight)]
+        filled = sorted({c for _, cells in source.head[source.start :] for c, cell in enumerate(cells) if cell})
+        names, numeric = (
+            [cell_at(source.names, c) for c in filled],
+            [at for at, c in enumerate(filled) if c in source.numeric],
+        )
+        return [filled[at] for at in roles.edge_columns(source.where, names, numeric, weight)]
     if not used and weight is None and _starts_with_times(source):
         raise InputError(
             f"{source.where}: column 1 looks like times or row numbers. Set columns = [2, 3], "

@@ -38,10 +38,8 @@ def _is_matrix(network: Any) -> bool:
         return False
     if len(values) not in (2, 3) or (len(values) == 3 and not values.diagonal().any()):
         return True
-    if rows and not np.array_equal(values, values.T):
+    if rows and not (len(values) == 3 and np.array_equal(values, values.T) and values.max() <= 1):
         return False
-    if values.tolist() == [[0, 1], [1, 0]]:  # both readings agree
-        return True
     raise InputError(
         f"network has shape {values.shape}, which could be edges or a matrix: "
         "give a list of tuples for edges, a SciPy sparse matrix, or a file."

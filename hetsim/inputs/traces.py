@@ -110,7 +110,7 @@ class Requests:
         source.settle_text_header([index])
         for block in source.blocks([index]):
             yield block.columns[0]
-        self.about = [f"ids from {source.title(index)}"] * (len(source.columns) > 1)
+        self.about = [f"ids from {source.title(index)}"] * bool(source.names or len(source.columns) > 1)
         self.passed_over = source.passed_over([index])
 
 

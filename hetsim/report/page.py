@@ -19,7 +19,7 @@ from hetsim.campaign.validation import validate
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
 from hetsim.core import outcomes
-from hetsim.core.result import Result
+from hetsim.core.result import REPLAY, Result
 from hetsim.report import tables
 from hetsim.support.errors import InputError
 
@@ -44,7 +44,7 @@ def report_html(campaign: Campaign, title: str, tolerance: str) -> str:
     points, problems, comparable = [], [], False
     for index, point in enumerate(campaign):
         problems += tables.problems(point)
-        comparable |= point.reference is not None and len(point) > 1
+        comparable |= point.reference is not None and len(set(point) - {REPLAY}) > 1
         if index < DETAILED_POINTS:
             points.append(
                 {"table": tables.comparison_table(point), "pictures": list(_pictures(_point_plots(point, tolerance)))}

@@ -61,9 +61,8 @@ def finish(ax: Axes, x_label: str, y_label: str, legend: bool = True) -> Axes:
     if names and legend:
         once = dict(zip(names, handles))
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "columnspacing": 1}
-        ax.legend(
-            once.values(), once.keys(), ncols=4 if len(once) == 4 else 3, frameon=False, fontsize="small", **place
-        )
+        columns = 4 if len(once) == 4 and len("".join(once)) < 50 else 3
+        ax.legend(once.values(), once.keys(), ncols=columns, frameon=False, fontsize="small", **place)
     return ax
 
 

@@ -54,7 +54,8 @@ def plot_sweep(
         if method == "noise":
             style.curve(ax, "simulation", x, value, label="simulation's noise", linestyle=":", marker="", alpha=0.7)
             continue
-        look: dict[str, Any] = {"color": colours[setting], "label": "_"} if colours else {}
+        width = 2.8 - 1.8 * settings.index(setting) / max(len(settings) - 1, 1)  # so that equal lines both show
+        look: dict[str, Any] = {"color": colours[setting], "label": "_", "linewidth": width} if colours else {}
         look |= {} if numbers else {"linestyle": ""}
         style.curve(ax, method, x, value, *band, **look)
     for setting, colour in colours.items():  # the colour then tells the setting, and the marker the method

@@ -116,10 +116,17 @@ def test_a_formula_that_equals_a_polynomial_and_the_flows_of_any_rule(model):
         assert_allclose(found.observables["flow"].value, expected.observables["flow"].value, atol=1e-6)
     at_first = sum(rate for rate, _ in jumps(model.rules[-1:], np.eye(len(model.states))[model.initial]))
     assert expected.observables["flow"].value[0] == pytest.approx(at_first, abs=1e-12)
-    if at_first:
-        assert_near(
-            sim.simulate(twin, times, replicas=1_000, seed=1).observables["flow"], expected.observables["flow"].value
-        )
+
+
+@settings(max_examples=4)
+@given(small_models(ergodic=True))
+def test_random_rules_as_formulas_are_simulated_exactly(model):
+    """Each shape of rule compiles a kernel of its own, so the examples are few."""
+    model, times = model.with_observables(flow=Flow(0)), [0.3, 1.5]
+    twin, expected = as_formulas(model), exact.solve(model, times)
+    assert_near(
+        sim.simulate(twin, times, replicas=1_000, seed=1).observables["flow"], expected.observables["flow"].value
+    )
     for engine in ENGINES[:2]:
         assert_agrees(
             sim.simulate(twin, times, replicas=1_000, seed=1, engine=engine, control=False), expected.probabilities

@@ -95,6 +95,7 @@ def test_networks(here, content, keys, edges):
         ("0 1 1500000000\n1 2 1500000020", "column 3 looks like times"),
         ("20 810 1650\n40 1650 77\n60 77 900", "column 1 looks like times"),
         ("a,b\nb,\nc,d\nd,e", "line 2: a value is missing"),
+        ("from,to,weight\n0,1,5\n1,2,\n2,3,\n3,4,", "line 3: a value is missing"),
         ("a b 1\nb a 2", "two weights"),
         ("a b {'weight': print(1)}", "line 1: .* plain values"),
         ("*Vertices 2\n*Edges\n1 2", "a Pajek graph"),
@@ -117,6 +118,7 @@ def test_gaps_between_numbered_nodes_are_pointed_out(here):
 def test_rows_of_numbers_are_a_matrix(here):
     triangle = by_hand(network=[(0, 1), (1, 2), (0, 2)])
     assert answer(here, SIS | {"network": [[0, 1, 1], [1, 0, 1], [1, 1, 0]]}) == triangle
+    assert answer(here, SIS | {"network": [[0, 1], [1, 2]]}) == by_hand(network=[(0, 1), (1, 2)])
     assert answer(here, SIS | {"network": [list(edge) for edge in WEIGHTED]}) == by_hand(network=WEIGHTED)
 
 

@@ -158,7 +158,9 @@ def test_a_sweep_over_policies_skips_what_is_unsound_and_can_keep_only_observabl
                 one[method].observables["miss_ratio"].value, other[method].observables["miss_ratio"].value
             )
     assert "replay" not in {check.method for check in hetsim.validate(small).checks}
-    assert "assumption" in report_html(small, "", "1%")
+    assert "assumption" in report_html(
+        hetsim.run(study | {"methods": ["exact", "replay"], "sweep": {}}, "two.h5"), "", "1%"
+    )
     assert {"policy = lru", "policy = fifo", "replay"} <= {
         text.get_text() for text in small.plot("miss_ratio").get_legend().texts
     }

@@ -12,7 +12,7 @@ import numpy as np
 from hetsim.campaign.study import schema
 from hetsim.core.rates import mixture, object_count, zipf
 from hetsim.core.schedule import Schedule
-from hetsim.inputs.columns import read_column, read_pairs
+from hetsim.inputs.columns import read_column, read_schedule
 from hetsim.inputs.edge_lists import read_edges
 from hetsim.inputs.matrices import read_matrix
 from hetsim.inputs.traces import read_trace
@@ -78,16 +78,12 @@ class Sources:
         """A schedule, from a table of its keys or from a file. Anything else is left as it is."""
         if not isinstance(given, dict):
             return given
-        shape = {name: given[name] for name in ("linear", "period") if name in given}
         if "file" in given:
             parse(schema.ScheduleFile, given, key)
-            options = {name: value for name, value in given.items() if name not in shape}
-            times, values = self._file(key, options, "file", read_pairs).values.T
-        else:
-            keys = parse(schema.Schedule, given, key)
-            times, values = keys.times, keys.values
+            return self._file(key, given, "file", read_schedule)
+        parse(schema.Schedule, given, key)
         with located(key):
-            return Schedule(times, values, **shape)
+            return Schedule(**given)
 
     def _file(self, key: str, given: dict[str, Any], form: str, reader: Callable[..., Any]) -> Any:
         identity = f"{reader.__name__} {json.dumps(given, sort_keys=True)}"

@@ -178,7 +178,7 @@ class Supermarket(Model):
         return self._replaced(policy=self.policy.in_order(order))
 
     def for_mean_field(self) -> "Supermarket":
-        """Distinct draws differ from others by O(1/n). Their mean field lets a server meet itself, and so invents jobs."""
+        """Distinct draws change O(1/n). In their mean field a server meets itself, which invents jobs."""
         return self if self.policy.replacement else self._changed(policy=replace(self.policy, replacement=True))
 
     def fixed_point(self, system: System) -> Array | None:

@@ -12,7 +12,7 @@ from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.channels import Channel
 from hetsim.support.arrays import Array, aligned_copy
 from hetsim.support.intrinsics import prefetch, select_below
-from hetsim.support.jit import inline
+from hetsim.support.jit import inline, kernel
 
 OBJECT_BITS = uint64(26)
 OBJECT_MASK = uint64((1 << 26) - 1)
@@ -25,14 +25,14 @@ class Proposals(NamedTuple):
     """The first table gives a proposal's channel and first participant, and under a matrix the second too.
 
     Attributes:
-        outcomes: For each of its outcomes, (channel, first, second) in one word. None where the outcome is
+        outcomes: For each of its outcomes, (channel, first, second) in one word. Empty where the outcome is
             itself the participant, followed by `channel_bits` bits for the channel.
         ways, tables: For each participant, how it is drawn, and its table if it has just one.
         thresholds, aliases, starts: The tables of the others end to end, and where each (participant, channel)'s is.
     """
 
     first: Alias
-    outcomes: Array | None
+    outcomes: Array
     channel_bits: uint32
     ways: Array
     tables: tuple[Alias, ...]
@@ -87,14 +87,14 @@ def _way(vectors: set[int], partly_given: bool) -> int:
     return EVENLY if vectors == {ONES} else BY_ONE_TABLE
 
 
-def _first_outcomes(system: System, channels: list[Channel], bits: int) -> tuple[Array, Array | None]:
+def _first_outcomes(system: System, channels: list[Channel], bits: int) -> tuple[Array, Array]:
     """The rates of the first table's outcomes, and `Proposals.outcomes`."""
     possible = sum(np.count_nonzero(system.weights[channel.vectors[0]]) for channel in channels)
     if not system.has_matrix and system.rows << bits <= max(4 * possible, 1 << 15):
         grid = np.zeros((system.rows, 1 << bits))
         for index, channel in enumerate(channels):
             grid[:, index] = channel.shared_among(system.weights[channel.vectors[0]])
-        return grid.ravel(), None
+        return grid.ravel(), np.zeros(0, uint64)
     rates, outcomes = [], []
     for index, channel in enumerate(channels):
         if channel.matrix is None:
@@ -108,7 +108,7 @@ def _first_outcomes(system: System, channels: list[Channel], bits: int) -> tuple
     return np.concatenate(rates), aligned_copy(np.concatenate(outcomes))
 
 
-@inline
+@kernel
 def draw(proposals: Proposals, n: int, words: Array, channels: Array, participants: Array) -> None:
     """Fill `channels` and `participants` (participant, proposal) from the first rows of `words`."""
     alias.fill(proposals.first, words[0], channels)
@@ -128,9 +128,9 @@ def draw(proposals: Proposals, n: int, words: Array, channels: Array, participan
 
 
 @inline
-def _decode(outcomes: Array | None, bits: Any, channels: Array, firsts: Array, seconds: Array) -> None:
+def _decode(outcomes: Array, bits: Any, channels: Array, firsts: Array, seconds: Array) -> None:
     """`channels` holds the outcomes to begin with."""
-    if outcomes is None:
+    if not len(outcomes):
         mask, narrow = uint32((1 << bits) - 1), uint32(bits & uint32(31))
         for i in range(len(channels)):
             seconds[i] = OBJECT_MASK

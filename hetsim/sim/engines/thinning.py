@@ -14,7 +14,7 @@ from hetsim.sim.engines.channels import CERTAIN, Channel
 from hetsim.sim.engines.proposals import Proposals, draw
 from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import prefetch
-from hetsim.support.jit import inline
+from hetsim.support.jit import inline, kernel
 
 FIRED, PROPOSED = range(2)
 
@@ -26,7 +26,7 @@ class Thinning(NamedTuple):
         chances, after: By channel and states, the chance of the jump, and then (whether taken, mover) the new state.
         certain: Whether no proposal needs its uniform draw.
         movers: A zero for each participant that may move. Loops over a tuple unroll.
-        distinct: By channel, how many participants must differ. None if no rule needs that.
+        distinct: By channel, how many participants must differ. Empty if no rule needs that.
         window, least_fired: The chain halts if so many proposals fire so few times.
         edge: It also halts when an object enters this state, if any.
     """
@@ -37,7 +37,7 @@ class Thinning(NamedTuple):
     certain: bool
     states: uint64
     movers: tuple[int, ...]
-    distinct: Array | None
+    distinct: Array
     window: int
     least_fired: int
     edge: int | None
@@ -56,7 +56,7 @@ class Thinning(NamedTuple):
             certain=not ties and not (chances % CERTAIN).any(),
             states=uint64(system.states),
             movers=(0,) * moving,
-            distinct=np.array([channel.distinct for channel in channels]) if ties else None,
+            distinct=np.array([channel.distinct for channel in channels if ties], np.int64),
             window=window,
             least_fired=least_fired,
             edge=None if edge == NO_EDGE else edge,
@@ -111,15 +111,14 @@ def _steps(channel: Channel, states: int, width: int) -> tuple[Array, Array]:
     return np.repeat(chances, repeats), np.stack([before, np.where(targets < 0, before, targets).astype(STATE)], axis=1)
 
 
-@inline
-def _void_coincidences(distinct: Array | None, picks: Array) -> None:
+@kernel
+def _void_coincidences(distinct: Array, picks: Array) -> None:
     """A proposal in which two movers are one object gets a uniform draw that no chance beats."""
-    if distinct is not None:
-        for later in range(1, len(picks) - 2):
-            for earlier in range(later):
-                for i in range(picks.shape[1]):
-                    if picks[2 + earlier, i] == picks[2 + later, i] and later < distinct[picks[0, i]]:
-                        picks[1, i] = CERTAIN
+    for later in range(1, len(picks) - 2 if len(distinct) else 0):
+        for earlier in range(later):
+            for i in range(picks.shape[1]):
+                if picks[2 + earlier, i] == picks[2 + later, i] and later < distinct[picks[0, i]]:
+                    picks[1, i] = CERTAIN
 
 
 @inline

@@ -49,7 +49,7 @@ def path_control(census: Census, settings: Settings, tick_rate: float, room: flo
             break
     rates = np.max([_row_rates(Drift(terms, x, time)) for x, time in zip(coarse, grid)], axis=0)
     edges = _edges(
-        np.union1d(times, breaks), rates.max(), most=min(max(100_000 // (census.columns * states), 240), MOST_STRATA)
+        np.union1d(times, breaks), rates.max(), most=min(max(2_000_000 // (census.columns * states), 240), MOST_STRATA)
     )
     slow = _slow_rows(system, rates, np.diff(edges).max())
     batch = _require_affordable(census, terms, len(edges), settings, tick_rate, room)
