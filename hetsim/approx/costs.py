@@ -14,7 +14,7 @@ SOLVERS = ("auto", "structured", "dense")
 
 def mean_field_cost(model: Model, times: Array | None) -> Cost:
     """A rough cost. Raises if the work would not fit in memory."""
-    model = model.for_mean_field()
+    model = model.for_mean_field(times is None)
     system = _typical_system(model, times)
     if times is not None or (model.beyond_rules(True) and model.fixed_point(system.lumped(1)[0]) is None):
         require_rules(model, times is None, "mean field")

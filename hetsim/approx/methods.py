@@ -60,7 +60,7 @@ def refined(model: Model, times: ArrayLike | None = None, *, solver: str = "auto
 
 
 def solve_mean_field(model: Model, times: Array | None) -> Result:
-    began, model = work_clock(), model.for_mean_field()
+    began, model = work_clock(), model.for_mean_field(times is None)
     mean_field_cost(model, times)
     with one_blas_thread():
         base = _mean_field(model, times)

@@ -124,7 +124,7 @@ class Offers:
         """Whether the mean field is known to have one stable fixed point at most, so that no other is sought."""
         return False
 
-    def for_mean_field(self) -> Any:
+    def for_mean_field(self, steady: bool) -> Any:
         """A model with the same limit for large n, whose mean field is the better one."""
         return self
 

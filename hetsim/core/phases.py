@@ -88,8 +88,8 @@ class Phases(Model):
     def homogeneous(self) -> "Phases":
         return self._with_each(lambda model: model.homogeneous())
 
-    def for_mean_field(self) -> "Phases":
-        return self._with_each(lambda model: model.for_mean_field())
+    def for_mean_field(self, steady: bool) -> "Phases":
+        return self._with_each(lambda model: model.for_mean_field(steady))
 
     def _with_each(self, change: Callable[[Model], Model]) -> "Phases":
         changed = {model: change(model) for model in self._gates()}

@@ -83,8 +83,8 @@ def read_schedule(
     times, values = [source.numbers([line for line, _ in rows], [source.filled(row, c) for row in rows]) for c in used]
     about = [f"{counted(len(rows), 'time')} from {source.title(used[0])}", f"values from {source.title(used[1])}"]
     with located(str(path)):
-        found = Schedule(times, values, linear=linear, period=period)
-    return found._replaced(summary=summary(path, about, source.passed_over(used)))
+        schedule = Schedule(times, values, linear=linear, period=period)
+    return schedule._replaced(summary=summary(path, about, source.passed_over(used)))
 
 
 def _only_column(source: Table, labels: int | None, words: bool) -> int:

@@ -1,10 +1,8 @@
 """The tables, as plain text cells that the terminal and the HTML page both show."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +10,11 @@ from hetsim.campaign.planning import Planned, label
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import AGREES, NOT_MIXED, Validation
-from hetsim.core.estimate import Estimate
-from hetsim.core.result import REPLAY, Result
+from hetsim.core.result import REPLAY
+from hetsim.report.cells import MARK, caveat_notes, cell_of, marked, quantities, summary_caveats, summary_rows
 from hetsim.support.limits import in_bytes
 
-MAX_ENTRIES = 8
-MAX_TIMES = 5
 MAX_CHECKS = 60
-MARK = "*"
 SLOWEST = "response_time_p99"
 SKIPPING = "Skipping"
 REPLAY_NOTE = (
@@ -43,11 +38,11 @@ def comparison_table(point: Comparison) -> Table:
     """The methods side by side: observables, error and time."""
     title = f"At {label(point.parameters)}: {point.description}" if point.parameters else point.description
     rows = [
-        [name, *(_cell(result, observable, at) for result in point.values())]
-        for name, observable, at in _quantities(point)
+        [name, *(cell_of(result, observable, at) for result in point.values())]
+        for name, observable, at in quantities(point)
     ]
     summaries = {method: result.summaries() for method, result in point.items()}
-    rows += _summary_rows(list(summaries.values()))
+    rows += summary_rows(list(summaries.values()))
     if _has_errors(point):
         rows.append([f"error vs {point.reference}", *(_error(point, method) for method in point)])
         if "simulation" in point:
@@ -56,8 +51,8 @@ def comparison_table(point: Comparison) -> Table:
         rows.append(["time", *(duration(result.seconds) for result in point.values())])
     transient = any(result.times is not None for result in point.values())
     notes = [
-        *_caveats(point, [(name, at) for _, name, at in _quantities(point)]),
-        *_summary_caveats(point, summaries),
+        *caveat_notes(point, [(name, at) for _, name, at in quantities(point)]),
+        *summary_caveats(point, summaries),
         *_notes(point),
     ]
     return Table(title, ["over time" if transient else "steady state", *point], rows, notes)
@@ -70,10 +65,10 @@ def overview_table(campaign: Campaign) -> Table:
         lines = []
         for method, result in point.items():
             if not name:
-                name, observable, at = [q for q in _quantities(point) if q[1] == next(iter(result.observables))][-1]
-            cell = _cell(result, observable, at)
+                name, observable, at = [q for q in quantities(point) if q[1] == next(iter(result.observables))][-1]
+            cell = cell_of(result, observable, at)
             errors = _own_error(point, method, observable, at), _error(point, method) or _noise_alone(point, method)
-            slowest = _marked(result.summaries().get(SLOWEST), ()) if "response/flows" in result.details else ""
+            slowest = marked(result.summaries().get(SLOWEST), ()) if "response/flows" in result.details else ""
             lines.append([method, cell, slowest, *errors, duration(result.seconds)])
             if MARK in cell + slowest:
                 notes[f"{MARK} Has a caveat, which that point's own table gives."] = None
@@ -197,89 +192,6 @@ def duration(seconds: float) -> str:
 
 def _factor(longer: float) -> str:
     return f"{math.ceil(longer * 10) / 10:,.{int(longer < 10)}f} times" if longer < 1e6 else "over a million times"
-
-
-def _quantities(point: Comparison) -> Iterator[tuple[str, str, tuple[int, ...]]]:
-    """The rows to show, as (text, observable, index). Observables with several entries get the last time only."""
-    widest: dict[str, tuple[Result, Estimate]] = {}
-    for result in point.values():
-        for name, estimate in result.observables.items():
-            if name not in widest or np.size(estimate.value) > np.size(widest[name][1].value):
-                widest[name] = result, estimate
-    for name, (result, estimate) in widest.items():
-        times = result.times
-        entries = (
-            [(e,) for e in range(min(np.shape(estimate.value)[-1], MAX_ENTRIES))]
-            if np.ndim(estimate.value) > (times is not None)
-            else [()]
-        )
-        moments: list[tuple[int, ...]] = [()]
-        if times is not None:
-            shown = np.linspace(len(times) - 1, 0, min(len(times), MAX_TIMES) if entries == [()] else 1)
-            moments = [(round(index),) for index in shown[::-1]]
-        for moment in moments:
-            for entry in entries:
-                text = (
-                    name
-                    + (f"[{result.entry_name(name, entry[0])}]" if entry else "")
-                    + ("" if times is None else f" at {times[moment]:g}")
-                )
-                yield text, name, (*moment, *entry)
-
-
-def _cell(result: Result, name: str, at: tuple[int, ...]) -> str:
-    return _marked(result.observables.get(name), at)
-
-
-def _marked(estimate: Estimate | None, at: tuple[int, ...]) -> str:
-    if estimate is None or any(index >= length for index, length in zip(at, np.shape(estimate.value))):
-        return ""
-    return _figures(estimate, at) + MARK * bool(estimate.caveat and np.asarray(estimate.marked)[at])
-
-
-def _summary_rows(by_method: list[dict[str, Estimate]]) -> Iterator[list[str]]:
-    shapes = {name: np.shape(estimate.value) for own in by_method for name, estimate in own.items()}
-    for name, shape in shapes.items():
-        for at in islice(np.ndindex(shape), MAX_ENTRIES):
-            yield [name + (f"[{at[0]}]" if at else ""), *(_marked(own.get(name), at) for own in by_method)]
-
-
-def _summary_caveats(point: Comparison, summaries: dict[str, dict[str, Estimate]]) -> Iterator[str]:
-    for method, own in summaries.items():
-        for caveat in dict.fromkeys(e.caveat for e in own.values() if e.caveat and not point[method].caveat):
-            yield f"{MARK} {', '.join(name for name in own if own[name].caveat == caveat)}, by {method}: {caveat}"
-
-
-def _caveats(point: Comparison, shown: Iterable[tuple[str, tuple[int, ...]]]) -> Iterator[str]:
-    """A note for each mark among the (observable, index) pairs that a table shows."""
-    marked: dict[tuple[str, str], dict[str, None]] = {}
-    for name, at in shown:
-        for method, result in point.items():
-            if _cell(result, name, at).endswith(MARK):
-                whole = result.caveat is not None
-                key = ("", "See the warning.") if whole else (name, str(result.observables[name].caveat))
-                marked.setdefault(key, {})[method] = None
-    for (name, caveat), methods in marked.items():
-        yield f"{MARK} {name and name + ', by '}{', '.join(methods)}: {caveat}"
-
-
-def _figures(estimate: Estimate, at: tuple[int, ...]) -> str:
-    def part(values: Any) -> float:
-        return float(np.asarray(values)[at])
-
-    value = part(estimate.value)
-    if estimate.observed is not None and not part(estimate.observed):
-        return "not observed"
-    if estimate.low is None:
-        return f"{value if abs(value) > 1e-14 else 0:.8g}"
-    below, above = value - part(estimate.low), part(estimate.high) - value
-    half = max(below, above)
-    if half <= 1e-9 * abs(value):
-        return f"{value:.8g}"
-    if not math.isfinite(half) or min(below, above) < 0.7 * half:
-        return f"{value:.4g} [{value - below:.4g}, {value + above:.4g}]"
-    digits = min(max(1 - math.floor(math.log10(half)), 0), 12)
-    return f"{value:.{digits}f} ± {half:.{digits}f}"
 
 
 def _error(point: Comparison, method: str) -> str:

@@ -109,7 +109,7 @@ def test_every_policy_over_time_under_a_schedule(options):
     "options", [{"replacement": False}, {"sampling": [1, 3]}, {"prefer": "fastest"}, {"prefer": "soonest"}], ids=str
 )
 def test_the_approximations_and_the_control_variate_of_policies_that_are_rules(options):
-    model = Supermarket([0.7, 1.4], 0.85, counts=[30, 30], **options)
+    model = Supermarket([0.7, 1.4], 0.85, counts=[60, 60], **options)
     result, rough, refined = sim.simulate(model, duration=5e3, seed=1), approx.mean_field(model), approx.refined(model)
     assert result.info["variance_saved"]["mean_queue_length"] > 5
     for value in (lambda r: r.observables["mean_queue_length"].value, lambda r: r.response_time(0.9).value):

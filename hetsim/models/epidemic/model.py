@@ -76,52 +76,57 @@ class Epidemic(Model):
             raise unknown("dynamics", dynamics, STATES)
         dynamics = dynamics.upper()
         _check_combination(dynamics, incubation_rate, contacts, groups, network, counts, infected, initial)
-        groups, contacts = _by_group_name(groups, contacts) if groups is not None else (None, contacts)
-        given = joined(
-            labels, counts=counts, groups=groups, susceptibility=susceptibility, infectivity=infectivity,
-            recovery_rate=recovery_rate, incubation_rate=incubation_rate, outside_rate=outside_rate, initial=initial,
-            network=None if network is None else as_network(network), contacts=contacts if groups is None else None,
-            observables=observables, n=n,
-        )  # fmt: skip
-        *per_person, network, between_classes, observables, n, labels = given.values()
-        counts, groups, susceptibility, infectivity, recovery_rate, incubation_rate, outside_rate, initial = per_person
-        contacts = between_classes if groups is None else contacts
-        lengths = [len(values) for values in (*per_person, labels) if _is_list(values)]
-        size = checks.whole("n", n, least=1) if n is not None else next(iter(lengths), None)
+        if groups is not None:
+            groups, contacts = _by_group_name(groups, contacts)
+        per_person = {
+            "counts": counts,
+            "groups": groups,
+            "susceptibility": susceptibility,
+            "infectivity": infectivity,
+            "recovery_rate": recovery_rate,
+            "incubation_rate": incubation_rate,
+            "outside_rate": outside_rate,
+            "initial": initial,
+        }
+        between = {"network": None if network is None else as_network(network)}
+        if groups is None:  # each row is then a group
+            between["contacts"] = contacts
+        given = joined(labels, **per_person, **between, observables=observables, n=n)
+        lengths = [len(given[key]) for key in (*per_person, "labels") if _is_list(given[key])]
+        size = next(iter(lengths), None) if given["n"] is None else checks.whole("n", given["n"], least=1)
         if network is not None:
-            network = without_diagonal(as_matrix("network", network, size))
+            network = without_diagonal(as_matrix("network", given["network"], size))
             size = network.shape[0]
         if size is None:
             raise InputError("Nothing tells the number of people: set n, counts, or a value for each person.")
         require_at_most("people", size, MAX_OBJECTS)
-        heads = checks.wholes("counts", 1 if counts is None else counts, size, least=1)
+        heads = checks.wholes("counts", 1 if counts is None else given["counts"], size, least=1)
 
-        states = STATES[dynamics]
-        beta = schedule.rate("transmission_rate", transmission_rate)
-        exposure = checks.vector("susceptibility", susceptibility, size)
-        shedding = checks.vector("infectivity", infectivity, size)
+        def each(key: str) -> Array:
+            return checks.vector(key, given[key], size)
+
+        states, beta = STATES[dynamics], schedule.rate("transmission_rate", transmission_rate)
+        exposure, shedding = each("susceptibility"), each("infectivity")
         if network is not None:
             mixing, routes = "over a network", [(exposure, network * shedding)]
         elif contacts is not None:
-            mixing, routes = "by a contact matrix", _group_routes(contacts, groups, heads, exposure, shedding)
+            mixing = "by a contact matrix"
+            routes = _group_routes(given.get("contacts", contacts), given["groups"], heads, exposure, shedding)
         else:
             mixing, routes = "uniformly", [(exposure, shedding)]
             beta = beta.scaled(1 / heads.sum()) if isinstance(beta, Schedule) else beta / heads.sum()
         rules = [Rule(Move("S", states[1], who), Watch("I", by), rate=beta, name="infection") for who, by in routes]
-        if (outside := checks.vector("outside_rate", outside_rate, size)).any():
+        if (outside := each("outside_rate")).any():
             rules.append(Rule(Move("S", states[1], outside * exposure), name="infection"))
         if incubation_rate is not None:
-            rules.append(
-                Rule(Move("E", "I", checks.vector("incubation_rate", incubation_rate, size)), name="incubation")
-            )
-        rules.append(
-            Rule(Move("I", dynamics[-1], checks.vector("recovery_rate", recovery_rate, size)), name="recovery")
-        )
+            rules.append(Rule(Move("E", "I", each("incubation_rate")), name="incubation"))
+        rules.append(Rule(Move("I", dynamics[-1], each("recovery_rate")), name="recovery"))
 
-        if initial is None:
-            initial = _seeded(1 if infected is None else infected, heads, states)
+        start = _seeded(1 if infected is None else infected, heads, states) if initial is None else given["initial"]
         self.dynamics, self.mixing = dynamics, mixing
-        super().__init__(states, rules, initial, n=size, counts=counts, labels=labels, observables=observables)
+        super().__init__(
+            states, rules, start, n=size, **{key: given[key] for key in ("counts", "labels", "observables")}
+        )
 
     def describe(self) -> str:
         return f"{self.dynamics} epidemic among {self._population('people')}, who mix {self.mixing}."

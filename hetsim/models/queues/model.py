@@ -177,9 +177,17 @@ class Supermarket(Model):
     def in_order(self, order: Array) -> "Supermarket":
         return self._replaced(policy=self.policy.in_order(order))
 
-    def for_mean_field(self) -> "Supermarket":
+    def for_mean_field(self, steady: bool) -> "Supermarket":
         """Distinct draws change O(1/n). In their mean field a server meets itself, which invents jobs."""
-        return self if self.policy.replacement else self._changed(policy=replace(self.policy, replacement=True))
+        if self.policy.replacement:
+            return self
+        twin = self._changed(policy=replace(self.policy, replacement=True))
+        try:
+            if steady:  # it has the stricter limit
+                twin.require_steady_state()
+        except InputError:
+            return self
+        return twin
 
     def fixed_point(self, system: System) -> Array | None:
         """With one choice the queues are independent, and each is geometric."""

@@ -12,7 +12,7 @@ from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.channels import Channel
 from hetsim.support.arrays import Array, aligned_copy
 from hetsim.support.intrinsics import prefetch, select_below
-from hetsim.support.jit import inline, kernel
+from hetsim.support.jit import inline
 
 OBJECT_BITS = uint64(26)
 OBJECT_MASK = uint64((1 << 26) - 1)
@@ -108,7 +108,7 @@ def _first_outcomes(system: System, channels: list[Channel], bits: int) -> tuple
     return np.concatenate(rates), aligned_copy(np.concatenate(outcomes))
 
 
-@kernel
+@inline
 def draw(proposals: Proposals, n: int, words: Array, channels: Array, participants: Array) -> None:
     """Fill `channels` and `participants` (participant, proposal) from the first rows of `words`."""
     alias.fill(proposals.first, words[0], channels)

@@ -14,7 +14,7 @@ from hetsim.sim.engines.channels import CERTAIN, Channel
 from hetsim.sim.engines.proposals import Proposals, draw
 from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import prefetch
-from hetsim.support.jit import inline, kernel
+from hetsim.support.jit import inline
 
 FIRED, PROPOSED = range(2)
 
@@ -111,7 +111,7 @@ def _steps(channel: Channel, states: int, width: int) -> tuple[Array, Array]:
     return np.repeat(chances, repeats), np.stack([before, np.where(targets < 0, before, targets).astype(STATE)], axis=1)
 
 
-@kernel
+@inline
 def _void_coincidences(distinct: Array, picks: Array) -> None:
     """A proposal in which two movers are one object gets a uniform draw that no chance beats."""
     for later in range(1, len(picks) - 2 if len(distinct) else 0):

@@ -50,6 +50,8 @@ def cost(model: Model, settings: Settings, workers: int, timed: bool) -> Cost:
     columns = census_for(model, settings).columns
     each_tick = (5e-9 if settings.engine == "tuned" else 2e-8) * (4 if columns > 100_000 else 1)
     each_replica = 2e-3 if settings.times is None else 2e-9 * columns * len(settings.times)
+    if settings.times is not None and settings.control and columns < 15_000 and not model.beyond_rules(False):
+        each_replica += 6e-5 + 3e-9 * columns * len(model.states) * max(len(settings.times), 240)
     seconds = settings.replicas * (each_replica + each_tick * _ticks_a_replica(model, settings))
     return Cost(min(0.02 + seconds, settings.cap * workers), working_memory(model, settings, workers))
 

@@ -45,13 +45,14 @@ class Shares(NamedTuple):
 def measure(case: Case, seeds: Iterable[int]) -> Shares:
     truth = case.truth() if case.truth else exact.solve(case.model, case.options.get("times"))
     when = () if truth.times is None else (-1,)
-    value = np.asarray(_estimate(case, truth, case.baseline and exact.solve(case.baseline)).value)[when]
+    value = np.asarray(_estimate(case, truth, exact.solve(case.baseline) if case.baseline else None).value)[when]
     runs, objects = [], list[bool]()
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
-            run = partial(sim.simulate, workers=1, trajectories=0, progress=False, **case.options)
+            run: Any = partial(sim.simulate, workers=1, trajectories=0, progress=False, **case.options)
             result = run(case.model, seed=seed)
-            estimate = _estimate(case, result, case.baseline and run(case.baseline, seed=seed + case.seed_shift))
+            baseline = run(case.baseline, seed=seed + case.seed_shift) if case.baseline else None
+            estimate = _estimate(case, result, baseline)
         covered = estimate.low[when] <= value <= estimate.high[when]
         marked = estimate.caveat is not None and estimate.marked[when]
         runs.append((covered, marked, not covered and not marked))

@@ -1,5 +1,7 @@
 """Experiments that the paper's solvers could not reach."""
 
+from typing import Any
+
 import numpy as np
 
 import hetsim
@@ -39,7 +41,7 @@ def error_against_n(output: Output) -> None:
 
 def error_over_time(output: Output) -> None:
     """The paper's main theorem, against a simulation with the control variate."""
-    sizes, rows = [10, 30, 100, 300, 1_000, 3_000, 10_000][: 3 if output.quick else None], []
+    sizes, rows = [10, 30, 100, 300, 1_000, 3_000, 10_000][: 3 if output.quick else None], list[Any]()
     for n in sizes:
         cache, times = hetsim.RandomCache(hetsim.zipf(n, 0.5), list_fractions=[0.3, 0.3]), np.linspace(0, 5 * n, 21)[1:]
         replicas = 2_000 if output.quick else int(np.clip(2e7 / n, 1_000, 500_000))
