@@ -12,18 +12,17 @@ from hetsim.support.arrays import Array
 MAX_TOTALS = 5_000
 
 
-def log10_states(system: System) -> float:
+def log10_states(system: System, pools: Array) -> float:
     """The logarithm of the number of configurations that keep to each object's states and to the conserved sums.
 
-    It is the true count for the cache and the queues, and an upper bound in general.
+    It is the true count for the cache and the queues, and an upper bound in general. The rows of a pool are alike.
     """
     reach = Reach.of(system)
-    options = reach.states.sum(axis=1)[
-        reach.kinds
-    ]  # a class of c objects with r options has C(c + r - 1, c) head counts
-    free = float(
-        (gammaln(system.counts + options) - gammaln(system.counts + 1) - gammaln(options)).sum() / math.log(10)
-    )
+    firsts = np.unique(pools, return_index=True)[1]
+    options = np.logical_or.reduceat(reach.states[reach.kinds], firsts).sum(axis=1)
+    sizes = np.add.reduceat(system.counts, firsts)
+    # A pool of c objects with r options has C(c + r - 1, c) head counts.
+    free = float((gammaln(sizes + options) - gammaln(sizes + 1) - gammaln(options)).sum() / math.log(10))
     laws = reach.conserved
     if laws.shape[2] == 0:
         return free

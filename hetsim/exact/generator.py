@@ -64,9 +64,9 @@ class _Rule(NamedTuple):
     pair_rates: Array
 
 
-def explore(system: System, limit: int) -> Chain | None:
-    """The reachable chain, or None if it has more than `limit` states."""
-    classes, rows = np.repeat(np.arange(system.rows), system.counts), system.rows
+def explore(system: System, pools: Array, limit: int) -> Chain | None:
+    """The reachable chain, or None if it has more than `limit` states. The rows of a pool make one class."""
+    classes, rows = np.repeat(pools, system.counts), pools[-1] + 1
     system, n = system.expanded(), system.objects
     random = np.random.default_rng(0)
     found = _Found(

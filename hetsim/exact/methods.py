@@ -17,6 +17,7 @@ from hetsim.core.system import System
 from hetsim.exact import counting, listing, recurrence, stationary, transient
 from hetsim.exact.conditioned import ProductForm
 from hetsim.exact.generator import Chain, explore
+from hetsim.exact.pooling import Pooled
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
@@ -67,17 +68,17 @@ def _in_closed_form(model: Model, choice: "_Choice") -> tuple[Array, dict[str, E
 
 def _by_generator(model: Model, times: Array | None, choice: "_Choice") -> tuple[Array, dict[str, Estimate], int]:
     """The probabilities, the observables and the number of states of the chain."""
-    if choice.own is None:
-        system, places = model.system().lumped()
-        chain, planar = explore(system, choice.states), min(system.objects, system.rows * (system.states - 1)) <= 2
+    if choice.pooled is not None:
+        system, pools, _ = pooled = choice.pooled
+        chain = explore(system, pools, choice.states)
+        planar = min(system.objects, len(pooled.sizes) * (system.states - 1)) <= 2
     else:
-        system, places = model.system(), np.arange(model.system().rows)
-        chain, planar = listing.listed(choice.own), model.n <= 2
+        assert choice.own is not None
+        pooled, chain, planar = Pooled.apart(model.system()), listing.listed(choice.own), model.n <= 2
     assert chain is not None
     laws = [stationary.limit(chain.rates, planar)] if times is None else transient.distributions(chain, times)
-    x, observables = _summarise(system.expanded(), chain, laws, times)
-    by_row = np.add.reduceat(x, np.cumsum(system.counts) - system.counts, axis=-2) / system.counts[:, None]
-    return model.gather(by_row[..., places, :]), observables, len(chain.states)
+    x, observables = _summarise(pooled.system.expanded(), chain, laws, times)
+    return model.gather(pooled.by_row(x)), observables, len(chain.states)
 
 
 def cost(model: Model, times: Array | None) -> Cost:
@@ -94,6 +95,7 @@ class _Choice:
     solver: str
     cost: Cost
     form: ProductForm | None = None
+    pooled: Pooled | None = None
     states: int = 0
     own: OwnChain | None = None
 
@@ -116,7 +118,7 @@ def _choose(model: Model, times: Array | None, solver: str) -> _Choice:
             )
         if model.beyond_rules(times is None):
             return _own_choice(model)
-        return _generator_choice(model.system().lumped()[0])
+        return _generator_choice(Pooled.of(model))
     form = ProductForm.of(model, sizes)
     costs = form.costs()
     name = min(costs, key=costs.__getitem__) if solver == "auto" else solver
@@ -148,12 +150,12 @@ def _own_choice(model: Model) -> _Choice:
     return _Choice("generator", Cost(0.01 + 2e-6 * states * model.n, states * (1_000 + 200.0 * model.n)), own=own)
 
 
-def _generator_choice(system: System) -> _Choice:
-    bound = counting.log10_states(system)
+def _generator_choice(pooled: Pooled) -> _Choice:
+    system, bound = pooled.system, pooled.log10_states()
     states = round(10 ** min(bound, 18))
     if states > MAX_CHAIN_STATES:
         look = min(QUICK_LOOK, 2_000_000 // system.objects)
-        chain = explore(system, look) if look else None
+        chain = explore(system, pooled.pools, look) if look else None
         if chain is None:
             raise TooLargeError(
                 f"The chain has up to {counting.as_text(bound)} states, and the exact solver stops at "
@@ -163,9 +165,8 @@ def _generator_choice(system: System) -> _Choice:
     entries = sum(len(gauge.table) for gauge in system.gauges.values())
     memory = states * (1_000 + 160.0 * system.rows + 6 * system.objects + 24 * entries)
     require_memory("The generator", memory, "Use fewer objects, or the simulation.")
-    return _Choice(
-        "generator", Cost(0.01 + states * (1e-6 * system.rows + 3e-8 * system.objects), memory), states=states
-    )
+    seconds = 0.01 + states * (1e-6 * system.rows + 3e-8 * system.objects)
+    return _Choice("generator", Cost(seconds, memory), pooled=pooled, states=states)
 
 
 def _summarise(

@@ -114,3 +114,13 @@ def test_identical_objects_are_merged():
     )
     assert listed.info["chain_states"] == 1_001
     assert_allclose(listed.probabilities, np.tile(counted.probabilities, (10, 1)))
+
+
+def test_a_class_is_one_pool_whatever_its_objects_start_in():
+    rules = [Rule(Move(0, 1), Watch([1], 0.3)), Rule(Move(1, 2)), Rule(Move(2, 0), rate=0.2)]
+    mixes = [[1, 1, 0], [1, 0, 1], [1, 1, 0]]
+    pooled = exact.solve(Model(list("abc"), rules, mixes, counts=[2, 2, 2]), [0.7])
+    singles = oracle(Model(list("abc"), rules, [0, 1, 0, 2, 0, 1]), 0.7)
+    assert_allclose(pooled.probabilities[0], singles.reshape(3, 2, 3).mean(axis=1), atol=1e-11)
+    outbreak = hetsim.Epidemic("SIR", transmission_rate=2, recovery_rate=1, counts=[200], infected=50)
+    assert exact.solve(outbreak, [1]).info["chain_states"] == sum(201 - susceptible for susceptible in range(151))
