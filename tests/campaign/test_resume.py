@@ -175,7 +175,8 @@ def test_a_failed_point_is_recorded_and_tried_again(here, monkeypatch):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_running_campaign_can_be_shown_not_doubled_and_stopped(here, number):
-    hetsim.run(study(), "compile.h5")
+    (here / "compile.toml").write_text(LONG.format("duration = 1e6\nreplicas = 2"))
+    hetsim.run("compile.toml")
     (here / "long.toml").write_text(LONG.format("duration = 1e13\nreplicas = 2"))
     process = subprocess.Popen([*COMMAND, "run", "long.toml"], stderr=subprocess.PIPE, text=True)
     try:

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from hetsim import Epidemic, Model, Move, Rule, Supermarket, approx, exact, sim
+from hetsim import Epidemic, Flow, Model, Move, Rule, Schedule, Supermarket, Watch, approx, exact, sim
 from hetsim.sim.planning import strata
+from hetsim.sim.statistics import products
 from scripts.lib.benchmarks.general import sir
 from tests.helpers import assert_agrees, assert_near, cache, queues, sis
 
@@ -72,3 +73,30 @@ def test_unbounded_queues_and_large_classes_agree_with_the_refinement():
         name = next(iter(result.observables))
         assert result.info["variance_saved"][name] > 100
         assert_near(result.observable(name), approx.refined(model, times).observable(name).value, errors=4.5)
+
+
+def repair_shop():
+    repair = Rule(Move("down", "up"), rate="20 / (10 + down)", where={"down": Watch("down")}, name="repair")
+    rules = [Rule(Move("up", "down", [0.1, 0.4])), repair]
+    return Model(["up", "down"], rules, "up", counts=[60, 40], observables={"repairs": Flow("repair")})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        repair_shop(),
+        Supermarket([1], 0.9, buffer=3, counts=[30]),
+        Epidemic("SIR", transmission_rate=Schedule([0, 1], [2, 0.8]), recovery_rate=1, counts=[200], infected=20),
+    ],
+    ids=repr,
+)
+def test_products_of_head_counts_cancel_more_noise_and_add_no_bias(model, monkeypatch):
+    times, options = [0.5, 2, 5], {"replicas": 2_000, "seed": 1, "engine": "head counts"}
+    result, truth = sim.simulate(model, times, **options), exact.solve(model, times)
+    assert_agrees(result, truth.probabilities)
+    name = next(iter(result.observables))
+    assert_near(result.observable(name), truth.observable(name).value, errors=4.5)
+    assert_array_equal(sim.simulate(model, times, workers=1, **options).probabilities, result.probabilities)
+    monkeypatch.setattr(products, "MOST_READ", 0)
+    without = sim.simulate(model, times, **options)
+    assert result.info["variance_saved"]["probabilities"] > 3 * without.info["variance_saved"]["probabilities"]

@@ -13,11 +13,13 @@ from hetsim.approx.terms import Terms
 from hetsim.core.schedule import before, segments
 from hetsim.core.system import System
 from hetsim.sim.planning.settings import Settings
-from hetsim.sim.replicas.census import Census
+from hetsim.sim.replicas.census import Census, HeadCensus
 from hetsim.sim.statistics.path_control import ORDER, Flow, PathControl
+from hetsim.sim.statistics.products import Products
 from hetsim.support.arrays import Array
 
 LEAST_STRATA, MOST_STRATA = 60, 2_000
+MOST_PRODUCT_STRATA = 500
 STEP = 1.5
 """A stratum is at most this long, in units of the fastest rate's time."""
 EXACT_ROWS = 2_000
@@ -48,21 +50,53 @@ def path_control(census: Census, settings: Settings, tick_rate: float, room: flo
         if coarse[..., -1].max() < 1e-7 or len(model.cuts) == 1:
             break
     rates = np.max([_row_rates(Drift(terms, x, time)) for x, time in zip(coarse, grid)], axis=0)
-    edges = _edges(
-        np.union1d(times, breaks), rates.max(), most=min(max(2_000_000 // (census.columns * states), 240), MOST_STRATA)
-    )
+    most = min(max(2_000_000 // (census.columns * states), 240), MOST_STRATA)
+    products = _products(census, rates.max() * times[-1])
+    edges = _edges(np.union1d(times, breaks), rates.max() * (1 if products is None else 2), most)
     slow = _slow_rows(system, rates, np.diff(edges).max())
-    batch = _require_affordable(census, terms, len(edges), settings, tick_rate, room)
+    batch = _require_affordable(census, terms, len(edges), settings, tick_rate, room, products)
 
-    middles = (edges[:-1] + edges[1:]) / 2
+    middles, outputs = (edges[:-1] + edges[1:]) / 2, np.searchsorted(edges, times)
     path = _path(terms, np.insert(edges, np.arange(1, len(edges)), middles))
-    x, places = path[::2], census.by_column(places)
-    flow = _flow((Drift(terms, *middle).jacobian for middle in zip(path[1::2], middles)), system, slow, places, census)
+    x, inside, places = path[::2], path[1::2], census.by_column(places)
     leaving = arriving = np.array([Drift(terms, *edge).value for edge in zip(x, edges)])
     if system.schedules:
         arriving = np.array([Drift(terms, *edge).value for edge in zip(x, before(edges))])
-    x, slopes = (values.swapaxes(-1, -2).take(places, axis=-1) for values in (x, np.stack([leaving, arriving], axis=1)))
-    return PathControl(edges, np.searchsorted(edges, times), batch, x, slopes, flow, slow[places])
+    x, slopes = _by_column(x, places), _by_column(np.stack([leaving, arriving], axis=1), places)
+    if products is not None:
+        x, slopes, flow = _extended(products, x, slopes, _by_column(inside, places), middles)
+        return PathControl(edges, outputs, batch, x, slopes, flow, np.ones(x.shape[-1], bool), products)
+    flow = _flow((Drift(terms, *middle).jacobian for middle in zip(inside, middles)), system, slow, places, census)
+    return PathControl(edges, outputs, batch, x, slopes, flow, slow[places])
+
+
+def _by_column(values: Array, places: Array) -> Array:
+    """From (..., row, state) to (..., state, column)."""
+    return values.swapaxes(-1, -2).take(places, axis=-1)
+
+
+def _products(census: Census, turns: float) -> Products | None:
+    """For a few head counts, on a run whose fastest rate comes round `turns` times. Products move twice as fast."""
+    if not isinstance(census, HeadCensus) or len(census.model.cuts) > 1 or 2 * turns > STEP * MOST_PRODUCT_STRATA:
+        return None
+    return Products.of(census.model.system())
+
+
+def _extended(products: Products, x: Array, slopes: Array, inside: Array, middles: Array) -> tuple[Array, Array, Flow]:
+    """The path, its slopes and the flow, for the extended head counts. `inside` is x at the `middles` of the strata."""
+    x, leaving, arriving, inside = (
+        (values * products.system.counts).reshape(len(values), -1).T
+        for values in (x, slopes[:, 0], slopes[:, 1], inside)
+    )
+    path = np.ascontiguousarray(products.extended(x).T[:, None])
+    slopes = np.stack([products.slopes(x, side).T[:, None] for side in (leaving, arriving)], axis=1)
+    couplings = [sparse.csr_array(products.jacobian(*middle), dtype=np.float32) for middle in zip(inside.T, middles)]
+    blocks, columns = np.zeros((len(middles), 1, products.size), np.float32), np.arange(products.size, dtype=np.uint64)
+    return (
+        path,
+        np.ascontiguousarray(slopes),
+        Flow(blocks, *_stacked(couplings), columns, np.ones(products.size), False),
+    )
 
 
 def _merged(system: System) -> tuple[System, Array]:
@@ -102,16 +136,23 @@ def _edges(times: Array, fastest: float, most: int) -> Array:
 
 
 def _require_affordable(
-    census: Census, terms: Terms, strata: int, settings: Settings, tick_rate: float, room: float
+    census: Census,
+    terms: Terms,
+    strata: int,
+    settings: Settings,
+    tick_rate: float,
+    room: float,
+    products: Products | None = None,
 ) -> int:
     """The size of a batch: enough replicas to outweigh the solve that they share."""
     assert settings.times is not None
     rows, states, columns = terms.system.rows, terms.system.states, census.columns
     links = sum(partner.matrix.nnz for partner in terms.partners.values())
+    coupled = links if products is None else products.size**2 / 4
     width = states + 2 * len(terms.fields)
-    if 8.0 * strata * (states * (15 * columns + rows * width) + 4 * links) > min(room, MAX_BYTES):
+    if 8.0 * strata * (states * (15 * columns + rows * width) + 4 * coupled) > min(room, MAX_BYTES):
         raise NoControlError("it would take too much memory")
-    solve = 1e-3 + strata * ORDER * (columns * states * width + 4 * links) * 5e-10
+    solve = 1e-3 + strata * ORDER * (columns * states * width + 4 * coupled) * 5e-10
     replica = 5e-6 + 1e-8 * tick_rate * settings.times[-1] + strata * (columns + links) * 1e-9
     sizes = BATCHES if settings.replicas >= LARGE_BATCHES_FROM else BATCHES[:-1]
     batch = next((size for size in sizes if size * replica > 3 * solve), sizes[-1])
@@ -133,7 +174,10 @@ def _flow(jacobians: Iterable[Jacobian], system: System, slow: Array, places: Ar
         entries.append((own.reshape(system.rows, -1).T * slow).astype(np.float32))
         if jacobian.coupling is not None:
             couplings.append(sparse.csr_array(select @ jacobian.coupling @ select.T, dtype=np.float32))
-    stacked = sparse.vstack(couplings or [sparse.csr_array((1, 1), dtype=np.float32)], format="csr")
-    pattern = stacked.indptr.astype(np.uint64), stacked.indices.astype(np.uint32), stacked.data
     counts, merged = census.system(system.states).counts.astype(float), not np.array_equal(places, range(system.rows))
-    return Flow(np.array(entries, order="C"), *pattern, places.astype(np.uint64), counts, merged)
+    return Flow(np.array(entries, order="C"), *_stacked(couplings), places.astype(np.uint64), counts, merged)
+
+
+def _stacked(couplings: list[sparse.csr_array]) -> tuple[Array, Array, Array]:
+    stacked = sparse.vstack(couplings or [sparse.csr_array((1, 1), dtype=np.float32)], format="csr")
+    return stacked.indptr.astype(np.uint64), stacked.indices.astype(np.uint32), stacked.data

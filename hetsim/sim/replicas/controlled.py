@@ -41,27 +41,15 @@ class ControlledRunner(TransientRunner):
 
     def reduce(self, block: Array, first_stop: int) -> None:
         super().reduce(block, first_stop)
-        states = max(
-            self.census.room(block), self.job.sums.get("occupancy", np.empty((0, 0))).shape[1], self.control.states
-        )
-        meter, strata = self.preparation.meter(states), len(self.shares)
-        occupancy = self.totals("occupancy", (len(self.stops),), states)
-        self.census.accumulate(block, np.ones((len(block), states)), first_stop, occupancy)
-        pressures = self.totals("pressures", (meter.layers, strata), states)
         sampled = ~self._marks(block, first_stop)
-        times = self.stops.take(first_stop + np.flatnonzero(sampled), mode="wrap")
-        meter.add(block[sampled], first_stop - self.outputs_before(first_stop), pressures, times)
+        self._add(block, first_stop, sampled, self.stops.take(first_stop + np.flatnonzero(sampled), mode="wrap"))
 
     def sample(self) -> Sample:
         occupancy, pressures = self.job.sums.pop("occupancy"), self.job.sums.pop("pressures")
-        sample, control, is_output = super().sample(), self.control, self.control.is_output
-        replicas = len(sample[f"plain/value/{next(iter(self.model.system().gauges))}"])
-        drifts = self.preparation.meter(occupancy.shape[1]).total(sampled := occupancy[~is_output], pressures)
-        system = self.census.system(occupancy.shape[1])
-        drifts /= replicas
-        sampled /= replicas * system.counts
-        plain = occupancy[is_output] / (replicas * system.counts)
-        shift = control.correction(self.shares, system.start().T, sampled, drifts, plain)
+        sample, system = super().sample(), self.census.system(occupancy.shape[1])
+        replicas = len(sample[f"plain/value/{next(iter(system.gauges))}"])
+        plain = occupancy[self.control.is_output] / (replicas * system.counts)
+        shift = self._shift(system, occupancy, pressures, replicas)
         plain, shift = plain.swapaxes(1, 2), shift.swapaxes(1, 2)
         sample |= {"weight": np.array([float(replicas)]), "corrected/x": self.census.gather(plain + shift)[None]}
         moved = system.mass(shift)
@@ -70,6 +58,31 @@ class ControlledRunner(TransientRunner):
             sample[f"corrected/value/{name}"] = (mean + self._change(system, gauge, shift, moved))[None]
         self._draw_stops()
         return sample
+
+    def _add(self, block: Array, first_stop: int, sampled: Array, times: Array) -> None:
+        """Add a block to the sums. Those of its snapshots that are `sampled` were taken in strata, at `times`."""
+        so_far = self.job.sums.get("occupancy", np.empty((0, 0))).shape[1]
+        states = max(self.census.room(block), so_far, self.control.states)
+        meter = self.preparation.meter(states)
+        self._add_occupancy(block, first_stop, states)
+        pressures = self.totals("pressures", (meter.layers, len(self.shares)), states)
+        meter.add(block[sampled], first_stop - self.outputs_before(first_stop), pressures, times)
+
+    def _add_occupancy(self, block: Array, first_stop: int, states: int) -> None:
+        occupancy = self.totals("occupancy", (len(self.stops),), states)
+        self.census.accumulate(block, np.ones((len(block), states)), first_stop, occupancy)
+
+    def _shift(self, system: System, occupancy: Array, pressures: Array, replicas: int) -> Array:
+        """The correction of the batch's probabilities, (time, state, column)."""
+        is_output, heads = self.control.is_output, replicas * system.counts
+        drifts = self.preparation.meter(system.states).total(sampled := occupancy[~is_output], pressures)
+        drifts /= replicas
+        sampled /= heads
+        return self.control.correction(self.shares, system.start().T, sampled, drifts, occupancy[is_output] / heads)
+
+    def _mean_field(self, system: System) -> Array:
+        """(time, state, column)"""
+        return self.control.x[self.control.outputs]
 
     def _marks(self, block: Array, first_stop: int) -> Array:
         return self.control.is_output.take(np.arange(first_stop, first_stop + len(block)), mode="wrap")
@@ -84,6 +97,34 @@ class ControlledRunner(TransientRunner):
         """An observable's correction, by its slope along the mean field. One that followed the run would add bias."""
         if gauge.linear:
             return gauge.sums(moved)
-        x = widened(self.control.x[self.control.outputs].swapaxes(1, 2), system.states)
+        x = widened(self._mean_field(system).swapaxes(1, 2), system.states)
         z = system.variables(gauge, x, system.mass(x))
         return gauge.change(z, system.variable_changes(gauge, x, shift, moved), self.times)
+
+
+class ProductRunner(ControlledRunner):
+    """The control follows the extended head counts. The pressures are their sums and their drift's, in each stratum."""
+
+    def _add(self, block: Array, first_stop: int, sampled: Array, times: Array) -> None:
+        products = self.control.products
+        assert products is not None
+        self._add_occupancy(block, first_stop, block.shape[1])
+        heads = np.ascontiguousarray(block[sampled].reshape(-1, block[0].size).T)
+        both = np.stack([products.extended(heads).T, products.drift(heads, times).T], axis=1)
+        totals = self.job.sums.setdefault("pressures", np.zeros((len(self.shares), *both.shape[1:])))
+        first = first_stop - self.outputs_before(first_stop)
+        self.census.accumulate(np.ascontiguousarray(both), np.ones(both.shape[:2]), first, totals)
+
+    def _shift(self, system: System, occupancy: Array, pressures: Array, replicas: int) -> Array:
+        heads, means = occupancy[self.control.is_output] / replicas, pressures / replicas
+        plain = widened(heads.reshape(len(heads), 1, -1), means.shape[-1])
+        shift = self.control.correction(self.shares, self.control.x[0], means[:, :1], means[:, 1:], plain)
+        return _shares(shift, system)
+
+    def _mean_field(self, system: System) -> Array:
+        return _shares(super()._mean_field(system), system)
+
+
+def _shares(extended: Array, system: System) -> Array:
+    """From extended head counts (time, 1, entry) to probabilities (time, state, row)."""
+    return extended[..., : system.states * system.rows].reshape(-1, system.states, system.rows) / system.counts

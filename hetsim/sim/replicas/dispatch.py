@@ -5,12 +5,13 @@ from typing import Any
 
 from hetsim.sim.planning.preparation import Preparation
 from hetsim.sim.planning.stages import Stage
-from hetsim.sim.replicas.controlled import ControlledRunner
+from hetsim.sim.replicas.controlled import ControlledRunner, ProductRunner
 from hetsim.sim.replicas.jobs import Job, Link, Runner, Slice
 from hetsim.sim.replicas.journal import Journal
 from hetsim.sim.replicas.steady import SteadyRunner
 from hetsim.sim.replicas.transient import TransientRunner
 from hetsim.sim.replicas.workers import Workers
+from hetsim.sim.statistics.path_control import PathControl
 from hetsim.sim.statistics.tally import Tally
 from hetsim.support.clock import work_clock
 
@@ -27,7 +28,9 @@ def advance(preparation: Preparation, stage: Stage, job: Job, seconds: float, li
 def _runner(preparation: Preparation) -> type[Runner]:
     if preparation.settings.times is None:
         return SteadyRunner
-    return TransientRunner if preparation.control is None else ControlledRunner
+    if not isinstance(preparation.control, PathControl):
+        return TransientRunner
+    return ControlledRunner if preparation.control.products is None else ProductRunner
 
 
 class Dispatcher:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
+from hetsim.sim.statistics.products import Products
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
 
@@ -42,7 +43,8 @@ class PathControl:
     """The strata lie between `edges`, of which `outputs` are the output times. `batch` replicas share their samples.
 
     The path is `x` at the edges, (edge, state, column), with `slopes` (edge, side, state, column). Only the `followed`
-    columns are corrected: the others move too fast for the strata.
+    columns are corrected: the others move too fast for the strata. With `products`, there is one state, and the
+    columns are the extended head counts.
     """
 
     edges: Array
@@ -52,6 +54,7 @@ class PathControl:
     slopes: Array
     flow: Flow
     followed: Array
+    products: Products | None = None
 
     @property
     def states(self) -> int:
