@@ -37,8 +37,8 @@ LARGE_CORRECTION = 0.3
 NOISY, FELT = 0.6, 0.05
 """Rates are noisy if they fluctuate by the first share of their mean. That counts once it moves x by the second."""
 NOISY_BETWEEN_WELLS = 0.03
-NEAR_KINK = 3
-"""In standard deviations."""
+NEAR_KINK, AT_KINK = 3, 1
+"""In standard deviations: how close a kink must be to spoil the refinement, and the mean field that stays there."""
 SPARSE_DEGREE = 30
 UNRESOLVED = 1e-10
 CHECK_WORK = 1e8
@@ -84,8 +84,9 @@ def in_steady_state(model: Model, steady: SteadyState) -> Check:
         return _incomplete(system, doubts)
     terms = Terms(system)
     noise, felt = _noise(terms, moments, 0.0)
-    kinks = [_kinked((abs(_kink_distances(terms, moments, 0.0)) < NEAR_KINK).any())]
-    return Check([*doubts, _noisy(noise > NOISY and felt > FELT)], both_estimates(system, 0.0, moments), kinks=kinks)
+    distance = abs(_kink_distances(terms, moments, 0.0)).min(initial=np.inf)
+    doubts = [*doubts, _noisy(noise > NOISY and felt > FELT), _at_a_kink(distance < AT_KINK)]
+    return Check(doubts, both_estimates(system, 0.0, moments), kinks=[_kinked(distance < NEAR_KINK)])
 
 
 def over_time(model: Model, system: System, x: Array, times: Array) -> Check:
@@ -161,6 +162,8 @@ def _by_refining_over_time(system: System, times: Array, unique: bool) -> Check:
     distances = np.array([_kink_distances(terms, moments, time) for moments, time in zip(path, grid)])
     crossed = (distances * np.sign(distances[:1]) < 0) | (abs(distances) < NEAR_KINK)
     kinks = [_kinked(times >= grid[crossed.any(axis=1)].min(initial=np.inf))]
+    last_away = np.maximum.accumulate(grid * (abs(distances) >= AT_KINK).all(axis=1))
+    doubts.append(_at_a_kink(last_away[np.searchsorted(grid, times)] < times / 2))
     moments = Moments(*map(np.array, zip(*(path[at] for at in np.searchsorted(grid, times)))))
     return Check(doubts, both_estimates(system, times, moments), kinks=kinks)
 
@@ -219,6 +222,12 @@ def _kink_distances(terms: Terms, moments: Moments, time: float) -> Array:
 
 def _kinked(where: Any) -> Doubt:
     return Doubt("a rate has a kink (min, max or abs) on or near the path, where the refinement fails", REMEDY, where)
+
+
+def _at_a_kink(where: Any) -> Doubt:
+    return Doubt(
+        "the mean field stays so close to a rate's kink (min, max or abs) that chance crosses it", REMEDY, where
+    )
 
 
 def _incomplete(system: System, doubts: list[Doubt]) -> Check:

@@ -59,6 +59,20 @@ def _reinterpret(context: Any, value: Any) -> Any:
     return result(value), generate
 
 
+@intrinsic
+def _lowest_bit(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.uint64(types.uint64), generate
+
+
+@inline
+def lowest_bit(word: Any) -> Any:
+    """The place of the lowest bit that is set. There must be one."""
+    return _lowest_bit(word)
+
+
 @inline
 def reinterpret(value: Any) -> Any:
     """A float's bits as a word, or a word's as a float."""

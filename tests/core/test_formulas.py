@@ -316,6 +316,19 @@ def test_a_kink_on_the_path_marks_the_refinement_alone():
     assert approx.mean_field(model(0.3), [0.1, 3]).caveat is None
 
 
+def test_a_mean_field_that_stays_at_a_kink_is_marked():
+    def shop(load):
+        """About an M/M/10 queue."""
+        repair = Rule(Move(1, 0), rate="min(1, 10 / max(down, 1))", where={"down": Watch(1)})
+        return Model(["up", "down"], [Rule(Move(0, 1), rate=load / 200), repair], "up", counts=[2_000])
+
+    near, far = approx.mean_field(shop(0.98)), approx.mean_field(shop(0.5))
+    assert exact.solve(shop(0.98)).probabilities[0, 1] > 2 * near.probabilities[0, 1]
+    assert "kink" in near.caveat
+    assert far.caveat is None
+    assert approx.mean_field(shop(0.98), [0.7, 50]).observables["state_shares"].marked[:, 1].tolist() == [False, True]
+
+
 def test_a_study_has_all_of_it(here):
     (here / "day.csv").write_text("rate,hour\n1,0\n3,2\n")
     rule = {"name": "go", "moves": [{"from": "a", "to": "b"}], "rate": "day * k / (1 + b)"}

@@ -1,6 +1,7 @@
 """LRU and FIFO, against published values and a cache in plain Python."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hetsim
 from hetsim import Cache, Flow, InputError, approx, exact, sim, zipf
+from hetsim.inputs import traces
 from hetsim.report.page import report_html
 from hetsim.sim.engines import random, ticks
 from hetsim.sim.engines.ticks import TickEngine
@@ -109,7 +111,8 @@ def test_replay_follows_a_plain_cache(requests, sizes, policy):
             spent[own, state] += 1 / len(requests)
         found.append(request(lists, sizes, item, policy))
     for ids in (requests, np.array(requests), iter(map(str, requests))):
-        result = hetsim.replay(ids, sizes, policy)
+        with mock.patch.object(traces, "CHUNK", 2):
+            result = hetsim.replay(ids, sizes, policy)
         assert result.info["misses"] == found.count(0)
         assert_allclose(
             result.observable("list_popularity").value, np.bincount(found, minlength=len(sizes) + 1) / len(found)

@@ -197,3 +197,22 @@ def test_policies_can_be_swept_and_their_percentiles_are_stored(here):
     )
     assert "response_time_p95" in report_html(campaign, "", "1%")
     assert not any("response_time_p" in check.observable for check in hetsim.validate(campaign).checks)
+
+
+@pytest.mark.parametrize("prefer", ["fastest", "soonest"])
+def test_queues_that_outgrow_their_ranked_places_keep_their_law(prefer):
+    model, times = Supermarket([0.5, 1, 1], 2.5, "all", buffer=15, prefer=prefer), [1, 4, 9]
+    assert_agrees(sim.simulate(model, times, replicas=2_000, seed=1), exact.solve(model, times).probabilities)
+
+
+@pytest.mark.parametrize("prefer", ["fastest", "soonest"])
+def test_every_job_goes_to_a_best_of_many_servers(prefer):
+    speeds = np.random.default_rng(1).choice(np.linspace(0.5, 2, 3_001), 5_000)
+    model = Supermarket(speeds, 4.0, "all", prefer=prefer)
+    events, lengths = sim.simulate(model, [1.5], replicas=1, seed=1, events=True).events(), np.zeros(5_000, int)
+    for server, length in zip(events.objects, events.states):
+        if length > lengths[server]:
+            keys = (lengths + 1) / speeds if prefer == "soonest" else lengths - speeds / 4
+            assert keys[server] <= keys.min() + 1e-9
+        lengths[server] = length
+    assert lengths.sum() > 15_000

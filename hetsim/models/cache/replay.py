@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -10,7 +10,6 @@ from numpy import uint64
 from hetsim.core.estimate import Estimate
 from hetsim.core.result import REPLAY, Result
 from hetsim.inputs.traces import Requests, by_popularity
-from hetsim.models.cache.links import BEFORE, insert_after, unlink
 from hetsim.models.cache.model import checked_policy
 from hetsim.sim.planning.settings import new_seed
 from hetsim.support import checks
@@ -21,8 +20,10 @@ from hetsim.support.intrinsics import prefetch
 from hetsim.support.jit import inline, kernel
 from hetsim.support.limits import MAX_OBJECTS, MAX_STATES, require_at_most
 
-PLACE, LIST = 0, 2
-"""Columns of a node beside its links. Under RANDOM, its place in the slots stands in for those."""
+PLACE, LIST, TALLIES = range(3)
+"""The columns of an object's record. It has a tally for each state."""
+GONE = 0
+"""A slot that its object has left. The objects are numbered from 1."""
 AHEAD = 16
 
 
@@ -77,35 +78,59 @@ def _source(requests: Any, reading: dict[str, Any]) -> Requests:
     return Requests.of(requests)
 
 
+class _Lists(NamedTuple):
+    sizes: Array
+    held: Array
+    oldest: Array
+    ends: Array
+    slots: Array
+    records: Array
+
+
 class _Cache:
-    """`found` counts the requests by the state that they found. `tallies` (node, state) holds an object's requests,
-    and then the time that it has spent in each list, less the time at which it entered the one that it is in.
+    """List s is slots[oldest[s]:ends[s]], from its back to its front. Under LRU and FIFO it has gaps, and it creeps
+    along the slots, so that the next victims are known early enough to fetch them from memory.
+
+    `found` counts the requests by the state that they found. An object's tallies are its requests, and then the time
+    that it has spent in each list, less the time at which it entered the one that it is in.
     """
 
     def __init__(self, sizes: Array, policy: str, seed: int) -> None:
-        self.sizes, self.policy = sizes, policy
+        self.policy, self.limits = policy, np.zeros_like(sizes)
         # A stream of its own, since the requests may have been drawn from the same seed.
         self.random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1 << 31,)))
-        self.held, self.found = np.zeros_like(sizes), np.zeros_like(sizes)
-        self.nodes, self.tallies = np.zeros((len(sizes), 4), np.uint32), np.zeros((len(sizes),) * 2, np.int64)
-        self.nodes[:, :LIST] = np.arange(len(sizes))[:, None]
-        self.slots = np.zeros(sizes.sum() * (policy == "random"), np.uint32)
+        held, oldest, ends, self.found = np.zeros((4, len(sizes)), np.int64)
+        records = np.zeros((1, TALLIES + len(sizes)), np.int64)
+        self.lists = _Lists(sizes, held, oldest, ends, np.zeros(0, np.uint32), records)
 
     def serve(self, codes: Array, objects: int) -> None:
-        if (needed := objects + len(self.sizes)) > len(self.nodes):
-            self.nodes, self.tallies = _with_rows(self.nodes, 2 * needed), _with_rows(self.tallies, 2 * needed)
-        shared = self.sizes, self.held, self.found, self.nodes, self.tallies, codes + np.uint32(len(self.sizes))
+        if objects >= len(self.lists.records):
+            self.lists = self.lists._replace(records=_with_rows(self.lists.records, 4 * objects))
+        if (self.lists.ends + len(codes) > self.limits)[1:].any():
+            self._close_gaps(len(codes))
         if self.policy == "random":
-            _serve_at_random(*shared, self.slots, np.cumsum(self.sizes) - self.sizes, self.random.random(len(codes)))
+            _serve_at_random(self.lists, self.found, codes + np.uint32(1), self.random.random(len(codes)))
         else:
-            _serve_in_order(*shared, self.policy == "lru")
+            _serve_in_order(self.lists, self.found, codes + np.uint32(1), self.policy == "lru")
+
+    def _close_gaps(self, requests: int) -> None:
+        """Move the lists to new slots, with room for several times this many requests."""
+        _, held, oldest, ends, old_slots, records = self.lists
+        rooms = np.append(0, 4 * (held[1:] + requests))
+        self.limits, slots = np.cumsum(rooms), np.zeros(rooms.sum() + AHEAD, np.uint32)
+        for s, first in enumerate(self.limits[:-1], 1):
+            own = old_slots[oldest[s] : ends[s]]
+            own = own[own != GONE]
+            oldest[s], ends[s] = first, first + len(own)
+            slots[first : ends[s]], records[own, PLACE] = own, np.arange(first, ends[s])
+        self.lists = self.lists._replace(slots=slots)
 
     def by_object(self, objects: int) -> tuple[Array, Array]:
         """Each object's requests, and its share of the time in each state."""
-        own, total = slice(len(self.sizes), len(self.sizes) + objects), self.found.sum()
-        spent = self.tallies[own] + total * (self.nodes[own, LIST, None] == np.arange(len(self.sizes)))
+        records, total = self.lists.records[1 : objects + 1], self.found.sum()
+        spent = records[:, TALLIES:] + total * (records[:, LIST, None] == np.arange(len(self.found)))
         spent[:, 0] = total - spent[:, 1:].sum(axis=1)
-        return self.tallies[own, 0], spent / total
+        return records[:, TALLIES], spent / total
 
 
 def _with_rows(table: Array, rows: int) -> Array:
@@ -115,76 +140,78 @@ def _with_rows(table: Array, rows: int) -> Array:
 
 
 @kernel
-def _serve_in_order(
-    sizes: Array, held: Array, found: Array, nodes: Array, tallies: Array, requests: Array, lru: bool
-) -> None:
+def _serve_in_order(lists: _Lists, found: Array, requests: Array, lru: bool) -> None:
+    sizes, held, oldest, _, slots, records = lists
     now, top = found.sum(), uint64(len(sizes) - 1)
     for i in range(len(requests)):
-        rising, low = _counted(found, nodes, tallies, requests, i)
-        now, high = now + 1, low + uint64(1)
+        rising, low = _counted(found, records, requests, i)
+        now, high, left = now + 1, low + uint64(1), uint64(records[rising, PLACE])
         if low == top:
             if lru:
-                unlink(nodes, rising)
-                insert_after(nodes, top, rising)
+                slots[left] = GONE
+                _to_front(lists, rising, top)
             continue
-        if held[high] == sizes[high]:
-            falling = uint64(nodes[high, BEFORE])
-            unlink(nodes, falling)
-            if low:
-                insert_after(nodes, low if lru else rising, falling)
-            _move(held, nodes, tallies, falling, high, low, now)
         if low:
-            unlink(nodes, rising)
-        insert_after(nodes, high, rising)
-        _move(held, nodes, tallies, rising, low, high, now)
+            slots[left] = GONE
+        if held[high] == sizes[high]:
+            back = uint64(oldest[high])
+            while slots[back] == GONE:
+                back += uint64(1)
+            falling, oldest[high] = uint64(slots[back]), back + uint64(1)
+            prefetch(records, slots[back + uint64(AHEAD)] * uint64(records.shape[1]))
+            if low and lru:
+                _to_front(lists, falling, low)
+            elif low:
+                slots[left], records[falling, PLACE] = falling, left
+            _move(lists, falling, high, low, now)
+        _to_front(lists, rising, high)
+        _move(lists, rising, low, high, now)
 
 
 @kernel
-def _serve_at_random(
-    sizes: Array,
-    held: Array,
-    found: Array,
-    nodes: Array,
-    tallies: Array,
-    requests: Array,
-    slots: Array,
-    starts: Array,
-    draws: Array,
-) -> None:
+def _serve_at_random(lists: _Lists, found: Array, requests: Array, draws: Array) -> None:
+    sizes, held, oldest, ends, slots, records = lists
     now = found.sum()
     for i in range(len(requests)):
-        rising, low = _counted(found, nodes, tallies, requests, i)
-        now, high = now + 1, low + uint64(1)
+        rising, low = _counted(found, records, requests, i)
+        now, high, left = now + 1, low + uint64(1), records[rising, PLACE]
         if high == len(sizes):
             continue
         if held[high] == sizes[high]:
-            place = starts[high] + int(draws[i] * sizes[high])
+            place = oldest[high] + int(draws[i] * sizes[high])
             filler = uint64(slots[place])
-            _move(held, nodes, tallies, filler, high, low, now)
+            _move(lists, filler, high, low, now)
         else:  # the last of the list below closes the gap
-            place, filler = starts[high] + held[high], uint64(slots[starts[low] + held[low] - 1] if low else 0)
+            ends[low] -= low > 0
+            place, filler = ends[high], uint64(slots[ends[low]])
+            ends[high] += 1
         if low:
-            slots[nodes[rising, PLACE]], nodes[filler, PLACE] = filler, nodes[rising, PLACE]
-        slots[place], nodes[rising, PLACE] = rising, place
-        _move(held, nodes, tallies, rising, low, high, now)
+            slots[left], records[filler, PLACE] = filler, left
+        slots[place], records[rising, PLACE] = rising, place
+        _move(lists, rising, low, high, now)
 
 
 @inline
-def _counted(found: Array, nodes: Array, tallies: Array, requests: Array, i: int) -> tuple[Any, Any]:
-    """Count request i, and return its node and the list that it is in."""
-    later = uint64(requests[min(i + AHEAD, len(requests) - 1)])
-    prefetch(nodes, later * uint64(4))
-    prefetch(tallies, later * uint64(len(found)))
-    node = uint64(requests[i])
-    tallies[node, 0] += 1
-    found[nodes[node, LIST]] += 1
-    return node, uint64(nodes[node, LIST])
+def _counted(found: Array, records: Array, requests: Array, i: int) -> tuple[Any, Any]:
+    """Count request i, and return its object and the list that it is in."""
+    prefetch(records, requests[min(i + AHEAD, len(requests) - 1)] * uint64(records.shape[1]))
+    wanted = uint64(requests[i])
+    state = uint64(records[wanted, LIST])
+    records[wanted, TALLIES] += 1
+    found[state] += 1
+    return wanted, state
 
 
 @inline
-def _move(held: Array, nodes: Array, tallies: Array, node: Any, source: Any, target: Any, now: int) -> None:
-    nodes[node, LIST] = target
-    held[source] -= 1
-    held[target] += 1
-    tallies[node, source] += now * (source > 0)
-    tallies[node, target] -= now * (target > 0)
+def _to_front(lists: _Lists, mover: Any, state: Any) -> None:
+    place = uint64(lists.ends[state])
+    lists.slots[place], lists.records[mover, PLACE], lists.ends[state] = mover, place, place + uint64(1)
+
+
+@inline
+def _move(lists: _Lists, mover: Any, source: Any, target: Any, now: int) -> None:
+    lists.records[mover, LIST] = target
+    lists.held[source] -= 1
+    lists.held[target] += 1
+    lists.records[mover, uint64(TALLIES) + source] += now * (source > 0)
+    lists.records[mover, uint64(TALLIES) + target] -= now * (target > 0)

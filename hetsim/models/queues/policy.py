@@ -23,6 +23,11 @@ DROPPED_BITS = 12
 """Keys are compared without their last bits, so that 3 / 0.3 ties with 1 / 0.1."""
 
 
+def key_of(values: Array) -> Array:
+    """Whole numbers in the order of these positive values."""
+    return (values.view(np.int64) + (1 << DROPPED_BITS - 1)) >> DROPPED_BITS
+
+
 @dataclass(frozen=True, eq=False)
 class Policy:
     """The arguments of `Supermarket`, for rows of `counts` servers. `sampling` sums to 1 over the servers."""
@@ -98,7 +103,7 @@ class Policy:
     def keys(self, lengths: Array) -> Array:
         """For lengths (..., row)."""
         offsets, scales = self.ranking().T
-        return (((lengths + offsets) * scales).view(np.int64) + (1 << DROPPED_BITS - 1)) >> DROPPED_BITS
+        return key_of((lengths + offsets) * scales)
 
     def captive(self, share: Array) -> Array:
         """The chance that a job can go only to a set of servers with this total of `shares`."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from hetsim.core.model import Model
 from hetsim.core.offers import Kernel
-from hetsim.sim.engines import ticks
 from hetsim.sim.engines.base import STATE, Chain, Engine, Log, edge_of, room_for
 from hetsim.sim.engines.channels import Channel, channels_of
 from hetsim.sim.engines.programs import require_rates
@@ -31,10 +30,7 @@ LEAST_WINDOW = 4_096
 
 
 class ThinningEngine(TickEngine):
-    def halted_in(self, chain: Chain) -> Array | None:
-        """The states, if the chain has halted."""
-        block, records = ticks.split(chain)
-        return records[0] if block.position[ticks.HALTED] else None
+    restarts = False
 
 
 class GeneralEngine(Engine):

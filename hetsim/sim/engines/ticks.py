@@ -47,7 +47,12 @@ _ONCE = _Repeats(np.zeros(4, uint64), 0, np.zeros(0, np.uint8), np.zeros(0, np.u
 
 
 class TickEngine(Engine):
-    """With `timed`, ticks come at exponential intervals. Without, they come like clockwork."""
+    """With `timed`, ticks come at exponential intervals. Without, they come like clockwork.
+
+    A chain that halts has outgrown its records. If the engine `restarts` it, they are arranged anew.
+    """
+
+    restarts = True
 
     def __init__(self, kernel: Kernel, objects: int, timed: bool) -> None:
         self.method, self.rate, self.tables = kernel.name, kernel.tick_rate, kernel.tables()
@@ -68,9 +73,15 @@ class TickEngine(Engine):
         if log is not None:
             budget = min(budget, LOG_CAPACITY // self.tables.picks - self.block)
         out = out[: len(stops)]
-        return chain, _advance(
-            self.tables, self.rate, self.timed, *split(chain), stops, out, log, max(budget, 1), _ONCE
-        )
+        reached = _advance(self.tables, self.rate, self.timed, *split(chain), stops, out, log, max(budget, 1), _ONCE)
+        if self.restarts and (states := self.halted_in(chain)) is not None:
+            chain = self.start(states, chain[0], self.now(chain))
+        return chain, reached
+
+    def halted_in(self, chain: Chain) -> Array | None:
+        """The states, if the chain has halted."""
+        block, records = split(chain)
+        return records[0] if block.position[HALTED] else None
 
     def now(self, chain: Chain) -> float:
         block, _ = split(chain)
