@@ -40,32 +40,29 @@ class TextIds(dict[Any, int]):
 
 
 class NumberIds:
-    """An open-addressing table of rows (id, its number + 1), at most half full."""
+    """An open-addressing table of rows (id, its number + 1), at most half full. `_known` has the ids by number."""
 
     def __init__(self) -> None:
         self.count, self._table, self._signed = 0, aligned_zeros((1 << 12, 2), uint64), True
+        self._known = np.zeros(len(self._table) // 2, uint64)
 
     def codes(self, ids: Array) -> Array:
         self._signed = ids.dtype.kind != "u"
         words, codes, done = ids.astype(uint64), np.empty(len(ids), np.uint32), 0
         while True:
-            done, self.count = _number(self._table, words, codes, done, self.count)
+            done, self.count = _number(self._table, self._known, words, codes, done, self.count)
             if done == len(words):
                 return codes
-            known, self._table = self._in_order(), aligned_zeros((4 * len(self._table), 2), uint64)
-            _number(self._table, known, np.empty(len(known), np.uint32), 0, 0)
+            known, self._table = self._known, aligned_zeros((4 * len(self._table), 2), uint64)
+            self._known = np.zeros(len(self._table) // 2, uint64)
+            _number(self._table, self._known, known, np.empty(len(known), np.uint32), 0, 0)
 
     def names(self, order: Array) -> list[str]:
-        return list(map(str, self._in_order()[order].view(np.int64 if self._signed else uint64).tolist()))
-
-    def _in_order(self) -> Array:
-        ids = np.empty(self.count + 1, uint64)  # the empty slots go to the first entry
-        ids[self._table[:, 1].view(np.int64)] = self._table[:, 0]
-        return ids[1:]
+        return list(map(str, self._known[order].view(np.int64 if self._signed else uint64).tolist()))
 
 
 @kernel
-def _number(table: Array, ids: Array, codes: Array, first: int, count: int) -> tuple[int, int]:
+def _number(table: Array, known: Array, ids: Array, codes: Array, first: int, count: int) -> tuple[int, int]:
     """Fill `codes` from `first` on, until the table is half full. Returns how far it got, and the new count."""
     mask = uint64(len(table) - 1)
     for i in range(first, len(ids)):
@@ -74,9 +71,9 @@ def _number(table: Array, ids: Array, codes: Array, first: int, count: int) -> t
         while table[slot, 0] != ids[i] and table[slot, 1]:
             slot = (slot + uint64(1)) & mask
         if not table[slot, 1]:
-            if 2 * count >= len(table):
+            if count == len(known):
                 return i, count
-            count += 1
+            known[count], count = ids[i], count + 1
             table[slot, 0], table[slot, 1] = ids[i], count
         codes[i] = table[slot, 1] - uint64(1)
     return len(ids), count

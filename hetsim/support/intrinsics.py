@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from hetsim.support.jit import inline
 
-LANES = 16
+LANES, STATES_AT_ONCE = 16, 3
 
 # Now, and not when compiling: a cached kernel brings its assembly into any new kernel that calls it.
 binding.initialize_native_asmparser()
@@ -98,41 +98,51 @@ def prefetch(array: Any, index: Any) -> None:
 
 
 @intrinsic
-def _weight_in(context: Any, states: Any, weights: Any, state: Any) -> Any:
+def _weights_in(context: Any, states: Any, weights: Any, first_state: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        arrays = [
-            context.make_array(kind)(context, builder, value) for kind, value in zip((states, weights), arguments)
-        ]
-        doubles, words, index = (
-            ir.VectorType(ir.DoubleType(), LANES),
-            ir.VectorType(ir.IntType(16), LANES),
-            ir.IntType(64),
-        )
-        zeros, places = ir.Constant(doubles, None), ir.VectorType(ir.IntType(32), LANES)
-        single = builder.insert_element(ir.Constant(words, None), arguments[2], index(0))
-        wanted = builder.shuffle_vector(single, single, ir.Constant(places, None))
-        sums = cgutils.alloca_once_value(builder, zeros)
-        with cgutils.for_range(builder, builder.udiv(arrays[0].nitems, index(LANES))) as loop:
-            first = builder.mul(loop.index, index(LANES))
-            own, weight = (
-                builder.load(builder.bitcast(builder.gep(array.data, [first]), kind.as_pointer()), align=2)
-                for array, kind in zip(arrays, (words, doubles))
-            )
-            counted = builder.select(builder.icmp_unsigned("==", own, wanted), weight, zeros)
-            builder.store(builder.fadd(builder.load(sums), counted), sums)
-        total, half = builder.load(sums), LANES
-        while half := half // 2:
-            turned = ir.Constant(places, [(lane + half) % LANES for lane in range(LANES)])
-            total = builder.fadd(total, builder.shuffle_vector(total, total, turned))
-        return builder.extract_element(total, index(0))
+        own, given = (context.make_array(kind)(context, builder, at) for kind, at in zip((states, weights), arguments))
+        word, index = ir.IntType(16), ir.IntType(64)
+        doubles, words, places = (ir.VectorType(kind, LANES) for kind in (ir.DoubleType(), word, ir.IntType(32)))
 
-    return types.float64(states, weights, types.uint16), generate
+        def load(array: Any, first: Any, kind: Any) -> Any:
+            return builder.load(builder.bitcast(builder.gep(array.data, [first]), kind.as_pointer()), align=2)
+
+        def across(lanes: Any) -> Any:
+            half = LANES
+            while half := half // 2:
+                turned = ir.Constant(places, [(lane + half) % LANES for lane in range(LANES)])
+                lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, turned))
+            return builder.extract_element(lanes, index(0))
+
+        def spread(value: Any) -> Any:
+            return builder.shuffle_vector(
+                builder.insert_element(words(None), value, index(0)), words(None), places(None)
+            )
+
+        def add(first: Any, weight: Any) -> None:
+            above = builder.sub(load(own, first, words), spread(arguments[2]))
+            for step, total in enumerate(sums):
+                counted, before = builder.icmp_unsigned("==", above, words([step] * LANES)), builder.load(total)
+                builder.store(builder.select(counted, builder.fadd(before, weight), before), total)
+
+        sums = [cgutils.alloca_once_value(builder, doubles(None)) for _ in range(STATES_AT_ONCE)]
+        rounds = builder.udiv(builder.sub(own.nitems, index(1)), index(LANES))
+        with cgutils.for_range(builder, rounds) as loop:
+            first = builder.mul(loop.index, index(LANES))
+            add(first, load(given, first, doubles))
+        last = builder.sub(own.nitems, index(LANES))  # these overlap the round before
+        done = builder.trunc(builder.sub(builder.mul(rounds, index(LANES)), last), word)
+        fresh = builder.icmp_unsigned(">=", words(list(range(LANES))), spread(done))
+        add(last, builder.select(fresh, load(given, last, doubles), doubles(None)))
+        return context.make_tuple(builder, signature.return_type, [across(builder.load(total)) for total in sums])
+
+    return types.UniTuple(types.float64, STATES_AT_ONCE)(states, weights, types.uint16), generate
 
 
 @inline
-def weight_in(states: Any, weights: Any, state: Any) -> Any:
-    """The total weight of the objects in one state. LLVM would vectorise this only in an order of its own choosing."""
-    total = _weight_in(states, weights, state)
-    for k in range(len(states) - len(states) % LANES, len(states)):
-        total += weights[k] * (states[k] == state)
-    return total
+def weights_in(states: Any, weights: Any, first_state: Any) -> Any:
+    """The total weight in each of a few states, of LANES objects or more.
+
+    LLVM would vectorise this only in an order of its own choosing.
+    """
+    return _weights_in(states, weights, first_state)

@@ -141,7 +141,7 @@ def _with_rows(table: Array, rows: int) -> Array:
 
 @kernel
 def _serve_in_order(lists: _Lists, found: Array, requests: Array, lru: bool) -> None:
-    sizes, held, oldest, _, slots, records = lists
+    sizes, held, oldest, slots, records = lists.sizes, lists.held, lists.oldest, lists.slots, lists.records
     now, top = found.sum(), uint64(len(sizes) - 1)
     for i in range(len(requests)):
         rising, low = _counted(found, records, requests, i)
@@ -155,6 +155,8 @@ def _serve_in_order(lists: _Lists, found: Array, requests: Array, lru: bool) -> 
             slots[left] = GONE
         if held[high] == sizes[high]:
             back = uint64(oldest[high])
+            for _ in range(3):  # short gaps are passed with no branch
+                back += uint64(slots[back] == GONE)
             while slots[back] == GONE:
                 back += uint64(1)
             falling, oldest[high] = uint64(slots[back]), back + uint64(1)

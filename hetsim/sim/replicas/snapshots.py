@@ -11,11 +11,11 @@ import numpy as np
 
 from hetsim.core.gauges import Gauge
 from hetsim.support.arrays import Array
-from hetsim.support.intrinsics import weight_in
+from hetsim.support.intrinsics import LANES, STATES_AT_ONCE, weights_in
 from hetsim.support.jit import inline, kernel
 
 BLOCK_ENTRIES = 1 << 20
-MAX_ROWS = 16_384
+MAX_ROWS = 65_536
 STRIP = 1_024
 TOGETHER = 8
 FEW_STATES = 6
@@ -82,16 +82,19 @@ def count_by_time(block: Array, first: int, heads: Array) -> None:
 
 @kernel
 def _count_round(states: Array, at: int, heads: Array) -> None:
-    done = 0
-    while done < len(states):
-        strip, top = states[done : done + min(heads.shape[1] - at, 4 * STRIP)], np.uint16(0)
-        for i in range(len(strip)):
-            top = max(top, strip[i])
-        for state in range(1, top + 1):
-            into, wanted = heads[state, at : at + len(strip)], np.uint16(state)
+    """A strip of the counts takes its part of every round, while it is in the processor's cache."""
+    done, period = 0, heads.shape[1]
+    while done < min(len(states), period):
+        width = min(period - at, period - done, 2 * STRIP)
+        for first in range(done, len(states), period):
+            strip, top = states[first : first + width], np.uint16(0)
             for i in range(len(strip)):
-                into[i] += np.uint32(strip[i] == wanted)
-        done, at = done + len(strip), (at + len(strip)) % heads.shape[1]
+                top = max(top, strip[i])
+            for state in range(1, top + 1):
+                into, wanted = heads[state, at : at + len(strip)], np.uint16(state)
+                for i in range(len(strip)):
+                    into[i] += np.uint32(strip[i] == wanted)
+        done, at = done + width, (at + width) % period
 
 
 @kernel
@@ -106,17 +109,20 @@ def count_classes(block: Array, ends: Array, heads: Array) -> None:
 def masses(block: Array, weights: Array, states: int) -> Array:
     """The weight in each state, (vector, state, snapshot)."""
     mass = np.zeros((len(weights), states, len(block)))
-    by_comparing = states <= FEW_STATES and block.shape[1] >= 32
+    by_comparing = states <= FEW_STATES and block.shape[1] >= LANES
     (_masses_by_comparing if by_comparing else _add_masses)(block, weights, mass)
     return mass
 
 
 @kernel
 def _masses_by_comparing(block: Array, weights: Array, mass: Array) -> None:
-    for i in range(len(block)):
-        for vector in range(len(weights)):
-            for state in range(mass.shape[1]):
-                mass[vector, state, i] = weight_in(block[i], weights[vector], np.uint16(state))
+    for vector in range(len(weights)):
+        for first in range(0, mass.shape[1], STATES_AT_ONCE):
+            for i in range(len(block)):
+                found = weights_in(block[i], weights[vector], np.uint16(first))
+                for step in range(STATES_AT_ONCE):
+                    if first + step < mass.shape[1]:
+                        mass[vector, np.uint64(first + step), i] = found[step]
 
 
 @kernel
