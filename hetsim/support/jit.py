@@ -64,7 +64,7 @@ def allocating_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a helper into the kernels that call it."""
-    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def kernel_methods(*methods: Callable[..., Any]) -> None:
@@ -72,7 +72,7 @@ def kernel_methods(*methods: Callable[..., Any]) -> None:
 
     One loop can then serve many models. Passing it a compiled function instead would defeat the cache.
     """
-    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
+    options = {"_nrt": False, "forceinline": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     for method in methods:
         register = overload_method(numba.types.BaseNamedTuple, method.__name__, jit_options=options, strict=False)
         register(_finder(method))
@@ -87,7 +87,7 @@ def _finder(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
-    return numba.njit(function, nogil=True, error_model="numpy", **options)
+    return numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
 
 
 class _ForgivingCache(FunctionCache):
