@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import hetsim
-from hetsim import Model, Move, RandomCache, Rule, Supermarket, Watch, approx, exact, sim
+from hetsim import Epidemic, Model, Move, RandomCache, Rule, Schedule, Supermarket, Watch, approx, exact, sim
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
+from hetsim.sim.engines.head_counts import HeadCountEngine
+from hetsim.sim.engines.ticks import TickEngine
 from tests.helpers import assert_agrees, assert_near, cache, queues, small_models
 
 ENGINES = ("tuned", "general")
@@ -150,3 +152,17 @@ def test_each_lane_is_xoshiro256_plus_plus():
     lanes[5 :: random.LANES] = 1, 2, 3, 4
     random.fill(lanes, words)
     assert words[5 :: random.LANES].tolist() == [41943041, 58720359, 3588806011781223]  # the published test vector
+
+
+@pytest.mark.parametrize(
+    ("model", "engine"),
+    [
+        (Supermarket([0.5, 1, 1], 2.0, "all", buffer=15, prefer="soonest"), TickEngine),
+        (Epidemic("SIR", transmission_rate=Schedule([0, 1], [2, 1]), recovery_rate=1, counts=[300]), HeadCountEngine),
+    ],
+)
+def test_replicas_in_batches_take_the_paths_that_they_take_alone(model, engine, monkeypatch):
+    options = {"times": [0.5, 1.5], "replicas": 100, "seed": 1, "trajectories": 0}
+    batched = sim.simulate(model, **options)
+    monkeypatch.setattr(engine, "run_short_replicas", lambda *_: 0)
+    assert_array_equal(sim.simulate(model, **options).probabilities, batched.probabilities)

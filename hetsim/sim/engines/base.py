@@ -72,7 +72,7 @@ class Engine:
     def run_short_replicas(self, snapshot: Array, key: Array, first: int, stops: Array, out: Array) -> int:
         """Fill `out` with the snapshots of whole replicas from `first` on, and return their number.
 
-        It gives the same paths as `advance`, with no return to Python in between. An engine may decline.
+        It gives the same paths as `advance`, at less cost for each. An engine may decline, or stop early.
         """
         return 0
 

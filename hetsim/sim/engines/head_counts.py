@@ -6,6 +6,7 @@ the lower bound. Source: Thanh, Priami and Zunino's rejection method, 2014.
 """
 
 import math
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,14 @@ from numpy import int64, uint64
 from hetsim.core.model import Model
 from hetsim.sim.engines import programs, random
 from hetsim.sim.engines.base import LOG_CAPACITY, Chain, Engine, Log, edge_of, log_jump, room_for
-from hetsim.sim.engines.programs import HIGH, LOW, Programs
+from hetsim.sim.engines.programs import FAULT, HIGH, LOW, STATUS, Programs
 from hetsim.sim.engines.reactions import Reactions, reactions_of
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, packed
 from hetsim.support.intrinsics import reinterpret, select_below
 from hetsim.support.jit import inline, kernel
 
 DRAWS = 256
-WORK_PER_CALL = 20_000_000
+WORK_PER_CALL, SECONDS_PER_CALL = 20_000_000, 0.02
 EXACT_BELOW = 8
 """A smaller count gets no slack, so that a chain that has stopped proposes nothing."""
 FIRST_OF_JUMP = 1 << 31
@@ -87,6 +88,21 @@ class HeadCountEngine(Engine):
     def blank(self, chain: Chain) -> Array:
         return np.empty_like(_Chain(*chain).heads)
 
+    def run_short_replicas(self, snapshot: Array, key: Array, first: int, stops: Array, out: Array) -> int:
+        if len(self.model.cuts) > 1:
+            return 0
+        memory, arrays = packed(self.start(snapshot, random.new_lanes(key, first)))
+        chain, fresh, deadline = _Chain(*arrays), memory.copy(), monotonic() + SECONDS_PER_CALL
+        shared = *self._layout(len(chain.heads)), chain, chain.heads.ravel(), stops
+        for done, own in enumerate(out.reshape(-1, len(stops), chain.heads.size)):
+            if done and monotonic() > deadline:
+                return done
+            memory[:] = fresh
+            random.seed(chain.lanes, key, first + done)
+            if _advance(*shared, own, None, chain.heads.size) < len(stops) or chain.work[STATUS, FAULT]:
+                return done
+        return len(out) // len(stops)
+
     def _layout(self, size: int) -> tuple[Reactions, Programs | None]:
         if size not in self._layouts:
             self._layouts[size] = reactions_of(self.model.system(size)), Programs.of_factors(self.model.system(size))
@@ -109,10 +125,10 @@ def _advance(
     now, cursor, reached, work = chain.clock[0], chain.cursor[0], 0, 0
     effort = len(heads) + len(layout.factors) + len(layout.term_cells)
     total = _rebound(layout, formulas, chain, heads, effort, now) if edges[0] else edges[len(layout.constants)]
-    gap, stop, pause, status = 1 / total, stops[0], False, chain.work[programs.STATUS]
+    gap, stop, pause, status = 1 / total, stops[0], False, chain.work[STATUS]
     while not pause:
         if formulas is not None:  # noqa: SIM102  (Numba drops the branch only if the test stands alone)
-            if status[programs.FAULT]:
+            if status[FAULT]:
                 break
         if cursor == uint64(DRAWS):
             if (work := work + 10 * DRAWS) > WORK_PER_CALL:
