@@ -30,12 +30,8 @@ class Pooled(NamedTuple):
             system, mixes = model.system(), (model.initial / model.counts[:, None])[np.nonzero(model.initial)[0]]
             places = group([*system.weights, *mixes.T])[1]
             order = np.lexsort((system.initial, places))
-            rows = {
-                "weights": system.weights[:, order],
-                "counts": system.counts[order],
-                "initial": system.initial[order],
-            }
-            ways.append(cls(replace(system, **rows), places[order], places))
+            weights, counts, initial = system.weights[:, order], system.counts[order], system.initial[order]
+            ways.append(cls(replace(system, weights=weights, counts=counts, initial=initial), places[order], places))
         return min(ways, key=cls.log10_states) if len(ways) > 1 else ways[0]
 
     @classmethod

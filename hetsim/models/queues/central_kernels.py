@@ -172,7 +172,7 @@ def _best_places(ranking: Array, wanted: int, buffer: int) -> tuple[Array, Array
 
 def _tree_of_bits(flags: Array) -> tuple[Array, Array]:
     """The words, of which word k has the children from 64 k + 1 on, and the first node of each level."""
-    rows = []
+    rows: list[Array] = []
     while not rows or len(flags) > 1:
         padded = widened(flags, -(-len(flags) // 64) * 64)
         rows.append(np.packbits(padded, bitorder="little").view("<u8"))
