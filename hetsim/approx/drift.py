@@ -78,7 +78,8 @@ class Drift:
         """All of Q, as a square matrix. Each row must be one object."""
         columns, middle = self.shared_noise()
         columns = columns.reshape(self.x.size, len(middle))
-        noise = columns @ middle @ columns.T + sparse.block_diag(list(self.own_noise()))
+        noise, rows = columns @ middle @ columns.T, np.arange(len(self.x))
+        noise.reshape(*self.x.shape, *self.x.shape)[rows, :, rows] += self.own_noise()
         for channel, partner in self.terms.partners.items():
             change = step(Mover(partner.source, partner.target, ONES), self.x.shape[1])
             noise += self._pair_entries(channel, partner.matrix * self.x[:, partner.source], change)
