@@ -10,7 +10,7 @@ from hetsim.support.arrays import Array
 ROUNDING = 1e-12
 """No interval is narrower than this share of its scale: a control variate can remove all other noise."""
 
-FEW_EVENTS, SKEWED_EVENTS = 30, 100
+FEW_EVENTS, SKEWED_EVENTS = 30, 400
 """Resting on fewer independent events than the first earns a caveat; than the second, a wider interval."""
 
 

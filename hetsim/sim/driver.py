@@ -51,7 +51,7 @@ class Run:
         """`saved` is what the journal restored, whose choices `preparation` was asked to keep."""
         self.preparation, self.settings, self.workers = preparation, preparation.settings, workers
         self.journal, self.seconds, self.elapsed = journal, preparation.seconds, preparation.seconds
-        stage = stages.first_stage(preparation.model, self.settings, preparation.scales, preparation.starts.drawn)
+        stage = stages.first_stage(preparation.model, self.settings, preparation.scales, preparation.starts)
         require_countable((stage.warmup + stage.duration) * preparation.scales.tick_rate, self.settings)
         if saved is not None and (resumed := self._resumed(saved)) is not None:
             self.seconds, self.elapsed = self.seconds + saved["seconds"], saved["elapsed"]

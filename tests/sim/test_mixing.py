@@ -4,6 +4,7 @@ import itertools
 import time
 import warnings
 
+import numpy as np
 import pytest
 
 import hetsim
@@ -29,6 +30,17 @@ def test_replicas_start_in_both_wells_and_run_until_they_agree():
     result = sim.simulate(model, seed=1)
     assert result.info["mixed"]
     assert_near(result.observable("share"), exact.solve(model).observable("share").value)
+
+
+def test_the_warmup_outlasts_the_passage_between_wells():
+    """The mean field relaxes in one unit of time. The chain takes far longer to die out, or to start again."""
+    model = hetsim.Epidemic("SIS", transmission_rate=2, recovery_rate=1, outside_rate=1e-4, counts=[25], infected=12)
+    sick = np.arange(26)
+    rates = np.diag(((25 - sick) * (1e-4 + 2 * sick / 25))[:-1], 1) + np.diag(sick[1:], -1)
+    gap = np.sort(abs(np.linalg.eigvals(rates - np.diag(rates.sum(axis=1)))))[1]
+    result = sim.simulate(model, seed=1)
+    assert result.info["warmup"] > 10 / gap
+    assert_near(result.observable("prevalence"), exact.solve(model).observable("prevalence").value)
 
 
 @pytest.mark.parametrize(

@@ -65,5 +65,5 @@ def require_countable(ticks: float, settings: Settings) -> None:
 def _ticks_a_replica(model: Model, settings: Settings) -> float:
     with one_blas_thread(), mean_field_patience(model, settings):
         scales = Scales.of(model, settings)
-    stage = stages.first_stage(model, settings, scales, Starts.of(census_for(model, settings), settings, scales).drawn)
+    stage = stages.first_stage(model, settings, scales, Starts.of(census_for(model, settings), settings, scales))
     return (stage.warmup + stage.duration) * scales.tick_rate

@@ -12,6 +12,7 @@ from hetsim.core.model import Model
 from hetsim.core.result import Result
 from hetsim.sim.planning.scales import Scales
 from hetsim.sim.planning.settings import Settings
+from hetsim.sim.planning.starts import Starts
 from hetsim.support.limits import MAX_REPLICAS
 
 BATCHES = 20
@@ -60,20 +61,23 @@ class Stage:
         return replace(self, warmup=warmup, duration=each - warmup, capped=not self.pilot)
 
 
-def first_stage(model: Model, settings: Settings, scales: Scales, drawn: bool) -> Stage:
-    """`drawn` says that the replicas start near the steady state."""
+def first_stage(model: Model, settings: Settings, scales: Scales, starts: Starts) -> Stage:
     if settings.times is not None:
         if settings.has_targets:
             return Stage(1, TRANSIENT_PILOT_REPLICAS, 0.0, float(settings.times[-1]), pilot=True)
         return Stage(0, settings.replicas, 0.0, float(settings.times[-1]))
     longest, spacing = LONGEST_REPLICA[settings.engine] / scales.tick_rate, _spacing(model, settings, scales)
-    warmup = settings.warmup
-    if warmup is None:
-        warmup = min(automatic_warmup(model, scales, drawn), longest / 4)
     if settings.has_targets:
         duration = min(max(30 * scales.relaxation, 2e4 / scales.tick_rate), longest / 2)
+    else:
+        duration = min(max(50 * scales.relaxation, 3e5 / scales.tick_rate), longest * 3 / 4)
+    warmup = settings.warmup
+    if warmup is None:
+        # The time to pass between wells is unknown. If the run mixes, it is short beside a quarter of the run.
+        to_pass = (settings.duration or duration) / 4 if len(starts.wells) > 1 else 0
+        warmup = min(max(automatic_warmup(model, scales, starts.drawn), to_pass), longest / 4)
+    if settings.has_targets:
         return Stage(1, PILOT_REPLICAS, warmup, duration, spacing, pilot=True)
-    duration = min(max(50 * scales.relaxation, 3e5 / scales.tick_rate), longest * 3 / 4)
     return Stage(0, settings.replicas, warmup, settings.duration or duration * _lone(settings.replicas), spacing)
 
 
