@@ -12,6 +12,8 @@ from hetsim.support.intrinsics import prefetch
 from hetsim.support.jit import inline, kernel
 
 AHEAD = 24
+WIDEST = 20
+"""The characters in the longest id, with its sign."""
 SPREAD = uint64(0x9E3779B97F4A7C15)
 
 
@@ -58,7 +60,24 @@ class NumberIds:
             _number(self._table, self._known, known, np.empty(len(known), np.uint32), 0, 0)
 
     def names(self, order: Array) -> list[str]:
-        return list(map(str, self._known[order].view(np.int64 if self._signed else uint64).tolist()))
+        """Splitting one text is several times faster than `str` on each id."""
+        text = np.full((len(order), WIDEST + 1), ord(" "), np.uint8)
+        _spell(self._known[order], self._signed, text)
+        return str(text.data, "ascii").split()
+
+
+@kernel
+def _spell(ids: Array, signed: bool, text: Array) -> None:
+    """Write each id in decimal, at the end of its row."""
+    ten = uint64(10)
+    for i in range(len(ids)):
+        negative = signed and np.int64(ids[i]) < 0
+        rest, place = uint64(0) - ids[i] if negative else ids[i], WIDEST
+        while rest or place == WIDEST:
+            text[i, place] = uint64(ord("0")) + rest % ten
+            rest, place = rest // ten, place - 1
+        if negative:
+            text[i, place] = ord("-")
 
 
 @kernel

@@ -238,6 +238,14 @@ def test_many_binary_ids(tmp_path):
     assert dict(zip(found.names, found.values)) == dict(zip(map(str, names), counts / len(ids)))
 
 
+@pytest.mark.parametrize("kind", ["i1", ">i4", "i8", "u8"])
+def test_binary_ids_keep_their_digits_to_the_ends_of_their_range(tmp_path, kind):
+    ends = np.iinfo(kind)
+    ids = [ends.min, ends.min + 1, 9, 10, ends.max] + [0] * (ends.min < 0)
+    np.array(ids, kind).tofile(tmp_path / "trace")
+    assert list(hetsim.read_trace(tmp_path / "trace", format=kind).names) == list(map(str, ids))
+
+
 def sheet(tmp_path, cells, size=None):
     book = openpyxl.Workbook()
     for cell in cells:
