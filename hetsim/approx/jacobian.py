@@ -34,7 +34,7 @@ class Jacobian:
 
     def __matmul__(self, vectors: Array) -> Array:
         columns = vectors.reshape(self.size, -1)
-        product = _by_blocks(self.blocks, columns) + flat(self.left) @ (flat(self.right).T @ columns)
+        product = by_blocks(self.blocks, columns) + flat(self.left) @ (flat(self.right).T @ columns)
         if self.coupling is not None:
             product += self.coupling @ columns
         return product.reshape(vectors.shape)
@@ -117,7 +117,7 @@ class Resolvent:
 
     def _direct(self, vectors: Array) -> Array:
         spend(self.inverses.size)
-        solved = _by_blocks(self.inverses, vectors.reshape(len(self.left), -1))
+        solved = by_blocks(self.inverses, vectors.reshape(len(self.left), -1))
         solved -= self.left @ (self.right.T @ solved)
         return solved.reshape(vectors.shape)
 
@@ -127,7 +127,7 @@ def flat(columns: Array) -> Array:
     return columns.reshape(columns.shape[0] * columns.shape[1], columns.shape[2])
 
 
-def _by_blocks(blocks: Array, columns: Array) -> Array:
+def by_blocks(blocks: Array, columns: Array) -> Array:
     return flat(blocks @ columns.reshape(*blocks.shape[:2], -1))
 
 

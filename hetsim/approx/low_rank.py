@@ -3,6 +3,9 @@
 C is kept as Z M Z^T. The equation is projected on the columns of Z, and solved there for the small M. What
 the projection leaves out is measured on a few random vectors. Its main directions join Z, until it is within
 the tolerance. So the rank adapts, and fast rates cost no short steps.
+
+An error in a conserved direction would never decay. So Z always holds the sums that are conserved across
+objects, which the projection then keeps exactly, and it holds no direction in which an object cannot move.
 """
 
 import math
@@ -10,9 +13,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from hetsim.approx.collocation import NoConvergenceError, Scheme, Solve
-from hetsim.approx.jacobian import Jacobian
+from hetsim.approx.jacobian import Jacobian, by_blocks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 from hetsim.support.patience import spend
@@ -26,22 +30,26 @@ LADDER = 4.0
 
 
 class LowRank(NamedTuple):
-    """basis core basis^T, where `basis` has orthonormal columns."""
+    """basis core basis^T, where `basis` has orthonormal columns. The first `pinned` of them are never dropped."""
 
     basis: Array
     core: Array
+    pinned: int
 
     @classmethod
-    def zero(cls, size: int) -> "LowRank":
-        rank = size if size <= WHOLE_UP_TO else 0
-        return cls(np.eye(size, rank), np.zeros((rank, rank)))
+    def zero(cls, laws: Array) -> "LowRank":
+        """`laws` holds the weights of the conserved sums, as columns."""
+        basis = np.eye(len(laws)) if len(laws) <= WHOLE_UP_TO else np.linalg.qr(laws)[0]
+        rank = basis.shape[1]
+        return cls(basis, np.zeros((rank, rank)), rank)
 
     def truncated(self, negligible: float) -> "LowRank":
-        if len(self.basis) <= WHOLE_UP_TO:
+        if self.pinned == len(self.core):
             return self
         values, vectors = np.linalg.eigh(self.core)
-        keep = abs(values) > negligible
-        return LowRank(self.basis @ vectors[:, keep], np.diag(values[keep]))
+        others = np.linalg.qr(vectors[self.pinned :, abs(values) > negligible])[0]
+        kept = block_diag(np.eye(self.pinned), others)
+        return LowRank(self.basis @ kept, kept.T @ self.core @ kept, self.pinned)
 
 
 class Equation(NamedTuple):
@@ -53,9 +61,17 @@ class Equation(NamedTuple):
 
 
 def step(
-    start: LowRank, equations: Sequence[Equation], scheme: Scheme, length: float, allowed: Callable[[Array], float]
+    start: LowRank,
+    equations: Sequence[Equation],
+    spans: Array,
+    scheme: Scheme,
+    length: float,
+    allowed: Callable[[Array], float],
 ) -> tuple[Array, Array]:
-    """A basis, and the path of M on it. `allowed` gives the error that such a path may have."""
+    """A basis, and the path of M on it. `allowed` gives the error that such a path may have.
+
+    `spans` (row, state, state) projects on the directions in which each object can move.
+    """
     projection, random = _Projection(equations, start.basis), np.random.default_rng(0)
     path = np.broadcast_to(start.core, (scheme.stages + 1, *start.core.shape))
     damping = None
@@ -67,7 +83,7 @@ def step(
         # A residual becomes an error within the step, or within the time scale of its object if that is shorter.
         damping = damping or equations[scheme.stages // 2].jacobian.resolvent(scheme.stages / 2 / length)
         errors = damping(projection.residuals(path[1:], random))
-        missing = _new_directions(projection.basis, errors, allowed(path))
+        missing = _new_directions(projection.basis, spans, errors, allowed(path))
         if not missing.size:
             return projection.basis, path
         projection.extend(missing)
@@ -146,15 +162,15 @@ def _sylvester(a: Array, shift: complex) -> Solve:
     return solve
 
 
-def _new_directions(basis: Array, errors: Array, tolerance: float) -> Array:
+def _new_directions(basis: Array, spans: Array, errors: Array, tolerance: float) -> Array:
     """Orthonormal columns outside the basis, along which the errors matter. None if all are within the tolerance."""
-    errors = _outside(basis, errors)
+    errors = _outside(basis, by_blocks(spans, errors))
     squares, mixtures = np.linalg.eigh(errors.T @ errors)
     if squares[-1] < tolerance**2:
         return basis[:, :0]
     keep = squares > max((tolerance / 10) ** 2, 1e-12 * squares[-1])
     keep[: max(len(keep) - (len(basis) - basis.shape[1]), 0)] = False
-    columns = _outside(basis, errors @ (mixtures[:, keep] / np.sqrt(squares[keep])))
+    columns = _outside(basis, by_blocks(spans, errors @ (mixtures[:, keep] / np.sqrt(squares[keep]))))
     return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ columns)).T
 
 

@@ -18,6 +18,7 @@ from hetsim.approx.low_rank import Equation, LowRank
 from hetsim.approx.moments import Moments, Probes
 from hetsim.approx.structured import block_diagonals, draw_covariance, on_both_sides, shared_source
 from hetsim.approx.terms import Terms
+from hetsim.core.reach import Reach
 from hetsim.core.schedule import before, segments
 from hetsim.core.system import System
 from hetsim.support.arrays import Array
@@ -59,12 +60,14 @@ class Refinement:
         self.tolerance, self.scheme, self.rank = accuracy.tolerance, scheme(accuracy.stages), 0
         self.roots = np.sqrt(system.counts)[:, None, None]
         self.floor = 0.1 / min(system.counts.max(), 1e12)
+        reach = Reach.of(system)
+        self.spans, self.laws = reach.spans[reach.kinds], flat(reach.conserved[reach.kinds] * self.roots)
 
     def at(self, times: Array) -> Iterator[Moments]:
         """The moments at each time, one after the other."""
         x = self.system.start()
         own = draw_covariance(x)
-        state = _State(x, 0 * x, own, LowRank.zero(x.size), self.probes.own_products(own, self.system.counts))
+        state = _State(x, 0 * x, own, LowRank.zero(self.laws), self.probes.own_products(own, self.system.counts))
         done = int(times[0] == 0)
         yield from [Moments(state.x, state.v, state.variances)] * done
         for segment in pairwise(segments(self.system.schedules, times[-1])):
@@ -113,7 +116,7 @@ class Refinement:
             return self.tolerance * (own_size + np.linalg.norm(cores, axis=(1, 2)).max()) + 1e-300
 
         equations = [self._equation(drift, own) for drift, own in zip(drifts, owns)]
-        basis, cores = low_rank.step(state.shared, equations, self.scheme, length, allowed)
+        basis, cores = low_rank.step(state.shared, equations, self.spans, self.scheme, length, allowed)
         shared_error = float(np.linalg.norm(self.scheme.roughness(cores))) / allowed(cores) / 5
         if shared_error > 30:
             return None
@@ -127,7 +130,7 @@ class Refinement:
                 self.probes.own_products(own, self.system.counts) + self.probes.products(totals, core @ totals)
             )
         error = max(x_error, shared_error, self._roughness(vs, xs))
-        shared = LowRank(basis, cores[-1])
+        shared = LowRank(basis, cores[-1], state.shared.pinned)
         if error <= 1:
             self.rank = max(self.rank, int((abs(np.linalg.eigvalsh(shared.core)) > allowed(cores)).sum()))
             shared = shared.truncated(allowed(cores) / 1e3)
@@ -169,7 +172,10 @@ class Refinement:
             return False
         rates = Drift(self.terms, x[-1], now).exit_rates
         waited = now * rates[rates > 0].min(initial=np.inf) > 10
-        return bool(waited and not self.system.schedules and np.allclose(variances[0], variances[-1], 1e-5, 0))
+        # A conserved sum's variance is zero but for rounding, so it is judged beside that of independent objects.
+        independent = self.probes.own_products(step.end.own, self.system.counts)
+        steady = np.allclose(variances[0], variances[-1], rtol=1e-5, atol=1e-7 * abs(independent))
+        return bool(waited and steady and not self.system.schedules)
 
     def _correction(
         self, start: Array, drifts: list[Drift], owns: list[Array], columns: Array, cores: Array, length: float
