@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from hetsim import approx, exact, sim
     from hetsim.campaign.examples import example
     from hetsim.campaign.results import Campaign
-    from hetsim.campaign.runner import run
+    from hetsim.campaign.running.runner import run
     from hetsim.campaign.store.result_file import load
     from hetsim.campaign.validation import validate
     from hetsim.compare.comparison import Comparison
@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from hetsim.core.spec.rates import mixture, zipf
     from hetsim.core.spec.rules import Move, Rule, Watch
     from hetsim.core.spec.schedule import Schedule
-    from hetsim.decisions.search import search
-    from hetsim.decisions.sensitivity import sensitivity
+    from hetsim.decisions.choosing.search import search
+    from hetsim.decisions.derivatives.sensitivity import sensitivity
     from hetsim.inputs.columns import read_column
-    from hetsim.inputs.edge_lists import read_edges
     from hetsim.inputs.matrices import read_matrix
-    from hetsim.inputs.series import read_schedule
-    from hetsim.inputs.traces import read_trace
+    from hetsim.inputs.networks.edge_lists import read_edges
+    from hetsim.inputs.requests.traces import read_trace
+    from hetsim.inputs.schedules.series import read_schedule
     from hetsim.models.cache.model import Cache, RandomCache
     from hetsim.models.cache.replay import replay
     from hetsim.models.epidemic.model import Epidemic
@@ -49,7 +49,7 @@ __all__ = [
 _HOMES = {
     "campaign.examples": ("example",),
     "campaign.results": ("Campaign",),
-    "campaign.runner": ("run",),
+    "campaign.running.runner": ("run",),
     "campaign.store.result_file": ("load",),
     "campaign.validation": ("validate",),
     "compare.comparison": ("Comparison",),
@@ -62,13 +62,13 @@ _HOMES = {
     "core.spec.rules": ("Move", "Rule", "Watch"),
     "core.spec.flows": ("Flow",),
     "core.spec.schedule": ("Schedule",),
-    "decisions.search": ("search",),
-    "decisions.sensitivity": ("sensitivity",),
+    "decisions.choosing.search": ("search",),
+    "decisions.derivatives.sensitivity": ("sensitivity",),
     "inputs.columns": ("read_column",),
-    "inputs.edge_lists": ("read_edges",),
+    "inputs.networks.edge_lists": ("read_edges",),
     "inputs.matrices": ("read_matrix",),
-    "inputs.series": ("read_schedule",),
-    "inputs.traces": ("read_trace",),
+    "inputs.schedules.series": ("read_schedule",),
+    "inputs.requests.traces": ("read_trace",),
     "models.cache.model": ("Cache", "RandomCache"),
     "models.cache.replay": ("replay",),
     "compare.difference": ("difference",),

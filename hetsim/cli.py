@@ -66,8 +66,9 @@ def run(
     full: Full = False,
 ) -> None:
     """Run a study, store it and print its answer. Run again, it carries on where it stopped."""
-    from hetsim.campaign import cluster, runner
-    from hetsim.report import tables, terminal
+    from hetsim.campaign.running import cluster, runner
+    from hetsim.report.pages import terminal
+    from hetsim.report.tables import full as tables
 
     if dry_run:
         terminal.print_table(tables.forecast_table(runner.dry_run(study, seed, workers, _say)))
@@ -114,8 +115,9 @@ def show(
     observable: Highlight = None,
 ) -> None:
     """Print the answer of a result, or of what is finished of a running campaign."""
-    from hetsim.report import export, terminal
     from hetsim.report.named_percentiles import with_percentiles
+    from hetsim.report.pages import terminal
+    from hetsim.report.tables import export
 
     if as_json and as_csv:
         raise InputError("Give --json or --csv, not both.")
@@ -142,7 +144,8 @@ def validate(
     confidence: Annotated[float, Option(help="The chance that all intervals hold at once.")] = 0.95,
 ) -> None:
     """Check each method against the simulation. The exit status is 0 only if every check agrees."""
-    from hetsim.report import tables, terminal
+    from hetsim.report.pages import terminal
+    from hetsim.report.tables import full as tables
 
     validation = hetsim.validate(path, tolerance, confidence=confidence, methods=method, observables=observable)
     terminal.print_table(tables.validation_table(validation))
@@ -158,8 +161,8 @@ def report(
     observable: Highlight = None,
 ) -> None:
     """Write one self-contained HTML page: the answer, the verdict and the main plot, with the rest folded beneath."""
-    from hetsim.report import page
     from hetsim.report.named_percentiles import with_percentiles
+    from hetsim.report.pages import page
 
     campaign = with_percentiles(hetsim.load(path), observable or ())
     output = output or path.with_suffix(".html")

@@ -1,8 +1,9 @@
 """Choosing the solver of a refinement, refusing what cannot fit before it starts, and forecasting the cost."""
 
-from hetsim.approx import dense, forecast, structured
-from hetsim.approx.over_time import faster_solver
-from hetsim.approx.steady import linear_memory, truncations
+from hetsim.approx import forecast
+from hetsim.approx.integration.steady import linear_memory, truncations
+from hetsim.approx.refinement import dense, structured
+from hetsim.approx.refinement.over_time import faster_solver
 from hetsim.core.compiled.system import System
 from hetsim.core.results.result import Cost
 from hetsim.core.spec.model import Model, require_rules

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.approx import dense, structured
-from hetsim.approx.drift import Drift
-from hetsim.approx.ode import IMPLICIT_STEPS, Ode
-from hetsim.approx.steady import for_search, linear_memory
-from hetsim.approx.structured_path import FINE, segment_work
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.ode import IMPLICIT_STEPS, Ode
+from hetsim.approx.integration.steady import for_search, linear_memory
+from hetsim.approx.refinement import dense, structured
+from hetsim.approx.refinement.structured_path import FINE, segment_work
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.approx import dense, structured, totals, validity
+from hetsim.approx import totals
+from hetsim.approx.checks import validity
+from hetsim.approx.checks.validity import Validity
 from hetsim.approx.costs import (
     choose_solver,
     output_memory,
@@ -14,14 +16,14 @@ from hetsim.approx.costs import (
     require_refinement_fits,
     require_solver_fits,
 )
-from hetsim.approx.drift import Drift
-from hetsim.approx.fixed_point import FixedPoint, unsettled
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.fixed_point import FixedPoint, unsettled
+from hetsim.approx.integration.ode import Ode, Solver
+from hetsim.approx.integration.steady import steady_state, truncation_report, truncations
 from hetsim.approx.moments import Moments, estimates
-from hetsim.approx.ode import Ode, Solver
-from hetsim.approx.over_time import Refinement
-from hetsim.approx.steady import steady_state, truncation_report, truncations
-from hetsim.approx.terms import Terms
-from hetsim.approx.validity import Validity
+from hetsim.approx.refinement import dense, structured
+from hetsim.approx.refinement.over_time import Refinement
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import Caveat
 from hetsim.core.results.estimate import Estimate

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.approx.kernels import NORMAL_POINTS, NORMAL_WEIGHTS
+from hetsim.approx.equations.kernels import NORMAL_POINTS, NORMAL_WEIGHTS
 from hetsim.core.compiled.formula import KINKED, Op, finite
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
 from hetsim.core.compiled.system import System

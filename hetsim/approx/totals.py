@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.ode import Ode, Solver
 from hetsim.approx.moments import estimates
-from hetsim.approx.ode import Ode, Solver
-from hetsim.approx.over_time import Refinement
-from hetsim.approx.terms import Terms
+from hetsim.approx.refinement.over_time import Refinement
 from hetsim.core.compiled.system import System
 from hetsim.core.results.estimate import Estimate
 from hetsim.support.arrays import Array

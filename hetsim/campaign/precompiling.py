@@ -19,7 +19,7 @@ from hetsim.core.spec.phase_type import PhaseType
 from hetsim.core.spec.rules import Move, Rule, Watch
 from hetsim.core.spec.schedule import Schedule
 from hetsim.exact.methods import solve
-from hetsim.inputs.traces import read_trace
+from hetsim.inputs.requests.traces import read_trace
 from hetsim.models.cache.model import POLICIES, Cache
 from hetsim.models.cache.replay import replay
 from hetsim.models.epidemic.model import Epidemic

@@ -11,8 +11,8 @@ from hetsim.compare.comparison import Comparison, joined_datasets
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from hetsim.decisions.answer import Answer
-    from hetsim.decisions.sensitivity_result import Sensitivity
+    from hetsim.decisions.choosing.answer import Answer
+    from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +111,7 @@ class Campaign(Sequence[Comparison]):
         Raises:
             InputError: If nothing was swept, or a name is unknown.
         """
-        from hetsim.report.sweep_plots import plot_sweep
+        from hetsim.report.plots.sweeps import plot_sweep
 
         return plot_sweep(self, what, against=against, ax=ax, **options)
 
@@ -121,6 +121,6 @@ class Campaign(Sequence[Comparison]):
         return f"<Campaign of {points}{swept}{'' if self.complete else ', unfinished'}>"
 
     def _repr_html_(self) -> str:
-        from hetsim.report.notebook import campaign_html
+        from hetsim.report.pages.notebook import campaign_html
 
         return campaign_html(self)

@@ -207,7 +207,7 @@ class Comparison(Mapping[str, Result]):
         Raises:
             InputError: If the results do not hold what was asked for.
         """
-        from hetsim.report.plots import plot
+        from hetsim.report.plots.point import plot
 
         return plot(self, what, ax=ax, **options)
 
@@ -215,7 +215,7 @@ class Comparison(Mapping[str, Result]):
         return f"<Comparison of {', '.join(self) or 'nothing yet'}: {self.description}>"
 
     def _repr_html_(self) -> str:
-        from hetsim.report.notebook import comparison_html
+        from hetsim.report.pages.notebook import comparison_html
 
         return comparison_html(self)
 

@@ -66,7 +66,7 @@ class Validation:
         return f"<Validation: {self.summary()}>"
 
     def _repr_html_(self) -> str:
-        from hetsim.report.notebook import validation_html
+        from hetsim.report.pages.notebook import validation_html
 
         return validation_html(self)
 

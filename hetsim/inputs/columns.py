@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from hetsim.core.spec.names import Claim, Named, listed, repeated, warn_of_lookalikes
-from hetsim.inputs import formats, headers, npy, table
-from hetsim.inputs.ids import TextIds
-from hetsim.inputs.layout import Column, Row, layout_of
-from hetsim.inputs.roles import role_of
+from hetsim.inputs.files import formats, npy
+from hetsim.inputs.requests.ids import TextIds
 from hetsim.inputs.summaries import counted, summary
-from hetsim.inputs.table import Table
+from hetsim.inputs.tables import headers, table
+from hetsim.inputs.tables.layout import Column, Row, layout_of
+from hetsim.inputs.tables.roles import role_of
+from hetsim.inputs.tables.table import Table
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, unknown

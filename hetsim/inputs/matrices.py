@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from hetsim.core.spec.names import Claim, Named, canonical, listed, order_of, repeated, warn_of_lookalikes
-from hetsim.inputs import formats, graphs, headers, npy, table
-from hetsim.inputs.layout import Row, cell_at, layout_of
+from hetsim.inputs.files import formats, npy
+from hetsim.inputs.networks import graphs
 from hetsim.inputs.summaries import summary
-from hetsim.inputs.table import Table
+from hetsim.inputs.tables import headers, table
+from hetsim.inputs.tables.layout import Row, cell_at, layout_of
+from hetsim.inputs.tables.table import Table
 from hetsim.support import checks
 from hetsim.support.errors import InputError, located
 from hetsim.support.limits import MAX_OBJECTS, require_at_most

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import hetsim
-from hetsim.report import style
+from hetsim.report.plots import style
 
 FOLDER = Path(__file__).absolute().parents[2] / "docs" / "gallery"
 

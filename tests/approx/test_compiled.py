@@ -10,11 +10,11 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 from hetsim import InputError, Model, Move, Observable, Rule, Schedule, SolverError, Watch, approx, exact
-from hetsim.approx import kernels
-from hetsim.approx.drift import Drift
-from hetsim.approx.jacobian import flat
-from hetsim.approx.ode import Ode
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations import kernels
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.jacobian import flat
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.ode import Ode
 from tests.helpers import cache, small_models
 
 BOTH = [approx.mean_field, approx.refined]
@@ -126,7 +126,7 @@ def test_a_path_gives_the_mean_field_between_its_steps():
 
 def test_a_long_solve_reports_its_progress_often(monkeypatch):
     shares = []
-    monkeypatch.setattr("hetsim.approx.ode.report_progress", shares.append)
+    monkeypatch.setattr("hetsim.approx.integration.ode.report_progress", shares.append)
     list(Ode(Terms(on_and_off("1 + sin(t)", 1, 10).system())).at(np.array([5_000.0])))
     assert len(shares) > 10
     assert shares == sorted(shares)

@@ -5,9 +5,9 @@ from hypothesis import example, given
 from numpy.testing import assert_allclose
 
 from hetsim import Model, Move, Rule
-from hetsim.approx.drift import Drift
-from hetsim.approx.jacobian import flat
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.jacobian import flat
+from hetsim.approx.equations.terms import Terms
 from tests.helpers import jumps, small_models
 
 ASYMMETRIC = np.array([[0, 1, 0.2], [0, 0, 3], [0.5, 0, 0]])

@@ -22,9 +22,9 @@ from hetsim import (
     approx,
     exact,
 )
-from hetsim.approx import lyapunov
-from hetsim.approx.ode import Ode
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.ode import Ode
+from hetsim.approx.refinement import lyapunov
 from tests.helpers import cache, queues, sis, small_models
 
 

@@ -22,8 +22,10 @@ from hetsim import (
     approx,
     exact,
 )
-from hetsim.approx import attractors, closure, error_estimate, fixed_point, small_counts, structured
+from hetsim.approx.checks import attractors, closure, error_estimate, small_counts
+from hetsim.approx.integration import fixed_point
 from hetsim.approx.moments import estimates
+from hetsim.approx.refinement import structured
 from hetsim.campaign.study import sweep
 from hetsim.campaign.study.reading import Study, output_times
 from hetsim.core.results.caveats import STATED_ERROR

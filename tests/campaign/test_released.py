@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import hetsim
 from hetsim import HetsimWarning, InputError
-from hetsim.campaign import methods
+from hetsim.campaign.running import methods
 from hetsim.campaign.store import result_file
 from tests.helpers import assert_agrees, assert_identical
 

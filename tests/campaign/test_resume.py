@@ -11,7 +11,7 @@ from scipy import sparse
 
 import hetsim
 from hetsim import InputError, SolverError
-from hetsim.campaign import execution, methods
+from hetsim.campaign.running import execution, methods
 from hetsim.campaign.store import journal, parts, result_file
 from hetsim.sim.replicas import dispatch, jobs
 from hetsim.support.errors import TooLargeError

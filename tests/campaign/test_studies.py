@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import hetsim
 from hetsim import InputError, approx, exact, sim
-from hetsim.campaign import runner
+from hetsim.campaign.running import runner
 from hetsim.support import examples
 from tests.helpers import assert_identical, cache, study
 

@@ -18,7 +18,7 @@ from hetsim import Flow, InputError, Model, Move, Observable, Rule, Schedule, Wa
 from hetsim.core.compiled import bytecode
 from hetsim.core.compiled.formula import Formula, Op
 from hetsim.core.spec.parsing import steps_of
-from hetsim.report.page import report_html
+from hetsim.report.pages.page import report_html
 from hetsim.sim.engines import sum_trees, uniformization
 from tests.helpers import assert_agrees, assert_near, assert_same_campaign, cache, epidemic, jumps, sis, small_models
 

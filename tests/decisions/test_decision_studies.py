@@ -9,10 +9,11 @@ import pytest
 
 import hetsim
 from hetsim import HetsimWarning, InputError
-from hetsim.campaign import runner
-from hetsim.campaign.execution import Execution
+from hetsim.campaign.running import runner
+from hetsim.campaign.running.execution import Execution
 from hetsim.campaign.study import sweep
-from hetsim.report import export, page, terminal
+from hetsim.report.pages import page, terminal
+from hetsim.report.tables import export
 
 FARM = {"kind": "supermarket", "service_rates": [1.0], "arrival_rate": 0.5, "choices": 1, "counts": [20]}
 SPEED_STUDY = {

@@ -11,10 +11,10 @@ from numba.core import event
 
 import hetsim
 from hetsim import Estimate, HetsimWarning, InputError, Result, search
-from hetsim.decisions.answer import Answer
-from hetsim.decisions.bisection import Bisection
-from hetsim.decisions.targets import Target
-from hetsim.inputs import traces
+from hetsim.decisions.choosing.answer import Answer
+from hetsim.decisions.choosing.bisection import Bisection
+from hetsim.decisions.choosing.targets import Target
+from hetsim.inputs.requests import traces
 from hetsim.models.cache.stack_distances import StackDistances
 from hetsim.support import clock
 

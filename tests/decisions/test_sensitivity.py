@@ -164,7 +164,9 @@ def test_the_derivative_in_a_very_fast_rate_takes_few_steps(fast, monkeypatch):
         steps.append(share)
         assert len(steps) < 500
 
-    monkeypatch.setattr(sys.modules["hetsim.decisions.sensitivity"], "progress_bar", lambda *_: nullcontext(count_step))
+    monkeypatch.setattr(
+        sys.modules["hetsim.decisions.derivatives.sensitivity"], "progress_bar", lambda *_: nullcontext(count_step)
+    )
     rules = [Rule(Move("a", "b"), rate="f"), Rule(Move("b", "a"), rate=fast), Rule(Move("b", "c"))]
     model = Model(["a", "b", "c"], rules, "a", counts=[50], parameters={"f": fast}, observables={"c": Observable("c")})
     found = sensitivity(model, "c", "f", [1]).value

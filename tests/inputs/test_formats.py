@@ -19,8 +19,8 @@ from scipy import sparse
 
 import hetsim
 from hetsim import HetsimWarning, InputError, exact
-from hetsim.inputs import text
-from hetsim.report.page import report_html
+from hetsim.inputs.files import text
+from hetsim.report.pages.page import report_html
 from hetsim.support import limits
 from tests.helpers import cli, epidemic
 

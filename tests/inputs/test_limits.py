@@ -9,7 +9,8 @@ import pytest
 import zstandard
 
 from hetsim import InputError, read_column, read_edges, read_matrix, read_schedule, read_trace
-from hetsim.inputs import compression, table, text
+from hetsim.inputs.files import compression, text
+from hetsim.inputs.tables import table
 
 READERS = [read_column, read_edges, read_matrix, read_schedule, read_trace]
 PACKERS = [gzip.compress, zstandard.compress]

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hetsim
 from hetsim import Cache, Flow, InputError, approx, exact, sim, zipf
-from hetsim.inputs import traces
-from hetsim.report.page import report_html
+from hetsim.inputs.requests import traces
+from hetsim.report.pages.page import report_html
 from hetsim.sim.engines import random
 from hetsim.sim.engines.uniformization import UniformizedEngine
 from tests.helpers import assert_agrees, assert_near

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import hetsim
 from hetsim import Flow, HetsimWarning, InputError, Schedule, Supermarket, approx, exact, sim
-from hetsim.report.page import report_html
+from hetsim.report.pages.page import report_html
 from tests.helpers import assert_agrees, assert_near, cache, queues
 
 PUBLISHED = [

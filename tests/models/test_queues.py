@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from hetsim import InputError, Observable, Supermarket, approx, exact, sim
 from hetsim.approx import methods
-from hetsim.approx.over_time import Accuracy, Refinement
+from hetsim.approx.refinement.over_time import Accuracy, Refinement
 from hetsim.models.queues import model as queue_model
 from tests.helpers import assert_near
 

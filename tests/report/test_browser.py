@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import hetsim
-from hetsim.report.page import write_report
+from hetsim.report.pages.page import write_report
 
 pytestmark = pytest.mark.slow
 

@@ -10,7 +10,9 @@ from numpy.testing import assert_array_equal
 
 import hetsim
 from hetsim import Comparison, InputError, approx, exact, sim
-from hetsim.report import export, page, tables, terminal
+from hetsim.report.pages import page, terminal
+from hetsim.report.tables import export
+from hetsim.report.tables import full as tables
 from tests.helpers import cache, queues, study
 
 LABELS = ["=1+1", "<script>alert(1)</script>", r"$\frac{$ [bold]", "\x1b[2J"]

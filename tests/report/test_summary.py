@@ -13,13 +13,14 @@ from matplotlib.figure import Figure
 import hetsim
 from hetsim import Comparison, Estimate, InputError, Result, approx, exact, sim
 from hetsim.core.results import caveats
-from hetsim.report import tables, terminal
+from hetsim.report.pages import terminal
 from hetsim.report.summary.compose import summarise
 from hetsim.report.summary.digits import Reading
 from hetsim.report.summary.figures import PointFigures, Quantity
 from hetsim.report.summary.point import BARS, sparkline
 from hetsim.report.summary.reservations import reasons
 from hetsim.report.summary.sweep import Ranking
+from hetsim.report.tables import full as tables
 from tests.helpers import cache, queues
 
 EXAMPLES = Path(hetsim.__file__).parent / "examples"

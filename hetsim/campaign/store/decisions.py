@@ -8,9 +8,9 @@ import numpy as np
 from hetsim.campaign.store import reading
 from hetsim.campaign.store.writing import Writer
 from hetsim.core.results.estimate import Estimate
-from hetsim.decisions.answer import Answer
-from hetsim.decisions.sensitivity_result import Sensitivity
-from hetsim.decisions.targets import Target, Trial
+from hetsim.decisions.choosing.answer import Answer
+from hetsim.decisions.choosing.targets import Target, Trial
+from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 
 SENSITIVITY = "sensitivity"
 """The name of a point's group of derivatives, and that under which their failure is listed beside the methods'."""

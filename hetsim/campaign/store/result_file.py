@@ -11,9 +11,9 @@ from typing import Any
 
 import h5py
 
-from hetsim.campaign.manifest import Manifest
-from hetsim.campaign.planning import Point
+from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
+from hetsim.campaign.running.planning import Point
 from hetsim.campaign.store import decisions, layout, reading, recordings, writing
 from hetsim.campaign.store.codec import DamagedError
 from hetsim.campaign.store.decisions import SENSITIVITY
@@ -22,7 +22,7 @@ from hetsim.campaign.store.parts import MANIFEST, Parts
 from hetsim.campaign.store.trees import StoredSpecification, result_from_tree, result_tree
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.result import SIMULATION, Events, Result, Trajectory
-from hetsim.decisions.sensitivity_result import Sensitivity
+from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 from hetsim.sim.replicas.workers import StoppedError
 from hetsim.support.errors import InputError
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from hetsim.campaign.study import schema
 from hetsim.campaign.study.reading import Study, output_times
 from hetsim.core.spec.model import Model
-from hetsim.decisions.sensitivity import Request
+from hetsim.decisions.derivatives.sensitivity import Request
 from hetsim.sim.planning.settings import Settings
 from hetsim.support.arrays import Array
 from hetsim.support.errors import located

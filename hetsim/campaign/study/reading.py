@@ -16,7 +16,7 @@ from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.models import build_model
 from hetsim.campaign.study.sources import Sources
 from hetsim.core.spec.model import Model, as_model
-from hetsim.inputs import text
+from hetsim.inputs.files import text
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from hetsim.inputs.layout import Layout
+from hetsim.inputs.tables.layout import Layout
 from hetsim.support.keys import Section
 
 

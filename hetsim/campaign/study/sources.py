@@ -14,10 +14,10 @@ from hetsim.core.spec.phase_type import PhaseType
 from hetsim.core.spec.rates import mixture, object_count, zipf
 from hetsim.core.spec.schedule import Schedule
 from hetsim.inputs.columns import read_column
-from hetsim.inputs.edge_lists import read_edges
 from hetsim.inputs.matrices import read_matrix
-from hetsim.inputs.series import read_schedule
-from hetsim.inputs.traces import read_trace
+from hetsim.inputs.networks.edge_lists import read_edges
+from hetsim.inputs.requests.traces import read_trace
+from hetsim.inputs.schedules.series import read_schedule
 from hetsim.support import checks
 from hetsim.support.arrays import apportion
 from hetsim.support.errors import InputError, located, unknown

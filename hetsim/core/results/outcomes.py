@@ -135,7 +135,7 @@ class Outcome:
         Returns:
             The axes.
         """
-        from hetsim.report.outcome_plots import plot_outcome
+        from hetsim.report.plots.outcomes import plot_outcome
 
         return plot_outcome(self, ax, **options)
 

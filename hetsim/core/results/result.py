@@ -337,7 +337,7 @@ class Result:
         Raises:
             InputError: There is no such plot for this result.
         """
-        from hetsim.report.plots import plot
+        from hetsim.report.plots.point import plot
 
         return plot({self.method: self}, what, ax=ax, **options)
 
@@ -353,6 +353,6 @@ class Result:
         return f"<Result: {self.method}, {when}, {rows:,} x {states} probabilities; {', '.join(self.observables)}>"
 
     def _repr_html_(self) -> str:
-        from hetsim.report.notebook import result_html
+        from hetsim.report.pages.notebook import result_html
 
         return result_html(self)

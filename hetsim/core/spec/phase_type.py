@@ -235,7 +235,7 @@ class PhaseType(Frozen):
         Returns:
             The Matplotlib axes.
         """
-        from hetsim.report.duration_plots import plot_law
+        from hetsim.report.plots.durations import plot_law
 
         return plot_law(self, ax)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import REPLAY, Result
-from hetsim.inputs.traces import Requests, by_popularity
+from hetsim.inputs.requests.traces import Requests, by_popularity
 from hetsim.models.cache.model import checked_policy
 from hetsim.models.cache.replay_kernels import ReplayedCache
 from hetsim.sim.planning.settings import new_seed

@@ -18,7 +18,7 @@ from hetsim.core.spec.observables import Observable
 from hetsim.core.spec.phase_type import PhaseType, as_law
 from hetsim.core.spec.rules import Move, Rule, Watch
 from hetsim.core.spec.schedule import Schedule
-from hetsim.inputs.network import as_network
+from hetsim.inputs.networks.network import as_network
 from hetsim.support import checks
 from hetsim.support.arrays import Array, apportion
 from hetsim.support.errors import InputError, unknown

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.tolerance import Tolerance
-from hetsim.decisions.answer import Answer
+from hetsim.decisions.choosing.answer import Answer
 from hetsim.report import words
 from hetsim.report.summary import decisions, reservations, trust
 from hetsim.report.summary.figures import PointFigures, Quantity, candidates, choose, owners_in
@@ -17,7 +17,7 @@ from hetsim.report.summary.reservations import Remarks
 from hetsim.report.summary.sweep import describe_sweep
 from hetsim.report.summary.trust import Verdict
 from hetsim.report.sweep_keys import SweepKeys
-from hetsim.report.tables import Table
+from hetsim.report.tables.full import Table
 from hetsim.support.errors import unknown
 
 DEFAULT_TOLERANCE = "1%"

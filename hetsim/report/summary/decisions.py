@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hetsim.campaign.results import Campaign
-from hetsim.decisions.sensitivity_result import Sensitivity
+from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 from hetsim.report.sweep_keys import SweepKeys
 
 MAX_POINTS = 10

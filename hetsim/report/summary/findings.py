@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from hetsim.report.summary.digits import BRIEF_DIGITS, Reading
 from hetsim.report.summary.figures import PointFigures, Quantity
-from hetsim.report.tables import Table
+from hetsim.report.tables.full import Table
 
 
 class Quoted(NamedTuple):

@@ -16,7 +16,7 @@ from hetsim.report.estimates import select
 from hetsim.report.summary.digits import MARK, MOST_DIGITS, Reading, significant
 from hetsim.report.summary.figures import PointFigures, Quantity
 from hetsim.report.summary.findings import Findings
-from hetsim.report.tables import Table, duration
+from hetsim.report.tables.full import Table, duration
 from hetsim.support.arrays import Array
 
 MAX_ROWS = 12

@@ -14,7 +14,7 @@ from hetsim.report.summary.digits import BRIEF_DIGITS, MOST_DIGITS, Reading, sig
 from hetsim.report.summary.figures import REFERENCES, TRUST_ORDER, Moment, PointFigures, Quantity
 from hetsim.report.summary.findings import Findings
 from hetsim.report.sweep_keys import SweepKeys
-from hetsim.report.tables import Table
+from hetsim.report.tables.full import Table
 
 MAX_ROWS = 10
 """With the sentences and the table of extremes, this many rows fill a screen of 40 lines."""

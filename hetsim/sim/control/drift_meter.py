@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.terms import Terms
 from hetsim.sim.planning.prices import TYPICAL_STATES
 from hetsim.sim.replicas import snapshots
 from hetsim.sim.replicas.reducers import CountsReducer, SnapshotReducer

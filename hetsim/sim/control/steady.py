@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hetsim.approx.drift import Drift
-from hetsim.approx.fixed_point import jacobian_on_span
-from hetsim.approx.jacobian import Resolvent
-from hetsim.approx.steady import SteadyState
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.jacobian import Resolvent
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.fixed_point import jacobian_on_span
+from hetsim.approx.integration.steady import SteadyState
 from hetsim.sim.replicas.reducers import SnapshotReducer
 from hetsim.support.arrays import Array, widened
 from hetsim.support.budget import spend, without_budget

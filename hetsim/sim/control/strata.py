@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetsim.approx.drift import Drift
-from hetsim.approx.jacobian import Jacobian
-from hetsim.approx.ode import Ode
-from hetsim.approx.steady import truncations
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.jacobian import Jacobian
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.ode import Ode
+from hetsim.approx.integration.steady import truncations
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.schedule import before, segments
 from hetsim.sim.control.over_time import AFTER, BEFORE, ORDER, PathControl, StratumJacobians

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.approx.drift import Drift
-from hetsim.approx.ode import Ode
-from hetsim.approx.terms import Terms
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.ode import Ode
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.schedule import segments

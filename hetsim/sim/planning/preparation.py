@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.approx.steady import linear_memory
+from hetsim.approx.integration.steady import linear_memory
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.offers import SojournTimes
 from hetsim.sim.control.drift_meter import DriftMeter

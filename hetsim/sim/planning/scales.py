@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.approx import fixed_point
-from hetsim.approx.attractors import Attractors
-from hetsim.approx.drift import Drift
-from hetsim.approx.steady import SteadyState, steady_state
-from hetsim.approx.terms import Terms
+from hetsim.approx.checks.attractors import Attractors
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration import fixed_point
+from hetsim.approx.integration.steady import SteadyState, steady_state
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model

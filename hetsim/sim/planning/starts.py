@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.approx.steady import SteadyState
+from hetsim.approx.integration.steady import SteadyState
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.reach import OCCUPIED, Reach
 from hetsim.core.compiled.system import Factor, Field, System

@@ -19,7 +19,7 @@ from typing import Any
 from numba.core import event
 
 import hetsim
-from hetsim.campaign import runner
+from hetsim.campaign.running import runner
 from hetsim.campaign.study import sweep
 from hetsim.campaign.study.reading import Study, output_times
 

@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from hetsim.campaign.methods import DEFAULT_METHODS
+from hetsim.campaign.running.methods import DEFAULT_METHODS
 from hetsim.support import examples
 from scripts.lib.benchmarks.harness import scratch, show
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import hetsim
 from hetsim import exact, sim
-from hetsim.inputs.traces import ORACLE_GENERAL
+from hetsim.inputs.requests.traces import ORACLE_GENERAL
 from scripts.lib.benchmarks.general import QUIET
 from scripts.lib.benchmarks.harness import in_turns, scratch, show, standard_model, textbook, timed
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import hetsim
 from hetsim import approx, exact, sim
-from hetsim.report import style
+from hetsim.report.plots import style
 from scripts.lib.paper.output import Output, error, shipped, took
 
 APPROXIMATIONS = ("mean_field", "refined")

@@ -1,0 +1,1 @@
+"""Judging an approximation: which of its numbers get a caveat."""

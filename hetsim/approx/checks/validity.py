@@ -1,0 +1,187 @@
+"""Which numbers of an approximation get a caveat.
+
+One estimate of the relative error (`error_estimate.py`) decides. Beside it stand only checks for what a coarsened
+model cannot show: a sparse network, a value that is lost in the solvers' noise, and what a model knows of itself.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetsim.approx.checks import error_estimate
+from hetsim.approx.checks.coarsening import coarsened, row_means
+from hetsim.approx.checks.error_estimate import ErrorEstimate
+from hetsim.approx.integration.steady import SteadyState, solve_on
+from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
+from hetsim.core.compiled.reach import OCCUPIED, Reach
+from hetsim.core.compiled.system import System
+from hetsim.core.results.caveats import STATED_ERROR, Caveat
+from hetsim.core.results.estimate import Estimate
+from hetsim.core.spec.model import Model
+from hetsim.support.arrays import Array
+from hetsim.support.budget import work_budget
+from hetsim.support.errors import SolverError
+
+COARSE_SIZE = 48
+"""The rows times states on which the error is estimated. Its covariance is followed in some milliseconds."""
+SPARSE_DEGREE = 30
+"""With fewer neighbours than this, an object's own fluctuations may shift an epidemic's size by the stated error."""
+UNRESOLVED = 1e-10
+"""The solvers' absolute error, as a share of an observable's largest value."""
+REMEDY = "use the simulation or the exact solver"
+EXPANSION = f"the fluctuations at this n may put it off by more than {STATED_ERROR:.0%}"
+RUNAWAY = "the fluctuations are too large for an expansion around the mean field"
+
+
+class Validity(NamedTuple):
+    """What the checks of an approximation found.
+
+    Attributes:
+        caveats: Caveats about the whole result.
+        by_observable: Caveats about single entries.
+        warnings: A sentence on each check that was cut short.
+    """
+
+    caveats: Sequence[Caveat] = ()
+    by_observable: Mapping[str, Sequence[Caveat]] = {}
+    warnings: Sequence[str] = ()
+
+    def after(self, caveats: Sequence[Caveat]) -> "Validity":
+        """This check, with more doubts about the whole result in front."""
+        return self._replace(caveats=[*caveats, *self.caveats])
+
+
+def in_steady_state(model: Model, steady: SteadyState, refined: bool) -> Validity:
+    """Check the mean field's fixed point, or else the refinement there."""
+    check = _at_fixed_point(model, steady, refined).after(steady.caveats(model))
+    if steady.attractors.is_complete:
+        return check
+    warning = "The search for other stable fixed points was cut short. The simulation would show whether any matters."
+    return check._replace(warnings=[*check.warnings, warning])
+
+
+def over_time(model: Model, system: System, x: Array, times: Array, refined: bool) -> Validity:
+    """Check the mean field's path x, (time, row, state), or else the refinement along it."""
+    check = _along_path(system, times, refined, model.has_one_attractor())
+    return check.after(model.mean_field_caveats(system, x, times))
+
+
+def unresolved(system: System, x: Array, values: dict[str, Estimate], times: Array | None) -> dict[str, list[Caveat]]:
+    """For each observable, the entries that could be above zero, and are too close to it for the solvers to tell."""
+    tiny = {name: _is_tiny(system, own, values[name].value, times) for name, own in system.observables.items()}
+    if any(entries.any() for entries in tiny.values()):
+        possible = Reach.of(system, x > OCCUPIED if times is None else None).states.any(axis=0)
+        tiny = {name: tiny[name] & _can_be_positive(own, possible) for name, own in system.observables.items()}
+    return {name: [too_small(entries)] for name, entries in tiny.items()}
+
+
+def _is_tiny(system: System, observable: CompiledObservable, value: Array, times: Array | None) -> Any:
+    """Whether each value is lost beside the largest that the observable can take. One at time 0 is exact."""
+    total_weights = abs(system.weights[list(observable.weights)]) @ system.counts
+    sums = abs(observable.table).max(axis=2) @ total_weights
+    z = np.append(sums, [extra.highest for extra in observable.extras])
+    largest = abs(observable.value(z, 0.0) if times is None else observable.value(np.tile(z, (len(times), 1)), times))
+    is_tiny = abs(value) < UNRESOLVED * (largest[..., 0] if observable.scalar else largest)
+    if times is not None:
+        is_tiny[times == 0] = False
+    return is_tiny
+
+
+def _can_be_positive(observable: CompiledObservable, possible: Any) -> Any:
+    """Whether each entry can differ from zero, if objects can only be in the `possible` states."""
+    alive: Any = observable.table[:, :, possible].any(axis=(1, 2))
+    if isinstance(observable, FormulaObservable):
+        # The variables get a value other than 1, at which a logarithm would vanish by chance.
+        alive = observable.value(np.append(alive, np.ones(len(observable.extras))) * 3.0, 0.0) != 0
+    return alive[0] if observable.scalar else alive
+
+
+def too_small(where: Any) -> Caveat:
+    """The caveat for values that are lost in the solvers' noise."""
+    return Caveat("it is too close to 0 for an approximation to resolve", "use the exact solver", where)
+
+
+def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validity:
+    point = steady.rough
+    if _is_exact(point.system):
+        return Validity()
+    if not point.isolated:  # the way there decides
+        return _without_time(_along_path(point.system, np.array([point.relaxation_time]), refined, True))
+    system, places = coarsened(point.system, COARSE_SIZE)
+    if sparse := _sparse_network(point.system, system, True):
+        return Validity(sparse)
+    try:
+        if system is not point.system:
+            with work_budget(error_estimate.WORK):
+                point = solve_on(model, system, row_means(point.x, point.system.counts, places))
+        if point.isolated:
+            return _without_time(_judged(error_estimate.in_steady_state(point, refined)))
+    except SolverError:
+        pass
+    return Validity(warnings=[_cut_short()])
+
+
+def _along_path(system: System, times: Array, refined: bool, has_one_attractor: bool) -> Validity:
+    if _is_exact(system):
+        return Validity()
+    coarse, _ = coarsened(system, COARSE_SIZE)
+    if sparse := _sparse_network(system, coarse, times > 0):
+        return Validity(sparse)
+    try:
+        return _judged(error_estimate.over_time(coarse, times, refined, has_one_attractor))
+    except SolverError:
+        return Validity(warnings=[_cut_short()])
+
+
+def _judged(estimate: ErrorEstimate) -> Validity:
+    """A caveat wherever the errors add up to more than the stated one. It names the largest source."""
+    sources = estimate.sources
+    caveats = [Caveat(source.cause or RUNAWAY, REMEDY, source.overall > STATED_ERROR) for source in sources]
+    by_observable = {}
+    for name in sources[-1].by_observable:
+        errors = np.array([source.by_observable[name] for source in sources])
+        is_large, largest = ~(errors.sum(axis=0) <= STATED_ERROR), errors.argmax(axis=0)
+        by_observable[name] = [
+            Caveat(source.cause or EXPANSION, REMEDY, is_large & (largest == number))
+            for number, source in enumerate(sources)
+        ]
+    return Validity(caveats, by_observable, () if estimate.is_complete else [_cut_short(estimate.reached)])
+
+
+def _without_time(check: Validity) -> Validity:
+    """The check of a single time, with no axis for that time."""
+
+    def only(caveats: Sequence[Caveat]) -> list[Caveat]:
+        return [caveat._replace(where=caveat.where[0]) for caveat in caveats]
+
+    by_observable = {name: only(caveats) for name, caveats in check.by_observable.items()}
+    return Validity(only(check.caveats), by_observable, [_cut_short() for _ in check.warnings])
+
+
+def _cut_short(reached: float = np.inf) -> str:
+    when = f" at time {reached:.3g}" if reached < np.inf else ""
+    return (
+        f"The estimate of the approximation's error was cut short{when}, since it would take too long, "
+        "so a caveat may be missing. The simulation can check the result."
+    )
+
+
+def _is_exact(system: System) -> bool:
+    """Whether the objects are independent and the observables linear."""
+    interacts = any(jump.fields or len(jump.movers) > 1 for jump in system.jumps)
+    return not interacts and all(observable.linear for observable in system.observables.values())
+
+
+def _sparse_network(system: System, coarse: System, where: Any) -> list[Caveat]:
+    """A caveat if objects depend on a few neighbours each, counted by weight, and the coarse system hides that."""
+    matrices = [jump.constant * jump.matrix for jump in system.jumps if jump.matrix is not None]
+    if not matrices or coarse.has_matrix:
+        return []
+    matrix = sum(matrices[1:], matrices[0])
+    totals, squares = matrix.sum(axis=1), matrix.power(2).sum(axis=1)
+    shares = squares[squares > 0] / totals[squares > 0] ** 2
+    if not shares.size or (degree := 1 / shares.mean()) > min(SPARSE_DEGREE, 0.6 * (system.objects - 1)):
+        return []
+    cause = f"the network is sparse, as an object depends on about {degree:.2g} others however large n is"
+    return [Caveat(cause, "use the simulation", where)]

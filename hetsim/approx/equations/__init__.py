@@ -1,0 +1,1 @@
+"""The drift, its derivatives and the noise, from a model's rules."""

@@ -1,0 +1,1 @@
+"""Following the equations in time, and to the point at which they settle."""

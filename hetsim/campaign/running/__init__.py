@@ -1,0 +1,1 @@
+"""Planning the points of a study, and computing them."""

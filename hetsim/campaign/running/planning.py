@@ -1,0 +1,192 @@
+"""Checking every point of a study, and forecasting its cost, before the first one runs."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from hetsim.campaign.recognition import identity
+from hetsim.campaign.running import methods
+from hetsim.campaign.store.codec import digest
+from hetsim.campaign.store.trees import StoredSpecification
+from hetsim.campaign.study import sweep
+from hetsim.campaign.study.problem import Problem
+from hetsim.campaign.study.reading import Study
+from hetsim.core.results.result import METHODS, REPLAY, SIMULATION, Cost
+from hetsim.sim.planning import forecast
+from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, located, unknown
+from hetsim.support.limits import MAX_OBJECTS
+
+KEPT_PROBLEM_BYTES = 2e8
+"""The models of the first points are kept for their run, up to this size. Later ones are built a second time."""
+MODEL_BYTES, MODEL_BYTES_PER_ROW = 20_000, 60
+"""A small model's Python objects, and the few vectors of floats that a model has for its objects."""
+GROUP_BYTES = 6_000
+"""The headers and axes of one group in the result file, such as one method's result."""
+TYPICAL_QUEUE_LENGTHS = 12
+"""The states to expect of an unbounded queue. Two choices at a load of 0.9 need about this many."""
+SIMULATION_ARRAYS = 9
+"""A simulation stores its probabilities, five arrays that describe their error, and its running sums."""
+LENGTH_KEYS = frozenset({"replicas", "duration", "max_seconds", "precision", "relative_precision"})
+"""The keys under [simulation] with which a user says how long it is to run."""
+
+
+@dataclass
+class Point:
+    """One point of a sweep, once it has been checked.
+
+    Attributes:
+        key: The name under which the point's parts are stored. It is the fingerprint, unless an earlier release
+            began the point under another name.
+        values: The swept keys and their values here.
+        replicas: The number of replicas of its simulation.
+        description: The model in words.
+        error_from_state: The per-object error sums over the states from this one on.
+        methods: The methods to run.
+        skipped: The reason for each method that will not run.
+        fingerprint: Two points with the same one differ at most in their number of replicas. Formats 1 and 2 have none.
+        sensitivity: A digest of the study's [sensitivity], if derivatives are to be taken here.
+    """
+
+    key: str
+    values: dict[str, Any]
+    replicas: int
+    description: str
+    error_from_state: int
+    methods: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    fingerprint: str | None = None
+    sensitivity: str | None = None
+
+    def part(self, method: str) -> str:
+        """The name of the part that holds a method's result."""
+        return f"{self.key}.{method}" + (f".{self.replicas}" if method == SIMULATION else "")
+
+    def failure_part(self, method: str) -> str:
+        """The name of the part that holds the reason why a method failed."""
+        return f"{self.key}.{method}-failed"
+
+    @property
+    def sensitivity_part(self) -> str:
+        """The name of the part that holds the derivatives."""
+        return f"{self.key}.sensitivity-{self.sensitivity}"
+
+    @property
+    def specification_part(self) -> str:
+        """The name of the part that holds the model's specification."""
+        return f"{self.key}.model"
+
+
+class Planned(NamedTuple):
+    """A point with its forecast: the `cost` of all its methods, and the bytes of `disk` before compression.
+
+    `problem` is None where it was dropped to save memory, and must be built again.
+    """
+
+    point: Point
+    cost: Cost
+    disk: float
+    problem: Problem | None
+
+
+def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
+    """Check every point of a study, and choose the methods that will run there.
+
+    Args:
+        study: A study that has its seed.
+        workers: The tasks that run at once, on which a simulation's memory depends.
+        timed: Forecast the simulation's time too, which takes a solve for each point.
+
+    Returns:
+        The points in the order of the sweep.
+
+    Raises:
+        InputError: If a key is wrong at any point, two points are the same work, or a listed method cannot run.
+    """
+    require_known_methods(study)
+    planned: list[Planned] = []
+    values_by_key: dict[str, dict[str, Any]] = {}
+    kept_bytes = 0.0
+    for values in sweep.expand(study.keys.get("sweep", {})):
+        with located(f"At {label(values)}" if values else ""):
+            entry = plan_point(study, values, workers, study.keys.get("methods", ()), timed)
+            twin = values_by_key.setdefault(entry.point.key, values)
+            if twin is not values:
+                raise InputError(f"this is the same work as at {label(twin)}. Leave one of them out of the sweep.")
+        assert entry.problem is not None
+        kept_bytes += MODEL_BYTES + max(entry.disk, MODEL_BYTES_PER_ROW * entry.problem.model.rows)
+        if planned and kept_bytes > KEPT_PROBLEM_BYTES:
+            entry = entry._replace(problem=None)
+        planned.append(entry)
+    return planned
+
+
+def require_known_methods(study: Study) -> None:
+    """Raise an InputError if the study lists a method that does not exist."""
+    for name in study.keys.get("methods", ()):
+        if name not in METHODS:
+            raise unknown("method", name, METHODS)
+
+
+def label(values: dict[str, Any]) -> str:
+    """A point's swept values in words, such as "model.arrival_rate = 0.9"."""
+    return ", ".join(f"{key} = {value}" for key, value in values.items())
+
+
+def plan_point(
+    study: Study, values: dict[str, Any], workers: int, needed: Collection[str], timed: bool = False
+) -> Planned:
+    """Check one point, as `plan` does. A method that cannot run there is skipped, unless it is `needed`."""
+    problem = Problem.of(study, values)
+    model, listed = problem.model, study.keys.get("methods")
+    specification = StoredSpecification.of(model)
+    fingerprint = identity.fingerprint(study, values, problem, specification)
+    point = Point(fingerprint, values, problem.settings.replicas, model.describe(), model.error_from_state)
+    point.fingerprint = fingerprint
+    if "sensitivity" in study.keys:
+        problem.sensitivity(study)
+        point.sensitivity = digest(sweep.canonical(study.keys["sensitivity"]))
+    costs: list[Cost] = []
+    refusals: list[NotApplicableError] = []
+    for method in dict.fromkeys(listed or methods.DEFAULT_METHODS):
+        try:
+            costs.append(_cost(method, study, values, problem, workers, timed))
+            point.methods.append(method)
+        except NotApplicableError as error:
+            # Other methods can stand in for one that is unsound for a policy, but not in a search.
+            if method in needed and ("target" in study.keys or not isinstance(error, UnsoundError)):
+                raise type(error)(f"Method {method!r} cannot run. {error}") from None
+            point.skipped[method] = str(error)
+            refusals.append(error)
+    if not point.methods:
+        raise type(refusals[-1])(f"No method can run. {refusals[0]}")
+    total = Cost(seconds=sum(cost.seconds for cost in costs), memory=max(cost.memory for cost in costs))
+    disk = GROUP_BYTES + sum(_result_bytes(method, study, problem) for method in point.methods)
+    if not study.only_observables:
+        disk += specification.array_bytes
+    return Planned(point, total, disk, problem)
+
+
+def _cost(method: str, study: Study, values: dict[str, Any], problem: Problem, workers: int, timed: bool) -> Cost:
+    """The forecast for one method. Raises NotApplicableError if the method cannot run."""
+    model, keys = problem.model, study.at(values)
+    if method == REPLAY:
+        return methods.replay_cost(model, methods.trace_of(study, keys, model))
+    if method != SIMULATION:
+        return methods.cost(method, model, problem.times)
+    was_asked_for = "methods" in study.keys or not LENGTH_KEYS.isdisjoint(keys["simulation"])
+    if model.n > MAX_OBJECTS and not was_asked_for:  # it could hold up the approximations for hours
+        raise NotApplicableError(
+            f"A replica of {model.n:,} objects takes long. To run it, set simulation.replicas or list it in methods."
+        )
+    return forecast.cost(model, problem.settings, workers, timed)
+
+
+def _result_bytes(method: str, study: Study, problem: Problem) -> float:
+    """The room that one method's result takes on disk, before compression."""
+    model = problem.model
+    states = max(len(model.states), TYPICAL_QUEUE_LENGTHS if model.unbounded else 0)
+    times = 1 if problem.times is None else len(problem.times)
+    array_bytes = 0.0 if study.only_observables else 8.0 * times * model.rows * states
+    if method == SIMULATION:
+        return GROUP_BYTES + SIMULATION_ARRAYS * array_bytes + forecast.recording_bytes(model, problem.settings)
+    return GROUP_BYTES + array_bytes

@@ -1,0 +1,177 @@
+"""Turning a search's candidates into trials: building each one's model, solving it and judging the result."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hetsim.core.results.result import REPLAY, SIMULATION, Result
+from hetsim.core.spec.model import Model
+from hetsim.decisions.choosing.bisection import Bisection, Step
+from hetsim.decisions.choosing.targets import Target, Trial
+from hetsim.decisions.solving import SOLVERS, solve_quietly
+from hetsim.models.cache.model import Cache
+from hetsim.models.cache.replay import replay
+from hetsim.models.cache.stack_distances import StackDistances
+from hetsim.support import checks
+from hetsim.support.arrays import Array
+from hetsim.support.budget import BudgetSpentError, work_budget
+from hetsim.support.errors import (
+    InputError,
+    NotApplicableError,
+    NoValueError,
+    SolverError,
+    UnstableError,
+    located,
+    unknown,
+)
+from hetsim.support.limits import MAX_REPLICAS
+
+METHODS = (*SOLVERS, REPLAY)
+SET_BY_THE_SEARCH = ("precision", "relative_precision")
+"""The arguments of `simulate` that would fight the search for the length of its runs."""
+GUESS_WORK = 2e8
+"""The work that one mean field may take when it only guesses where to start: about a second, like a short run."""
+
+
+@dataclass
+class Candidates:
+    """The candidates of a search, and how each is solved.
+
+    Attributes:
+        values: The candidates in order.
+        build: Takes a candidate, and returns its model or its finished result.
+        target: What a candidate must meet.
+        method: The method's name. It becomes that of the results, if `build` returns results.
+        times: The output times, or None for the steady state.
+        seed: The seed from which every run's own seed follows.
+        options: Further arguments of the method.
+    """
+
+    values: Sequence[Any]
+    build: Callable[[Any], Any]
+    target: Target
+    method: str
+    times: Array | None
+    seed: int
+    options: Mapping[str, Any]
+    _built: dict[int, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
+        if self.method == REPLAY:
+            if self.times is not None:
+                raise InputError("A replay covers the whole trace, and has no times: leave times out.")
+            if isinstance(requests := self.options.get("requests"), Iterator):  # it is read once for each candidate
+                self.options = {**self.options, "requests": list(requests)}
+            return
+        known = [name for name in inspect.signature(SOLVERS[self.method]).parameters if name not in ("model", "times")]
+        for name in self.options:
+            if name in SET_BY_THE_SEARCH:
+                raise InputError(f"A search sets the lengths of its own runs: leave {name} out, or set max_seconds.")
+            if name not in known:
+                raise unknown(f"option of the method {self.method!r}:", name, known)
+
+    def trial(self, step: Step, solve: Callable[[Step], Result]) -> Trial:
+        """The trial for the result that `solve` gives.
+
+        An unstable candidate fails. So does one that has no value or defeats its solver, but with a caveat.
+
+        Raises:
+            InputError: If the candidate's model is wrong, or the method does not apply to it.
+        """
+        candidate = self.values[step.position]
+        with located(f"At the candidate {checks.shown(candidate)}"):
+            try:
+                trial = self.target.judge(step.position, candidate, solve(step))
+            except UnstableError as error:
+                trial = Trial(step.position, candidate, meets=False, unstable=str(error))
+            except NoValueError as error:
+                trial = Trial(step.position, candidate, meets=False, caveat=str(error))
+            except SolverError as error:
+                if isinstance(error, InputError | BudgetSpentError):
+                    raise
+                trial = Trial(step.position, candidate, meets=False, caveat=str(error))
+        return replace(trial, runs=step.run + 1)
+
+    def guess(self) -> int | None:
+        """The position at which the mean field puts the answer, if the method is the simulation and there is one."""
+        if self.method != SIMULATION:
+            return None
+        approximate = replace(self, method="mean_field", options={})
+        search = Bisection(self.target, len(self.values))
+        try:
+            while step := search.next_step(0.0):
+                self.model(step.position)  # there is nothing to guess if `build` returns finished results
+                with work_budget(GUESS_WORK):
+                    search.trials[step.position] = approximate.trial(step, approximate.solve)
+        except (InputError, SolverError):  # what is wrong for the simulation too will show when it runs
+            return None
+        if not search.monotone:
+            return None
+        meeting = [position for position, trial in search.trials.items() if trial.meets]
+        return min(meeting, default=len(self.values) - 1)
+
+    def simulation_options(self, step: Step) -> dict[str, Any]:
+        """The arguments of `simulate` for one run. Each run has a random stream of its own."""
+        stream = np.random.SeedSequence(self.seed, spawn_key=(step.position, step.run))
+        seed = int(stream.generate_state(1, np.uint64)[0]) >> 11  # 53 bits, like every seed that hetsim draws
+        options = {"trajectories": 0, **self.options, "seed": seed, "confidence": step.confidence}
+        if step.max_seconds is not None:
+            options.setdefault("max_seconds", step.max_seconds)
+        if self.times is not None and (outcome_of := self.target.quantity.outcome_of(self.model(step.position))):
+            given = options.get("outcomes") or []
+            options["outcomes"] = [outcome_of, *([given] if isinstance(given, str) else given)]
+        if step.length is not None and self.times is None:
+            options["duration"] = step.length
+        elif step.length is not None:
+            options["replicas"] = min(math.ceil(step.length), MAX_REPLICAS)
+        return options
+
+    def model(self, position: int) -> Model:
+        """A candidate's model. Raises an InputError if `build` returns anything else."""
+        built = self._built_at(position)
+        if not isinstance(built, Model):
+            raise InputError(
+                f"build returned {checks.shown(built)}: return the candidate's model, and the search will solve it."
+            )
+        return built
+
+    def solve(self, step: Step) -> Result:
+        """A candidate's result, computed here and now."""
+        built = self._built_at(step.position)
+        if isinstance(built, Result) and built.method != SIMULATION:
+            self.method, self.times = built.method, built.times
+            return built
+        model = self.model(step.position)
+        if self.method == REPLAY:
+            return self._replayed(model)
+        if self.times is None:
+            model.require_steady_state()
+        self.target.quantity.require_in(model, self.times)
+        options = self.simulation_options(step) if self.method == SIMULATION else self.options
+        return solve_quietly(self.method, model, self.times, **options)
+
+    def _built_at(self, position: int) -> Any:
+        if position not in self._built:
+            self._built[position] = self.build(self.values[position])
+        return self._built[position]
+
+    def _replayed(self, model: Model) -> Result:
+        if not isinstance(model, Cache):
+            raise NotApplicableError("method = 'replay' runs a trace through a cache: let build return a Cache.")
+        if "requests" not in self.options:
+            raise InputError("method = 'replay' needs the trace: give requests = its path, or its ids.")
+        if model.policy == "lru" and len(model.lists) == 1:
+            return self._stack_distances.result(model.lists[0])
+        return replay(lists=model.lists, policy=model.policy, seed=self.seed, **self.options)
+
+    @cached_property
+    def _stack_distances(self) -> StackDistances:
+        """One pass over the trace serves every size of one LRU list."""
+        return StackDistances.of(**self.options)

@@ -1,0 +1,1 @@
+"""The derivatives of an observable in a parameter."""

@@ -1,0 +1,1 @@
+"""Contact networks, from lists of edges, graph formats and a program's own objects."""

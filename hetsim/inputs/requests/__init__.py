@@ -1,0 +1,1 @@
+"""Traces of requests, from tables and from the logs of web servers."""

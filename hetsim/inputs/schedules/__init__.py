@@ -1,0 +1,1 @@
+"""Schedules, from tables of times and values."""

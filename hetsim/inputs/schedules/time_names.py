@@ -1,0 +1,56 @@
+"""What the name of a column says about the times in it."""
+
+import re
+
+from hetsim.core.spec.timeline import SECONDS
+from hetsim.inputs.tables.roles import folded
+
+_UNITS = {
+    **SECONDS,
+    **dict.fromkeys(("h", "hr"), SECONDS["hour"]),
+    "min": SECONDS["minute"],
+    **dict.fromkeys(("s", "sec"), 1.0),
+    **dict.fromkeys(("ms", "msec", "milli", "millisecond"), 1e-3),
+    **dict.fromkeys(("usec", "micro", "microsecond"), 1e-6),
+    **dict.fromkeys(("nsec", "nano", "nanosecond"), 1e-9),
+}
+"""The units that a column of plain numbers may be named after, in seconds."""
+_UNITS_OF_A_TIME = {"us": 1e-6, "ns": 1e-9}
+"""These are units only in a name that says it is a time, since `cases_us` is about a country."""
+_TIME_WORDS = {"t", "ts", "time", "timestamp"}
+_BRACKETS = re.compile(r"[(\[]([a-z ]+)[)\]]")
+_WHOLE_THAT_FOLLOWS = re.compile(r"(?<![a-z])(?:of|per)(?![a-z]).*")
+"""In `time_of_day` and `cases_per_day`, the day is not what the numbers count."""
+_MULTIPLE = re.compile(rf"(?:\d|half|quarter)[-_ ]?(?:{'|'.join(_UNITS)})s?(?![a-z])")
+
+
+def unit_of(name: str) -> float | None:
+    """The seconds in the unit that a column is named after, as are `hour`, `minutes` and `time (s)`."""
+    text = name.casefold().replace("μ", "micro")
+    units = _UNITS | _UNITS_OF_A_TIME if _TIME_WORDS & set(_words(text)) else _UNITS
+    in_brackets = " ".join(_BRACKETS.findall(text))
+    for word in _words(f"{in_brackets} {_WHOLE_THAT_FOLLOWS.sub('', text)}"):
+        if length := units.get(word) or units.get(word.removesuffix("s")):
+            return length
+    return None
+
+
+def names_a_multiple(name: str) -> bool:
+    """Whether a name is one such as `15min` or `half_hour`, whose numbers may count those steps or the plain unit."""
+    return _MULTIPLE.search(name.casefold()) is not None
+
+
+def is_named_week(name: str) -> bool:
+    return re.search(r"week|woche|semaine|semana|^wk$|^kw$", folded(name)) is not None
+
+
+def part_of_a_date(name: str) -> str | None:
+    """The part of a date or of a clock time that a column is named after, such as "month" or "hour"."""
+    length = unit_of(name)
+    if length is None and "month" in folded(name):
+        return "month"
+    return next((unit for unit, seconds in SECONDS.items() if seconds == length), None)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[a-z]+", text)

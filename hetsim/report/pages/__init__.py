@@ -1,0 +1,1 @@
+"""Where summaries, tables and plots are shown: a terminal, a notebook and the HTML report."""

@@ -1,0 +1,215 @@
+"""Plots of a whole campaign: the error, the time or an observable, against a swept value or as a ranking."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from hetsim.campaign.results import Campaign
+from hetsim.compare.comparison import Comparison
+from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.result import REPLAY, SIMULATION
+from hetsim.report.estimates import peak_position, select
+from hetsim.report.plots import style
+from hetsim.report.summary.digits import Reading
+from hetsim.report.summary.figures import TRUST_ORDER, Quantity
+from hetsim.report.sweep_keys import SweepKeys
+from hetsim.support.errors import InputError, unknown
+
+NOISE = "noise"
+"""Drawn as if it were a method: the error that the simulation is expected to have."""
+MAX_RANKED = 20
+"""Labels of more points than this overlap, so a ranking keeps the best of them and the worst."""
+LOG_SPAN = 20
+"""An x axis is logarithmic if its values span this factor, and most of them lie in its lowest third."""
+LARGEST_PLAIN_TICK = 1e4
+"""Below this, a log axis reads better as 10, 100, 1000 than as powers of ten."""
+
+
+class _Mark(NamedTuple):
+    """One method's figure at one point."""
+
+    point: int
+    method: str
+    reading: Reading
+
+
+def plot_sweep(
+    campaign: Campaign,
+    what: str,
+    *,
+    against: str | None = None,
+    ax: Axes | None = None,
+    entry: int = 0,
+    log: bool | None = None,
+    peak: bool = False,
+    ranked: bool = False,
+) -> Axes:
+    """Draw `what` for every point and method, and return the axes. docs/plots.md lists the choices."""
+    keys = SweepKeys(campaign.parameters)
+    if not keys.all:
+        raise InputError("This campaign has no sweep: plot its one point, with campaign[0].plot().")
+    against = against or keys.best_axis()
+    if against not in keys.all:
+        raise unknown("swept key", against, keys.all)
+    marks = [
+        _Mark(index, method, reading)
+        for index, point in enumerate(campaign)
+        for method, reading in _readings(point, what, entry, peak)
+    ]
+    if not marks:
+        raise InputError(
+            f"No point has {what} to draw. An error needs the simulation or the exact answer, and one more method."
+        )
+
+    ax = style.axes(ax)
+    label = _label(campaign, marks, what, peak)
+    if log is None:
+        log = what in ("error", "seconds")
+    log = log and any(mark.reading.value > 0 for mark in marks)
+    if ranked:
+        _draw_ranking(ax, keys, marks, descending=Quantity(what, None, what).lower_is_better is False)
+        if log:
+            ax.set_xscale("log")
+            ax.xaxis.set_minor_formatter(NullFormatter())
+        return style.finish(ax, label, ", ".join(keys.short[key] for key in keys.naming), legend=_several(marks))
+    _draw_curves(ax, keys, marks, against)
+    if log:
+        ax.set_yscale("log")
+    return style.finish(ax, keys.short[against], label)
+
+
+def _several(marks: list[_Mark]) -> bool:
+    return len({mark.method for mark in marks}) > 1 or any(mark.reading.caveat for mark in marks)
+
+
+def _label(campaign: Campaign, marks: list[_Mark], what: str, peak: bool) -> str:
+    if what == "error":
+        return "mean per-object error"
+    first = marks[0]
+    name = style.observable_label(campaign[first.point][first.method], what, first.reading.entry)
+    if first.reading.time is None:
+        return name
+    return f"{'peak' if peak else 'final'} {name}"
+
+
+def _readings(point: Comparison, what: str, entry: int, peak: bool) -> Iterator[tuple[str, Reading]]:
+    """Each method's figure. Over time, that is an observable's last value, or its highest if `peak`."""
+    if what == "seconds":
+        yield from ((method, Reading.of(Estimate(result.seconds))) for method, result in point.items())
+        return
+    if what == "error":
+        errors = {method: error.value for method in point if (error := point.error(method)) is not None}
+        if errors and point.noise is not None:
+            errors[NOISE] = point.noise
+        yield from ((method, Reading.of(Estimate(error))) for method, error in errors.items())
+        return
+    for method, result in point.items():
+        known = result.observables if what in result.observables else {**result.observables, **result.summaries()}
+        if what not in known:
+            if method == REPLAY or any(what in other.summaries() for other in point.values()):
+                continue
+            raise unknown("observable", what, known)
+        times = result.times if what in result.observables else None
+        reading = _reading(known[what], times, entry, peak)
+        if reading is not None and reading.observed:
+            yield method, reading
+
+
+def _reading(estimate: Estimate, times: Any, entry: int, peak: bool) -> Reading | None:
+    """One number of an estimate, or None if it has no such entry."""
+    has_entries = np.ndim(estimate.value) > (0 if times is None else 1)
+    if entry >= (np.shape(estimate.value)[-1] if has_entries else 1):
+        return None
+    if has_entries:
+        estimate = select(estimate, (..., entry))
+    time = None
+    if times is not None:
+        position = peak_position(estimate) if peak else -1
+        estimate, time = select(estimate, position), float(times[position])
+    return Reading.of(estimate, time, entry if has_entries else None)
+
+
+def _draw_curves(ax: Axes, keys: SweepKeys, marks: list[_Mark], against: str) -> None:
+    """A line for each method and each setting of the other swept keys."""
+    numbers = keys.numbers(against)
+    names = [name for index in range(len(keys.parameters)) for name in keys.values(index, [against])]
+    categories = list(dict.fromkeys(names))
+    positions = numbers or [categories.index(name) for name in names]
+    other_keys = keys.independent_of(against)
+    lines: dict[tuple[str, str], list[_Mark]] = defaultdict(list)
+    for mark in sorted(marks, key=lambda mark: positions[mark.point]):
+        lines[mark.method, keys.setting(mark.point, other_keys)].append(mark)
+
+    # With a few settings, the colour tells the setting, and the marker and dashes tell the method.
+    settings = list(dict.fromkeys(keys.setting(mark.point, other_keys) for mark in marks))
+    colours = dict(zip(settings, style.SETTINGS)) if 1 < len(settings) <= len(style.SETTINGS) else {}
+    for (method, setting), line in lines.items():
+        x = [positions[mark.point] for mark in line]
+        readings = [mark.reading for mark in line]
+        values = [reading.value for reading in readings]
+        if method == NOISE:
+            style.curve(ax, SIMULATION, x, values, label="simulation's noise", linestyle=":", marker="", alpha=0.7)
+            continue
+        look: dict[str, Any] = {} if numbers else {"linestyle": ""}
+        if colours:
+            width = np.interp(settings.index(setting), [0, len(settings) - 1], [2.8, 1])  # so that equal lines show
+            look |= {"color": colours[setting], "label": "_", "linewidth": width}
+        low, high = [reading.low for reading in readings], [reading.high for reading in readings]
+        if low != high:
+            look |= {"low": low, "high": high}
+        style.curve(ax, method, x, values, marked=[reading.caveat is not None for reading in readings], **look)
+    for setting, colour in colours.items():
+        ax.plot([], [], color=colour, linewidth=4, label=style.literal(setting))
+    for method in dict.fromkeys(mark.method for mark in marks if colours and mark.method != NOISE):
+        style.curve(ax, method, [], [], color="0.3")
+
+    if numbers is None:
+        style.name_ticks(ax, categories)
+    else:
+        _scale_x_axis(ax, numbers)
+
+
+def _scale_x_axis(ax: Axes, numbers: list[float]) -> None:
+    least, most = min(numbers), max(numbers)
+    if least > 0 and most >= LOG_SPAN * least and np.median(numbers) < most / 3:
+        ax.set_xscale("log")
+        if least >= 1 and most < LARGEST_PLAIN_TICK:
+            ax.xaxis.set_major_formatter(ScalarFormatter())
+            ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _draw_ranking(ax: Axes, keys: SweepKeys, marks: list[_Mark], descending: bool) -> None:
+    """A row for each point, the best on top. The most trusted method's figure is a bar, and sets the order."""
+    marks = [mark for mark in marks if mark.method != NOISE]
+    leading: dict[int, _Mark] = {}
+    for mark in sorted(marks, key=lambda mark: TRUST_ORDER.index(mark.method)):
+        leading.setdefault(mark.point, mark)
+    order = sorted(leading.values(), key=lambda mark: mark.reading.value, reverse=descending)
+    if len(order) > MAX_RANKED:
+        ax.set_title(
+            f"the first {MAX_RANKED - 1} of {len(order):,} points, and the last", loc="right", fontsize="small"
+        )
+        order[MAX_RANKED - 1 : -1] = []
+    rows = {mark.point: row for row, mark in enumerate(order)}
+
+    for row, mark in enumerate(order):
+        reading = mark.reading
+        ax.barh(row, reading.value, height=0.6, color=style.METHODS[mark.method]["color"], alpha=0.15 if row else 0.45)
+        end = max(
+            other.reading.high for other in marks if other.point == mark.point and np.isfinite(other.reading.high)
+        )
+        ax.annotate(reading.text(4), (end, row), (7, 0), textcoords="offset points", va="center", fontsize="small")
+    for method in dict.fromkeys(mark.method for mark in marks):
+        own = [mark for mark in marks if mark.method == method and mark.point in rows]
+        values, heights = [mark.reading.value for mark in own], [rows[mark.point] for mark in own]
+        ax.plot(values, heights, **style.look(method, linestyle=""))
+        low, high = [mark.reading.low for mark in own], [mark.reading.high for mark in own]
+        ax.hlines(heights, low, high, color=style.METHODS[method]["color"])
+        style.stars(ax, values, heights, [mark.reading.caveat is not None for mark in own])
+    ax.set_yticks(range(len(order)), [style.literal(", ".join(keys.values(mark.point))) for mark in order])
+    ax.invert_yaxis()
+    ax.margins(x=0.4)  # room for the figures beside the bars

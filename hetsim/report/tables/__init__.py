@@ -1,0 +1,1 @@
+"""Every number of a result: the full tables, and the exports."""
