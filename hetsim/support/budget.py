@@ -1,6 +1,6 @@
 """A bound on the work that an optional computation may take.
 
-Work is counted in array entries, not in seconds, so that the outcome does not depend on the machine.
+Work is counted as in `work.py`, not in seconds, so that the outcome does not depend on the machine.
 Only a caller that has a cap on its time anyway adds a deadline.
 """
 
@@ -12,9 +12,7 @@ from dataclasses import dataclass
 
 from hetsim.support.clock import work_clock
 from hetsim.support.errors import SolverError
-
-CALL = 4_000
-"""What starting a few dozen NumPy operations costs, in entries. An entry takes some nanoseconds."""
+from hetsim.support.work import CALL
 
 
 class BudgetSpentError(SolverError):
