@@ -12,11 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from hetsim.core.compiled.system import Factor
-from hetsim.exact.background import in_background
 from hetsim.exact.state_table import StateTable
 from hetsim.support.arrays import Array
 from hetsim.support.limits import require_memory
-from hetsim.support.progress import report_progress
+from hetsim.support.progress import in_background, report_progress
 
 ENTRIES_PER_BATCH = 400_000
 """States times columns. A batch's temporary arrays stay small at this size, and so does Python's share."""

@@ -8,11 +8,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, gcrotmk, splu, spsolve_triangular
 
-from hetsim.exact.background import in_background
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 from hetsim.support.jit import kernel
-from hetsim.support.progress import report_progress
+from hetsim.support.progress import in_background, report_progress
 
 ELIMINATION_UP_TO = 2_000
 """The most states for dense elimination, which is the most accurate method and then takes up to a second."""

@@ -19,11 +19,10 @@ from scipy.special import gammaln
 
 from hetsim.core.compiled.formula import is_rate
 from hetsim.core.spec.schedule import Schedule, before, segments
-from hetsim.exact.background import in_background
 from hetsim.exact.explorer import MarkovChain, VaryingRates
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError, TooLargeError
-from hetsim.support.progress import report_progress
+from hetsim.support.progress import in_background, report_progress
 
 SQUARING_UP_TO = 4_000
 """The most states for a dense transition matrix, which then takes 128 MB and a few seconds a product."""

@@ -1,4 +1,4 @@
-"""Numba decorators whose kernels are kept on disk; see `kernel_cache.py`."""
+"""The decorators that compile functions with Numba. Kernels are kept on disk; see `kernel_cache.py`."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -6,33 +6,32 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core.cgutils import unpack_tuple
-from numba.extending import intrinsic, overload_method
+from numba.extending import overload, overload_method
 
-from hetsim.support.helper_compiler import HelperCompiler
-from hetsim.support.kernel_cache import KernelCache, cache_folders
+from hetsim.support import kernel_keys, numba_internals
+from hetsim.support.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 PACKAGE = Path(__file__).parent.parent
+_COMMON = {"nogil": True, "error_model": "numpy"}
+_HELPER = _COMMON | numba_internals.options(allocates=False, called_from_python=False, own_machine_code=False)
+_parts: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and cannot allocate arrays.
-
-    Without Numba's runtime, handing an array to a helper costs no atomic reference count.
-    """
-    return _cached(_compile(function, _nrt=False))
+    """Compile a function that Python calls. It releases the GIL and cannot allocate arrays."""
+    return _cached(function, allocates=False, called_from_python=True)
 
 
 def allocating_kernel(function: Function) -> Function:
     """Like `kernel`, for code that makes arrays of its own."""
-    return _cached(_compile(function, _nrt=True))
+    return _cached(function, allocates=True, called_from_python=True)
 
 
 def inline(function: Function) -> Function:
     """Compile a helper into the kernels that call it."""
-    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, pipeline_class=HelperCompiler)
+    return numba.njit(function, forceinline=True, **_HELPER)
 
 
 def subroutine(function: Function) -> Function:
@@ -40,52 +39,55 @@ def subroutine(function: Function) -> Function:
 
     Unlike a `kernel` it gets no entry from Python, which is slow to compile for arguments that hold many arrays.
     """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, pipeline_class=HelperCompiler)
+    return numba.njit(function, **_HELPER)
 
 
 def separate(function: Function) -> Function:
     """Compile a large part of a kernel on its own, and only if it is needed. Kernels reach it by `call_at`.
 
     An ordinary call would compile the part whether it runs or not, and optimise it once more for each caller.
+    All such parts take arguments of the same types, and return a bool.
     """
-    return _cached(_compile(function, _nrt=False, no_cpython_wrapper=True))
+    _parts.append(_cached(function, allocates=False, called_from_python=False))
+    return _parts[-1]
 
 
 def address_of(part: Any, *arguments: Any) -> int:
-    """Where the machine code of a `separate` part starts, for arguments of the same types as these."""
-    types = tuple(map(numba.typeof, arguments))
-    part.compile(types)
-    compiled = part.overloads[types]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    """A number above 0, by which `call_at` finds a `separate` part for arguments of the same types as these."""
+    if numba_internals.IS_TESTED:
+        return numba_internals.machine_address(part, tuple(map(numba.typeof, arguments)))
+    return _parts.index(part) + 1
 
 
-@intrinsic
-def call_at(typing_context: Any, address: Any, arguments: Any) -> Any:
-    """In a kernel, call a part that returns a bool. The tuple of `arguments` has the types that `address_of` saw."""
+def _call_numbered(number: int, arguments: tuple[Any, ...]) -> Any:
+    """`call_at` by Numba's public means, which compile every part into the caller."""
+    return _parts[number - 1](*arguments)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        convention, types = context.call_conv, arguments.types
-        part = builder.inttoptr(values[0], convention.get_function_type(numba.boolean, types).as_pointer())
-        _, result = convention.call_function(builder, part, numba.boolean, types, unpack_tuple(builder, values[1]))
-        return result
 
-    return numba.boolean(address, arguments), generate
+@overload(_call_numbered, strict=False)
+def _call_numbered_in_a_kernel(number: Any, arguments: Any) -> Any:
+    def among(parts: list[Any]) -> Any:
+        last, count = parts[-1], len(parts)
+        if count == 1:
+            return lambda number, arguments: last(*arguments)
+        earlier = numba.njit(among(parts[:-1]))
+        return lambda number, arguments: last(*arguments) if number == count else earlier(number, arguments)
+
+    return among(_parts)
+
+
+call_at = numba_internals.call_machine_address if numba_internals.IS_TESTED else _call_numbered
+"""In a kernel, `call_at(address, arguments)` calls a `separate` part with a tuple of arguments."""
 
 
 def kernel_methods(*methods: Callable[..., Any]) -> None:
     """Let kernels call these methods of a protocol on any NamedTuple. Each is compiled into its caller.
 
-    One loop can then serve many models. Passing it a compiled function instead would defeat the cache.
-    A tuple that lacks a method gets the protocol's own, which does nothing.
+    One loop can then serve many models. A tuple that lacks a method gets the protocol's own, which does nothing.
     """
-    options = {
-        "_nrt": False,
-        "forceinline": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "pipeline_class": HelperCompiler,
-    }
+    options = _HELPER | {"forceinline": True}
     for method in methods:
+        kernel_keys.METHODS[method.__name__] = method
         register = overload_method(numba.types.BaseNamedTuple, method.__name__, jit_options=options, strict=False)
         register(_finder(method))
 
@@ -98,10 +100,7 @@ def _finder(method: Callable[..., Any]) -> Callable[..., Any]:
     return find
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    return numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-
-
-def _cached(compiled: Any) -> Any:
-    compiled._cache = KernelCache(compiled.py_func, cache_folders(PACKAGE))
+def _cached(function: Callable[..., Any], **needs: bool) -> Any:
+    compiled = numba.njit(function, **_COMMON, **numba_internals.options(own_machine_code=True, **needs))
+    numba_internals.keep_in(KernelCache(compiled, PACKAGE), compiled)
     return compiled

@@ -10,11 +10,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import llvmlite
 import numba
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserProvidedCacheLocator
+import numpy as np
 
-LONGEST_NAME = 140
-"""What Numba adds to the folder's path. Some systems limit the whole to 260 characters."""
+from hetsim.support.kernel_keys import kernel_key
+
 NOTICE = "hetsim is compiling its kernels, which takes some seconds for each new kind of model."
 
 
@@ -28,28 +29,13 @@ class Folders(NamedTuple):
     read_only: tuple[Path, ...]
 
 
-def kernel_sources(package: Path) -> list[Path]:
-    """The files that compile something, and those beside them that lay out what is compiled."""
-    return [
-        path
-        for path in sorted(package.rglob("*.py"))
-        if "engines" in path.relative_to(package).parts
-        or path.stem in ("jit", "offers")
-        or b"support.jit" in path.read_bytes()
-    ]
-
-
 @cache
 def cache_folders(package: Path) -> Folders:
-    """The folders for a package's kernels, up to the first that can be written. They are named for its kernel sources.
-
-    Numba watches only a kernel's own file, and would miss an edit to a helper or a constant in another.
-    """
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources(package))).hexdigest()
+    """The folders for a package's kernels, up to the first that can be written."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     read_only: list[Path] = []
     for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(package / "__pycache__"), user_cache)):
-        folder = Path(root, f"hetsim-kernels-{digest[:16]}")
+        folder = Path(root, "hetsim-kernels")
         if is_writable(folder):
             return Folders(folder, tuple(read_only))
         if os.path.isdir(folder):
@@ -61,68 +47,49 @@ def is_writable(folder: Path) -> bool:
     """Whether kernels can be saved in this folder, which is made if need be."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.NamedTemporaryFile(dir=folder, prefix="x" * LONGEST_NAME).close()
+        tempfile.NamedTemporaryFile(dir=folder).close()
     except OSError:
         return False
     return True
 
 
-class _Locator(UserProvidedCacheLocator):
-    """Accepts a folder that cannot be written, and sources whose times have changed, as they do in an image."""
+class KernelCache:
+    """One kernel's compiled versions, each in a file that is named by its key.
 
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
-        return cls(function, file)
+    There is no index that could point at another version's code. A file starts with a digest of its key and its code,
+    so one that is damaged or misplaced is not loaded, and costs one compilation.
+    """
 
-    def get_source_stamp(self) -> int:
-        return 0  # the folder's name stands for the sources
+    def __init__(self, function: Callable[..., Any], package: Path) -> None:
+        self.function, self.package = function, package
 
-
-class _Implementation(CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
-
-
-class _FolderCache(FunctionCache):
-    """One kernel's compiled versions in one folder. A damaged file, as a crash leaves, costs one compilation."""
-
-    _impl_class = _Implementation
-
-    def __init__(self, function: Callable[..., Any], folder: Path | None) -> None:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            super().__init__(function)
-        finally:
-            numba.config.CACHE_DIR = theirs
-        if folder is None:
-            self.disable()
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # damaged pickles fail in many ways
+    def load(self, types: tuple[Any, ...], processor: Any, rebuild: Callable[[bytes], Any]) -> Any:
+        """What `rebuild` makes of the stored code, or None. Numba compiles what is not found, so that is announced."""
+        writable, read_only = cache_folders(self.package)
+        name = self._file_name(types, processor)
+        for folder in filter(None, (writable, *read_only)):
             with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*arguments)
-
-
-class KernelCache(_FolderCache):
-    """One kernel's compiled versions in all the folders. Numba compiles what is not found, so a miss is announced."""
-
-    def __init__(self, function: Callable[..., Any], folders: Folders) -> None:
-        super().__init__(function, folders.writable)
-        self._folders = folders
-        self._read_only = [_FolderCache(function, folder) for folder in folders.read_only]
-
-    def load_overload(self, *arguments: Any) -> Any:
-        for load in (super().load_overload, *(other.load_overload for other in self._read_only)):
-            if (compiled := load(*arguments)) is not None:
-                return compiled
-        _announce(self._folders.writable)
+                seal, _, code = (folder / name).read_bytes().partition(b"\n")
+                if seal == _seal(name, code) and (compiled := rebuild(code)) is not None:
+                    return compiled
+        _announce(writable)
         return None
+
+    def save(self, types: tuple[Any, ...], processor: Any, code: bytes) -> None:
+        if folder := cache_folders(self.package).writable:
+            name = self._file_name(types, processor)
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                Path(scratch, name).write_bytes(_seal(name, code) + b"\n" + code)
+                Path(scratch, name).replace(folder / name)
+
+    def _file_name(self, types: tuple[Any, ...], processor: Any) -> str:
+        versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+        key = kernel_key(self.function, types, processor, versions, numba.config.BOUNDSCHECK)
+        return f"{self.function.__name__}-{key[:32]}"
+
+
+def _seal(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + code).hexdigest().encode()
 
 
 @cache

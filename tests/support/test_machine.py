@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from hetsim.support import kernel_cache, machine
+from hetsim.support import machine
 
 
 @pytest.mark.parametrize(
@@ -23,16 +23,3 @@ def test_workers_respect_affinity_and_container_limits(tmp_path, monkeypatch, fi
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
     assert machine.default_workers() == workers
-
-
-def test_the_kernel_cache_follows_helpers_and_survives_having_no_folder(tmp_path, monkeypatch):
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "helper.py"))
-    folders = []
-    for version in (1, 2):
-        (tmp_path / "helper.py").write_text(f"import hetsim.support.jit  # {version}")
-        folders.append(kernel_cache.cache_folders.__wrapped__(tmp_path).writable)
-    assert folders[0] != folders[1]
-    (tmp_path / "__pycache__").rename(tmp_path / "moved")
-    (tmp_path / "__pycache__").touch()
-    assert kernel_cache.cache_folders.__wrapped__(tmp_path).writable is None
