@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core.results import display
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import SIMULATION, Result
@@ -34,7 +35,7 @@ class Error(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Mapping[str, Result]):
+class Comparison(display.Displayed, Mapping[str, Result]):
     """One model's results, as a mapping from a method's name to its `Result`.
 
     A campaign has one for each point of its sweep. `Comparison.of` makes one from results that were computed in Python.
@@ -207,17 +208,10 @@ class Comparison(Mapping[str, Result]):
         Raises:
             InputError: If the results do not hold what was asked for.
         """
-        from hetsim.report.plots.point import plot
-
-        return plot(self, what, ax=ax, **options)
+        return display.plot(self, what, ax=ax, **options)
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self) or 'nothing yet'}: {self.description}>"
-
-    def _repr_html_(self) -> str:
-        from hetsim.report.pages.notebook import comparison_html
-
-        return comparison_html(self)
 
 
 def joined_datasets(datasets: list[Any], axis: str) -> Any:

@@ -10,6 +10,7 @@ from hetsim.compare.agreement import AGREES, Check, Judgement, Pair
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.tolerance import Tolerance
 from hetsim.core.results import caveats
+from hetsim.core.results.display import Displayed
 from hetsim.core.results.result import METHODS, REPLAY, SIMULATION
 from hetsim.support import checks
 from hetsim.support.arrays import Array, same_width
@@ -20,7 +21,7 @@ CHECKED_BY_DEFAULT = tuple(method for method in METHODS if method != REPLAY)
 
 
 @dataclass(frozen=True, repr=False)
-class Validation:
+class Validation(Displayed):
     """What `hetsim.validate` returns. It is true if it has `passed`.
 
     Attributes:
@@ -64,11 +65,6 @@ class Validation:
 
     def __repr__(self) -> str:
         return f"<Validation: {self.summary()}>"
-
-    def _repr_html_(self) -> str:
-        from hetsim.report.pages.notebook import validation_html
-
-        return validation_html(self)
 
 
 class NothingToValidateError(InputError):

@@ -149,7 +149,11 @@ def test_a_caveat_is_said_once_and_only_for_what_is_shown():
 @given(st.lists(st.booleans(), min_size=30, max_size=30).filter(any))
 def test_a_stored_place_covers_every_time_that_it_marked(marks):
     times = np.linspace(0, 1e-3, 30)
-    (reason,) = reasons(caveats.sentence([caveats.Caveat("a cause", "a remedy", np.array(marks))], times))
+    (reason,) = reasons(
+        caveats.sentence(
+            caveats.placed([caveats.Caveat("a cause", "a remedy", np.array(marks))], np.shape(marks), times)
+        )
+    )
     assert (reason.cause, reason.remedy) == ("A cause", "a remedy")
     assert all(reason.covers(Reading(1, 1, 1, time=time)) for time in times[marks])
 

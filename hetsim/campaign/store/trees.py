@@ -18,8 +18,14 @@ LONGEST_INLINE = 16
 
 def result_tree(result: Result) -> dict[str, Any]:
     """All of a result but its recordings."""
-    fields = {name: value for name, value in vars(result).items() if name != "recordings"}
-    return fields | {"observables": {name: vars(estimate) for name, estimate in result.observables.items()}}
+    fields = {
+        name: value
+        for name, value in vars(result).items()
+        if name not in ("recordings", "caveats", "notes", "meanings")
+    }
+    return fields | {
+        "observables": {name: vars(estimate) | {"caveats": ()} for name, estimate in result.observables.items()}
+    }
 
 
 def result_from_tree(tree: dict[str, Any]) -> Result:

@@ -1,11 +1,14 @@
-"""Reasons not to trust a number, and the one sentence that reports them."""
+"""Reasons not to trust a number, as records, and the one sentence that reports them to a user."""
 
 import re
 from collections.abc import Iterable, Sequence
+from enum import StrEnum, auto
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core.results.remedies import Remedy, alternatives
 from hetsim.support.arrays import Array
 
 STATED_ERROR = 0.2
@@ -14,32 +17,87 @@ MAX_RANGES = 4
 """More ranges of entries or times than this would crowd out the caveat itself, so only their extent is given."""
 
 
-class Caveat(NamedTuple):
+class Kind(StrEnum):
+    """What sort of thing may be wrong. Code decides by the kind, never by the words. Result files store these names."""
+
+    # Simulation
+    FEW_EVENTS = auto()
+    NEVER_SEEN = auto()
+    UNMOVED = auto()
+    NOT_MIXED = auto()
+    DRIFTING = auto()
+    SHORT_WARMUP = auto()
+    SHORT_DURATION = auto()
+    PRECISION_MISSED = auto()
+    CUT_SHORT = auto()
+    NO_CONTROL = auto()
+    # First passage and splitting
+    POOR_SCORE = auto()
+    UNSETTLED_HAZARD = auto()
+    # The chain itself
+    DIES_OUT = auto()
+    METASTABLE = auto()
+    UNSTABLE = auto()
+    NO_VALUE = auto()
+    # Approximations
+    FLUCTUATIONS = auto()
+    RUNAWAY = auto()
+    ESCAPE = auto()
+    UNFELT = auto()
+    SPARSE_NETWORK = auto()
+    CAPPED_RATE = auto()
+    NEGATIVE = auto()
+    TRUNCATED = auto()
+    UNRESOLVED = auto()
+    CONTINUUM = auto()
+    UNCHECKED = auto()
+    # Decisions, fits and samples
+    KINK = auto()
+    NOISE = auto()
+    UNDECIDED = auto()
+    POOR_FIT = auto()
+    FEW_POINTS = auto()
+    OTHER = auto()
+
+
+class _Caveat(NamedTuple):
+    kind: Kind
+    cause: str
+    remedies: tuple[Remedy, ...] = ()
+    where: Any = True
+    place: str = ""
+
+
+class Caveat(_Caveat):
     """One reason not to trust some numbers.
 
     Attributes:
-        cause: What may be wrong.
-        remedy: What the user can do about it.
+        kind: What sort of thing may be wrong.
+        cause: The same in words: a clause in lower case, with no full stop.
+        remedies: What the user can do about it. Each is enough by itself, and the best comes first.
         where: Marks the entries that it is about. A caveat about a whole result marks times, or is just True.
+        place: `where` in words, such as "entries 5 to 8, at time 2". `with_caveats` fills it in.
     """
 
-    cause: str
-    remedy: str
-    where: Any = True
+    def __new__(cls, kind: Any, *fields: Any, **named: Any) -> "Caveat":
+        if isinstance(kind, Kind):
+            return super().__new__(cls, kind, *fields, **named)
+        return super().__new__(cls, Kind.OTHER, kind, (Remedy(fields[0]),), *fields[1:], **named)
 
 
-def sentence(caveats: Sequence[Caveat], times: Array | None) -> str:
-    """Each caveat's cause, place and remedy."""
-    clauses = [f"{caveat.cause}{place(np.asarray(caveat.where), times)}: {caveat.remedy}" for caveat in caveats]
+def sentence(caveats: Sequence[Caveat]) -> str:
+    """Each caveat's cause, place and remedies. Neighbours with the same remedies give them once."""
+    clauses = []
+    for remedies, alike in groupby(caveats, lambda caveat: caveat.remedies):
+        causes = "; ".join(caveat.cause + (f" ({caveat.place})" if caveat.place else "") for caveat in alike)
+        clauses.append(f"{causes}: {alternatives(remedies)}" if remedies else causes)
     text = "; ".join(clauses)
     starts_with_an_argument = re.match(r"\w*_|\w+ =", text)
-    if not starts_with_an_argument:
-        text = text[0].upper() + text[1:]
-    return f"{text}."
+    return f"{text if starts_with_an_argument else text[0].upper() + text[1:]}."
 
 
-def summarise(caveats: Iterable[Caveat], shape: tuple[int, ...], times: Array | None) -> tuple[str | None, Any]:
-    """The sentence for an estimate of this shape, and the entries that it marks.
+def placed(caveats: Iterable[Caveat], shape: tuple[int, ...], times: Array | None) -> tuple[Caveat, ...]:
+    """The caveats of an estimate, each with a `where` of this shape and with its `place`.
 
     A caveat is left out if earlier ones already mark all of its entries.
     """
@@ -50,20 +108,20 @@ def summarise(caveats: Iterable[Caveat], shape: tuple[int, ...], times: Array | 
             continue
         where = np.broadcast_to(where.reshape(where.shape + (1,) * (len(shape) - where.ndim)), shape)
         if (where & ~marked).any():
-            kept.append(caveat._replace(where=where))
+            kept.append(caveat._replace(where=where, place=place(where, times)))
             marked |= where
-    return (sentence(kept, times), marked[()]) if kept else (None, None)
+    return tuple(kept)
 
 
 def place(where: Array, times: Array | None) -> str:
-    """Such as ' (entries 5 to 8, at time 2)'. Empty for a single number."""
+    """Such as 'entries 5 to 8, at time 2'. Empty for a single number."""
     parts = []
     if where.ndim > (times is not None):
         entries: Any = where.reshape(-1, where.shape[-1]).any(axis=0)
         parts.append("all entries" if entries.all() else _ranges(entries, np.arange(len(entries)), "entry", "entries"))
     if where.ndim and times is not None:
         parts.append("at " + _ranges(where.reshape(len(times), -1).any(axis=1), times, "time", "times"))
-    return f" ({', '.join(parts)})" if parts else ""
+    return ", ".join(parts)
 
 
 def _ranges(chosen: Any, names: Array, singular: str, plural: str) -> str:

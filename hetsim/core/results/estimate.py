@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.core.results.caveats import Caveat, summarise
+from hetsim.core.results.caveats import Caveat, placed, sentence
 from hetsim.support.arrays import Array
 
 
@@ -25,6 +25,7 @@ class Estimate:
         variance: How much the quantity itself fluctuates. From the refined and the exact solvers.
         caveat: None, or one sentence on why not to trust this estimate, and what to do about it.
         marked: True for the entries that the caveat is about.
+        caveats: The records from which that sentence and those marks were made.
     """
 
     value: Any
@@ -36,14 +37,28 @@ class Estimate:
     variance: Any = None
     caveat: str | None = None
     marked: Any = None
+    caveats: tuple[Caveat, ...] = ()
 
     def parts(self) -> dict[str, Any]:
         """The numbers that this method gives, each with the shape of `value`."""
-        return {name: part for name, part in vars(self).items() if part is not None and name != "caveat"}
+        numbers = {name: part for name, part in vars(self).items() if name not in ("caveat", "caveats")}
+        return {name: part for name, part in numbers.items() if part is not None}
 
-    def with_caveats(self, caveats: Iterable[Caveat], times: Array | None) -> "Estimate":
-        text, marked = summarise(caveats, np.shape(self.value), times)
-        return replace(self, caveat=text, marked=marked)
+    def with_caveats(self, caveats: Iterable[Caveat], times: Array | None = None) -> "Estimate":
+        """This estimate with these caveats in place of its own. `times` are those of its first axis, if it has any."""
+        kept = placed(caveats, np.shape(self.value), times)
+        if not kept:
+            return replace(self, caveat=None, marked=None, caveats=())
+        marked = np.any([caveat.where for caveat in kept], axis=0)
+        return replace(self, caveat=sentence(kept), marked=marked, caveats=kept)
+
+    def at(self, index: Any) -> "Estimate":
+        """The estimate at a NumPy index, such as (..., entry), with only the caveats that are about that part."""
+        parts = {name: np.asarray(part)[index][()] for name, part in self.parts().items()}
+        if not np.any(parts.get("marked")):
+            return Estimate(**parts | {"marked": None})
+        caveats = (caveat._replace(where=caveat.where[index]) for caveat in self.caveats)
+        return Estimate(**parts, caveat=self.caveat, caveats=tuple(own for own in caveats if own.where.any()))
 
     def __repr__(self) -> str:
         with np.printoptions(precision=7, threshold=8):

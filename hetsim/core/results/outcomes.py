@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import bdtr
 
-from hetsim.core.results import intervals
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results import display, intervals
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.remedies import MORE_REPLICAS
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
@@ -22,7 +23,6 @@ BAND = 0.9
 BAND_VALUES, LEAST_BAND_REPLICAS, MOST_BAND_REPLICAS = 400_000, 100, 2_000
 """The band is made from 3 MB of values an entry. A hundred replicas leave five beyond each of its edges, and with two
 thousand the edges are smooth to the eye."""
-MORE_REPLICAS = "use more replicas"
 
 
 def of_runs(runs: Array, times: Array) -> Array:
@@ -73,10 +73,15 @@ class Outcome:
         high = value + np.where(skewness > 0, skewed_t, t) * error
         estimate = Estimate(value, low, high, error)
         caveats = [
-            Caveat("the outcome was the same in every replica", MORE_REPLICAS, ~varied),
-            Caveat("the mean rests on a few extreme replicas", MORE_REPLICAS, events < intervals.FEW_EVENTS),
+            Caveat(Kind.NEVER_SEEN, "the outcome was the same in every replica", (MORE_REPLICAS,), ~varied),
+            Caveat(
+                Kind.FEW_EVENTS,
+                "the mean rests on a few extreme replicas",
+                (MORE_REPLICAS,),
+                events < intervals.FEW_EVENTS,
+            ),
         ]
-        return estimate.with_caveats(caveats, None)
+        return estimate.with_caveats(caveats)
 
     def quantile(self, share: float) -> Estimate:
         """The value that a share of the runs stay at or below.
@@ -98,7 +103,14 @@ class Outcome:
             np.quantile(self.samples, share, axis=0, method="inverted_cdf"), ordered[below], ordered[above + 1]
         )
         return estimate.with_caveats(
-            [Caveat("too few replicas lie beyond this quantile", MORE_REPLICAS, below == 0 or above == count)], None
+            [
+                Caveat(
+                    Kind.FEW_EVENTS,
+                    "too few replicas lie beyond this quantile",
+                    (MORE_REPLICAS,),
+                    below == 0 or above == count,
+                )
+            ]
         )
 
     def probability(self, *, above: float | None = None, below: float | None = None) -> Estimate:
@@ -135,9 +147,7 @@ class Outcome:
         Returns:
             The axes.
         """
-        from hetsim.report.plots.outcomes import plot_outcome
-
-        return plot_outcome(self, ax, **options)
+        return display.plot(self, ax, **options)
 
     def __repr__(self) -> str:
         return f"<Outcome: {self.name} in {len(self.samples):,} replicas>"

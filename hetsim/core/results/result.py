@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.core.results import outcomes
-from hetsim.core.results.caveats import Caveat, sentence
+from hetsim.core.results import display, outcomes, remedies
+from hetsim.core.results.caveats import Caveat, place, sentence
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.meanings import Meaning
 from hetsim.core.results.outcomes import Outcome
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -71,7 +72,7 @@ class Recordings(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(display.Displayed):
     """One method's answer for one model.
 
     Attributes:
@@ -92,6 +93,9 @@ class Result:
         warnings: Reservations about the answer.
         caveat: None, or why not to trust the result as a whole. Each observable has a caveat of its own.
         details: The arrays behind `outcome`, `response_time` and `hetsim.difference`; see docs/format.md.
+        caveats: The records behind `caveat`, which mark every observable.
+        notes: The records behind the other `warnings`, which mark nothing.
+        meanings: What the model says about its observables.
     """
 
     method: str
@@ -112,6 +116,9 @@ class Result:
     recordings: Recordings | None = None
     caveat: str | None = None
     details: Mapping[str, Array] = field(default_factory=dict)
+    caveats: tuple[Caveat, ...] = ()
+    notes: tuple[Caveat, ...] = ()
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -123,18 +130,37 @@ class Result:
                 if name not in observables and observables[bottom].value > 0:
                     observables[name] = Estimate(observables[top].value / observables[bottom].value)
         states = model.state_names(probabilities.shape[-1])
+        fields.setdefault("meanings", getattr(model, "meanings", {}))
         return cls(method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields)
 
-    def with_caveats(self, model: "Model", whole: Sequence[Caveat], own: Mapping[str, Sequence[Caveat]]) -> "Result":
-        """This result with caveats, from caveats about the `whole` of it and each observable's `own`."""
-        whole = [caveat for caveat in whole if np.any(caveat.where)]
-        observables = {}
+    def with_caveats(
+        self, model: "Model", whole: Sequence[Caveat], own: Mapping[str, Sequence[Caveat]], notes: Sequence[Caveat] = ()
+    ) -> "Result":
+        """This result with all the reservations of its run, whose remedies are merged here. Call it once.
+
+        Args:
+            model: The model that was solved. Remedies that cannot work for it are dropped.
+            whole: Caveats about the whole result.
+            own: Caveats about single observables, by name.
+            notes: Warnings that mark no number.
+        """
+        groups = [[caveat for caveat in group if np.any(caveat.where)] for group in (whole, notes, *own.values())]
+        working = iter(remedies.merged([caveat.remedies for group in groups for caveat in group]))
+        whole, notes, *rest = [[caveat._replace(remedies=next(working)) for caveat in group] for group in groups]
+        own, observables = dict(zip(own, rest)), {}
         for name, estimate in self.observables.items():
             caveats = [caveat for source in (name, *model.ratios.get(name, ())) for caveat in own.get(source, ())]
             observables[name] = estimate.with_caveats([*whole, *caveats], self.times)
-        sentences = [sentence([caveat], self.times) for caveat in whole]
-        caveat = sentences[0] if sentences else None
-        return replace(self, observables=observables, warnings=(*sentences, *self.warnings), caveat=caveat)
+        whole = [caveat._replace(place=place(np.asarray(caveat.where), self.times)) for caveat in whole]
+        sentences = [sentence([caveat]) for caveat in (*whole, *notes)]
+        return replace(
+            self,
+            observables=observables,
+            warnings=(*sentences, *self.warnings),
+            caveat=sentences[0] if whole else None,
+            caveats=tuple(whole),
+            notes=tuple(notes),
+        )
 
     def observable(self, which: str | ArrayLike) -> Estimate:
         """One observable's estimate. If it has a caveat, that is also raised as a warning.
@@ -337,9 +363,7 @@ class Result:
         Raises:
             InputError: There is no such plot for this result.
         """
-        from hetsim.report.plots.point import plot
-
-        return plot({self.method: self}, what, ax=ax, **options)
+        return display.plot(self, what, ax=ax, **options)
 
     def announced(self) -> "Result":
         """This result, after raising each of its `warnings` at the user's call of the solver."""
@@ -351,8 +375,3 @@ class Result:
         when = "steady state" if self.times is None else f"{len(self.times)} times"
         rows, states = self.probabilities.shape[-2:]
         return f"<Result: {self.method}, {when}, {rows:,} x {states} probabilities; {', '.join(self.observables)}>"
-
-    def _repr_html_(self) -> str:
-        from hetsim.report.pages.notebook import result_html
-
-        return result_html(self)

@@ -1,5 +1,7 @@
 """What a notebook shows: the summary, with the full table folded beneath it."""
 
+from functools import singledispatch
+
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
@@ -9,26 +11,34 @@ from hetsim.report.summary.compose import Decision, Summary, add_decision, summa
 from hetsim.report.tables import full as tables
 
 
-def result_html(result: Result) -> str:
-    return comparison_html(Comparison({result.method: result}))
-
-
-def comparison_html(point: Comparison) -> str:
-    return render("notebook.html", summary=summarise(point), full=tables.comparison_table(point))
-
-
-def campaign_html(campaign: Campaign) -> str:
-    full = tables.comparison_table(campaign[0]) if len(campaign) == 1 else tables.overview_table(campaign)
-    return render("notebook.html", summary=summarise(campaign), full=full)
-
-
-def answer_html(decision: Decision) -> str:
-    """The answer of a search or of a sensitivity."""
+@singledispatch
+def html(decision: Decision) -> str:
+    """The HTML of a result of any type. One that is not listed below gives its own sentence, caveat and plot."""
     summary = Summary()
     add_decision(summary, decision)
     return render("notebook.html", summary=summary, full=None)
 
 
+answer_html = html
+
+
+@html.register
+def result_html(result: Result) -> str:
+    return comparison_html(Comparison({result.method: result}))
+
+
+@html.register
+def comparison_html(point: Comparison) -> str:
+    return render("notebook.html", summary=summarise(point), full=tables.comparison_table(point))
+
+
+@html.register
+def campaign_html(campaign: Campaign) -> str:
+    full = tables.comparison_table(campaign[0]) if len(campaign) == 1 else tables.overview_table(campaign)
+    return render("notebook.html", summary=summarise(campaign), full=full)
+
+
+@html.register
 def validation_html(validation: Validation) -> str:
     verdict, table = validation.summary(), tables.validation_table(validation)
     table.notes = [note for note in table.notes if note != verdict]

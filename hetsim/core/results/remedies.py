@@ -1,0 +1,87 @@
+"""What a user can do about a caveat, and the one step that merges a run's remedies and drops those that cannot work."""
+
+from collections.abc import Collection, Iterable, Sequence
+from enum import StrEnum, auto
+from typing import NamedTuple
+
+
+class Need(StrEnum):
+    """What a remedy takes."""
+
+    NOTHING = auto()
+    EXACT_SOLVER = auto()
+    """A model that is small enough to be solved exactly."""
+    APPROXIMATION = auto()
+    """A model that rules can express."""
+    TIME = auto()
+    """More computing time, which a run that met its cap on the time does not have."""
+
+
+class Remedy(NamedTuple):
+    """One thing to do about a caveat.
+
+    Attributes:
+        advice: An order in lower case. With `least`, it has a {} in the place of that number.
+        needs: What it takes.
+        least: The lowest value that a setting should get. Of remedies with the same advice, the highest is offered.
+    """
+
+    advice: str
+    needs: Need = Need.NOTHING
+    least: float | None = None
+
+    def __str__(self) -> str:
+        if self.least is None:
+            return self.advice
+        return self.advice.format(f"{self.least:.0f}" if 1e3 <= self.least < 1e7 else f"{self.least:.3g}")
+
+
+USE_EXACT = Remedy("use the exact solver", Need.EXACT_SOLVER)
+USE_SIMULATION = Remedy("use the simulation")
+USE_REFINED = Remedy("use the refined approximation", Need.APPROXIMATION)
+USE_FIRST_PASSAGE = Remedy("ask first_passage when it happens")
+ASK_FOR_TIMES = Remedy("ask for times")
+MORE_REPLICAS = Remedy("use more replicas", Need.TIME)
+SIMULATE_LONGER = Remedy("simulate for longer", Need.TIME)
+GIVE_A_SCORE = Remedy("give a score that rises as the event comes nearer")
+MORE_POINTS = Remedy("sample more points")
+MORE_PHASES = Remedy("allow more phases")
+_MORE_SECONDS = "raise max_seconds to {} or more"
+
+
+def at_least(setting: str, value: float) -> Remedy:
+    """A longer simulation, through a setting such as "warmup", "duration" or "replicas"."""
+    return Remedy(f"make {setting} {{}} or more", Need.TIME, float(value))
+
+
+def more_seconds(seconds: float) -> Remedy:
+    """The remedy of a run that max_seconds cut short. It takes the place of all the run's remedies that need time."""
+    return Remedy(_MORE_SECONDS, least=float(seconds))
+
+
+def ask_precision(observable: str) -> Remedy:
+    """The key that measures a rare value, by splitting if a plain run cannot."""
+    return Remedy(f"set relative_precision = {{ {observable} = 0.1 }}", Need.TIME)
+
+
+def merged(offers: Sequence[Iterable[Remedy]], lacking: Collection[Need] = ()) -> list[tuple[Remedy, ...]]:
+    """Each caveat's alternatives, such that those of one run agree with each other and can all be followed.
+
+    Args:
+        offers: The remedies of each of a run's caveats.
+        lacking: The needs that this model cannot meet.
+    """
+    highest: dict[str, Remedy] = {}
+    for remedy in sorted((remedy for offer in offers for remedy in offer), key=lambda remedy: remedy.least or 0):
+        highest[remedy.advice] = remedy
+    past_the_cap = highest.get(_MORE_SECONDS)
+
+    def in_force(remedy: Remedy) -> Remedy:
+        return past_the_cap if past_the_cap and remedy.needs is Need.TIME else highest[remedy.advice]
+
+    return [tuple(dict.fromkeys(in_force(own) for own in offer if own.needs not in lacking)) for offer in offers]
+
+
+def alternatives(remedies: Iterable[Remedy]) -> str:
+    """Such as "simulate for longer, or use the exact solver"."""
+    return ", or ".join(map(str, remedies)).replace("simulation, or use the ", "simulation or the ")
