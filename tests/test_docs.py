@@ -1,4 +1,4 @@
-"""Every example in the README, the docs and the docstrings runs, and every link leads somewhere."""
+"""Every example in the README, the docs and the docstrings prints what it shows, and every link leads somewhere."""
 
 import doctest
 import re
@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import hetsim
+from scripts.lib.manual import examples
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,8 +30,9 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, here):
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+def test_python_examples_print_what_they_show(page, here):
+    for code, shown, printed in examples.run(page):
+        assert examples.matches(shown, printed), f"{code}prints:\n{printed}See scripts/lib/manual/examples.py."
     pyplot.close("all")
 
 
@@ -40,7 +42,7 @@ def test_study_examples_run(text, here):
     assert not hetsim.run("study.toml").failures
 
 
-@pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
+@pytest.mark.parametrize("module", [*MODULES_WITH_EXAMPLES, examples.__name__])
 def test_docstring_examples_run(module, here):
     outcome = doctest.testmod(import_module(module), optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     pyplot.close("all")

@@ -145,7 +145,7 @@ def _describe_left_out(pairs: list[Pair], judgements: list[Judgement]) -> tuple[
             earlier, later = same_width(earlier, later)
         merged[key] = np.logical_or(earlier, later)
     return tuple(
-        observable + caveats.place(left_out, None if times is None else np.array(times))
+        caveats.at_place(observable, caveats.place(left_out, None if times is None else np.array(times)))
         for (observable, times), left_out in merged.items()
         if left_out.any()
     )

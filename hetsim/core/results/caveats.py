@@ -89,11 +89,29 @@ def sentence(caveats: Sequence[Caveat]) -> str:
     """Each caveat's cause, place and remedies. Neighbours with the same remedies give them once."""
     clauses = []
     for remedies, alike in groupby(caveats, lambda caveat: caveat.remedies):
-        causes = "; ".join(caveat.cause + (f" ({caveat.place})" if caveat.place else "") for caveat in alike)
+        causes = "; ".join(at_place(caveat.cause, caveat.place) for caveat in alike)
         clauses.append(f"{causes}: {alternatives(remedies)}" if remedies else causes)
     text = "; ".join(clauses)
     starts_with_an_argument = re.match(r"\w*_|\w+ =", text)
     return f"{text if starts_with_an_argument else text[0].upper() + text[1:]}."
+
+
+def at_place(subject: str, place: str) -> str:
+    """Such as "queue_tail (entries 5 to 8)"."""
+    return f"{subject} ({place})" if place else subject
+
+
+def by_remedy(caveats: Iterable[Caveat]) -> list[list[Caveat]]:
+    """The caveats in groups that one remedy cures, each left with the remedies that cure its whole group."""
+    groups: dict[object, list[Caveat]] = {}
+    for caveat in caveats:
+        groups.setdefault(caveat.remedies[:1] or caveat.cause, []).append(caveat)
+
+    def with_shared_remedies(group: list[Caveat]) -> list[Caveat]:
+        shared = tuple(remedy for remedy in group[0].remedies if all(remedy in own.remedies for own in group))
+        return [caveat._replace(remedies=shared) for caveat in group]
+
+    return list(map(with_shared_remedies, groups.values()))
 
 
 def placed(caveats: Iterable[Caveat], shape: tuple[int, ...], times: Array | None) -> tuple[Caveat, ...]:

@@ -1,8 +1,17 @@
 """What a user can do about a caveat, and the one step that merges a run's remedies and drops those that cannot work."""
 
-from collections.abc import Collection, Iterable, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from enum import StrEnum, auto
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+from scipy.special import comb
+
+if TYPE_CHECKING:
+    from hetsim.core.spec.model import Model
+
+SURELY_SOLVABLE_STATES = 100_000
+"""No exact solver refuses a chain of this size, and each takes some seconds at most."""
 
 
 class Need(StrEnum):
@@ -64,22 +73,36 @@ def ask_precision(observable: str) -> Remedy:
     return Remedy(f"set relative_precision = {{ {observable} = 0.1 }}", Need.TIME)
 
 
-def merged(offers: Sequence[Iterable[Remedy]], lacking: Collection[Need] = ()) -> list[tuple[Remedy, ...]]:
-    """Each caveat's alternatives, such that those of one run agree with each other and can all be followed.
-
-    Args:
-        offers: The remedies of each of a run's caveats.
-        lacking: The needs that this model cannot meet.
-    """
+def merged(offers: Sequence[Sequence[Remedy]], model: "Model", steady: bool) -> list[tuple[Remedy, ...]]:
+    """The remedies of each of a run's caveats, such that they agree with each other and work for this model."""
     highest: dict[str, Remedy] = {}
     for remedy in sorted((remedy for offer in offers for remedy in offer), key=lambda remedy: remedy.least or 0):
         highest[remedy.advice] = remedy
     past_the_cap = highest.get(_MORE_SECONDS)
+    lacking = {need for need in {remedy.needs for remedy in highest.values()} if not _is_met(need, model, steady)}
 
     def in_force(remedy: Remedy) -> Remedy:
         return past_the_cap if past_the_cap and remedy.needs is Need.TIME else highest[remedy.advice]
 
     return [tuple(dict.fromkeys(in_force(own) for own in offer if own.needs not in lacking)) for offer in offers]
+
+
+def _is_met(need: Need, model: "Model", steady: bool) -> bool:
+    if need is Need.APPROXIMATION:
+        return not model.beyond_rules(steady)
+    return need is not Need.EXACT_SOLVER or _surely_solvable(model, steady)
+
+
+def _surely_solvable(model: "Model", steady: bool) -> bool:
+    """Whether a bound on the chain's states is low. It costs next to nothing, unlike the exact solver's own count."""
+    if model.unbounded:
+        return False
+    if model.beyond_rules(steady):
+        own = model.own_chain()
+        return own is not None and own.log10_size <= math.log10(SURELY_SOLVABLE_STATES)
+    system, _ = model.system().lumped()
+    ways = comb(system.counts + system.states - 1, system.states - 1)  # to spread each class over the states
+    return math.prod(ways.tolist()) <= SURELY_SOLVABLE_STATES
 
 
 def alternatives(remedies: Iterable[Remedy]) -> str:

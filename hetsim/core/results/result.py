@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.core.results import display, outcomes, remedies
-from hetsim.core.results.caveats import Caveat, place, sentence
+from hetsim.core.results.caveats import Caveat, by_remedy, place, sentence
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.meanings import Meaning
@@ -145,14 +145,15 @@ class Result(display.Displayed):
             notes: Warnings that mark no number.
         """
         groups = [[caveat for caveat in group if np.any(caveat.where)] for group in (whole, notes, *own.values())]
-        working = iter(remedies.merged([caveat.remedies for group in groups for caveat in group]))
+        offers = [caveat.remedies for group in groups for caveat in group]
+        working = iter(remedies.merged(offers, model, steady=self.times is None))
         whole, notes, *rest = [[caveat._replace(remedies=next(working)) for caveat in group] for group in groups]
         own, observables = dict(zip(own, rest)), {}
         for name, estimate in self.observables.items():
             caveats = [caveat for source in (name, *model.ratios.get(name, ())) for caveat in own.get(source, ())]
             observables[name] = estimate.with_caveats([*whole, *caveats], self.times)
         whole = [caveat._replace(place=place(np.asarray(caveat.where), self.times)) for caveat in whole]
-        sentences = [sentence([caveat]) for caveat in (*whole, *notes)]
+        sentences = [sentence(group) for group in by_remedy([*whole, *notes])]
         return replace(
             self,
             observables=observables,
