@@ -1,7 +1,7 @@
 """Choosing the solver of a refinement, refusing what cannot fit before it starts, and forecasting the cost."""
 
 from hetsim.approx import forecast
-from hetsim.approx.integration.steady import linear_memory, truncations
+from hetsim.approx.integration.steady import COARSEN_ABOVE, linear_memory, truncations
 from hetsim.approx.refinement import dense, structured
 from hetsim.approx.refinement.over_time import faster_solver
 from hetsim.core.compiled.system import System
@@ -10,50 +10,38 @@ from hetsim.core.spec.model import Model, require_rules
 from hetsim.support.arrays import Array
 from hetsim.support.errors import NotApplicableError, TooLargeError, unknown
 from hetsim.support.limits import require_memory
+from hetsim.support.work import seconds
 
 SOLVERS = ("auto", "structured", "dense")
-MERGE_ABOVE = 200
-"""Merging equal rows takes a sort. It is skipped for a system this small, which fits whether it is merged or not."""
 
 
 def mean_field_cost(model: Model, times: Array | None) -> Cost:
-    """A forecast of the mean field's cost. Raises as `require_mean_field_fits` does."""
-    model = model.for_mean_field(times is None)
-    memory = require_mean_field_fits(model, times)
-    return Cost(forecast.mean_field_seconds(model, _first_system(model, times), times), memory)
-
-
-def refined_cost(model: Model, times: Array | None, solver: str = "auto") -> Cost:
-    """A forecast of the refinement's cost. Raises as `require_refinement_fits` does."""
-    memory = require_refinement_fits(model, times, solver)
-    system = _first_system(model, times)
-    refining = forecast.refinement_seconds(system, times, choose_solver(system, solver, times is not None))
-    return Cost(forecast.mean_field_seconds(model, system, times) + refining, memory)
-
-
-def require_mean_field_fits(model: Model, times: Array | None) -> float:
-    """The bytes that the mean field needs.
+    """A forecast of the mean field's cost.
 
     Raises:
         InputError: The model has no mean field, or the work would not fit in memory.
     """
+    model = model.for_mean_field(times is None)
     system = _first_system(model, times)
     if times is not None or (model.beyond_rules(True) and model.fixed_point(system.lumped(1)[0]) is None):
         require_rules(model, times is None, "mean field")
     memory = linear_memory(system) + output_memory(model, system, times)
     require_memory("The mean field", memory, "Use classes (counts), fewer states or fewer times.")
-    return memory
+    return Cost(seconds(forecast.mean_field_work(model, system, times)), memory)
 
 
-def require_refinement_fits(model: Model, times: Array | None, solver: str) -> float:
-    """The bytes that the refinement needs.
+def refined_cost(model: Model, times: Array | None, solver: str = "auto") -> Cost:
+    """A forecast of the refinement's cost.
 
     Raises:
         InputError: The model has no refinement, or the work is past a limit or would not fit in memory.
     """
     require_rules(model, times is None, "refined mean field")
-    system, transient = _first_system(model, times), times is not None
-    return require_solver_fits(model, system, choose_solver(system, solver, transient), transient, times)
+    system = _first_system(model, times)
+    solver = choose_solver(system, solver, times is not None)
+    memory = require_solver_fits(model, system, solver, times is not None, times)
+    work = forecast.mean_field_work(model, system, times) + forecast.refinement_work(system, times, solver)
+    return Cost(seconds(work), memory)
 
 
 def choose_solver(system: System, solver: str, transient: bool) -> str:
@@ -92,4 +80,4 @@ def _first_system(model: Model, times: Array | None) -> System:
     if times is None:
         model.require_steady_state()
     system = model.system(next(truncations(model)))
-    return system.lumped()[0] if system.rows > MERGE_ABOVE else system
+    return system.lumped()[0] if system.rows > COARSEN_ABOVE else system  # a small one fits as it is

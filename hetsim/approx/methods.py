@@ -9,13 +9,7 @@ from numpy.typing import ArrayLike
 from hetsim.approx import totals
 from hetsim.approx.checks import validity
 from hetsim.approx.checks.validity import Validity
-from hetsim.approx.costs import (
-    choose_solver,
-    output_memory,
-    require_mean_field_fits,
-    require_refinement_fits,
-    require_solver_fits,
-)
+from hetsim.approx.costs import choose_solver, mean_field_cost, output_memory, refined_cost, require_solver_fits
 from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import FixedPoint, unsettled
@@ -25,8 +19,9 @@ from hetsim.approx.moments import Moments, estimates
 from hetsim.approx.refinement import dense, structured
 from hetsim.approx.refinement.over_time import Refinement
 from hetsim.core.compiled.system import System
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.remedies import USE_SIMULATION
 from hetsim.core.results.result import Result
 from hetsim.core.spec.model import Model, as_model
 from hetsim.support import checks
@@ -35,16 +30,19 @@ from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
 from hetsim.support.errors import SolverError
 from hetsim.support.limits import require_memory
-from hetsim.support.progress import watched
+from hetsim.support.progress import LONG_SECONDS, expect, watched
 
 MAX_RESIDUAL = 1e-6
 """A sound steady-state solve leaves a relative residual near 1e-12. One above this has lost its digits."""
 MOST_NEGATIVE = -0.01
 """Far tails of a sound refinement dip just below 0. A probability below this shows that the expansion has failed."""
-CONTINUUM = (
-    "The mean field has a continuum of fixed points, or is at a threshold. This is its limit from the "
-    "initial state; chance early on, such as an outbreak that fails, is not part of it."
+CONTINUUM = Caveat(
+    Kind.CONTINUUM,
+    "the mean field has a continuum of fixed points, or is at a threshold, so this is its limit from the initial "
+    "state, which leaves out early chance events such as an outbreak that fails",
+    (USE_SIMULATION,),
 )
+SHORTEN = "Earlier times, or classes of identical objects (counts), would shorten it."
 BOUNDARY_PROBABILITY = 1e-10
 """Over time, queues are cut where no server is more likely than this to be in the last state: the solver's error."""
 BOUNDARY_LOOKS = 50
@@ -110,7 +108,7 @@ def mean_field(model: Model, times: ArrayLike | None = None) -> Result:
     >>> mean_field(servers, times=[0, 1, 10]).observable("mean_queue_length").value.round(2)
     array([0.  , 0.59, 1.79])
     """
-    with watched("Mean field"):
+    with watched("The mean field", cap=SHORTEN):
         result = solve_mean_field(as_model(model), checks.times(times))
     return result.announced()
 
@@ -148,8 +146,13 @@ def refined(model: Model, times: ArrayLike | None = None, *, solver: str = "auto
     >>> print(f"{refined(servers).observable('mean_queue_length').value:.4f}")
     2.3925
     """
-    with watched("Refined mean field"):
-        result = solve_refined(as_model(model), checks.times(times), solver)
+    model, times = as_model(model), checks.times(times)
+
+    def instead() -> str:
+        return "hetsim.approx.mean_field would answer sooner." * (mean_field_cost(model, times).seconds < LONG_SECONDS)
+
+    with watched("The refined mean field", cap=SHORTEN, instead=instead):
+        result = solve_refined(model, times, solver)
     return result.announced()
 
 
@@ -161,7 +164,7 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
 def mean_field_solution(model: Model, times: Array | None) -> Solution:
     """Solve the mean field of a model, or of the twin that it prefers for this, and check its range."""
     began, model = work_clock(), model.for_mean_field(times is None)
-    require_mean_field_fits(model, times)
+    expect(mean_field_cost(model, times).seconds)
     with one_blas_thread():
         return _solution(model, times, began, refined=False)
 
@@ -178,7 +181,7 @@ def mean_field_result(solution: Solution) -> Result:
 def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Result:
     """`refined` for checked arguments. The result's warnings are not passed to Python's."""
     began = work_clock()
-    require_refinement_fits(model, times, solver)
+    expect(refined_cost(model, times, solver).seconds)
     with one_blas_thread():
         solution = _solution(model, times, began, refined=True)
         system, places, point = solution.system, solution.places, solution.point
@@ -290,24 +293,16 @@ def _result(solution: Solution, method: str, probabilities: Array, observables: 
     cut, about_the_cut = truncation_report(model, probabilities)
     lowest = probabilities.min(axis=(-2, -1))
     cause = f"a refined probability is {lowest.min():.2g}, so the expansion is outside its range"
-    negative = Caveat(cause, validity.REMEDY, lowest < MOST_NEGATIVE)
+    negative = Caveat(Kind.NEGATIVE, cause, validity.REMEDIES, lowest < MOST_NEGATIVE)
     capped = _capped_rates(solution)
-    info = solution.info | cut | ({"range_checked": False} if check.warnings else {})
+    info = solution.info | cut | ({"range_checked": False} if check.notes else {})
     is_on_a_continuum = solution.point is not None and not solution.point.isolated
-    warnings = (CONTINUUM, *check.warnings) if is_on_a_continuum else tuple(check.warnings)
+    notes = [CONTINUUM] * is_on_a_continuum + list(check.notes)
     seconds = work_clock() - solution.began
     result = Result.of(
-        model,
-        method,
-        probabilities,
-        observables,
-        times=times,
-        details=details,
-        info=info,
-        warnings=warnings,
-        seconds=seconds,
+        model, method, probabilities, observables, times=times, details=details, info=info, seconds=seconds
     )
-    return result.with_caveats(model, [*capped, *check.caveats, *about_the_cut, negative], own)
+    return result.with_caveats(model, [*capped, *check.caveats, *about_the_cut, negative], own, notes)
 
 
 def _capped_rates(solution: Solution) -> list[Caveat]:
@@ -324,7 +319,7 @@ def _capped_rates(solution: Solution) -> list[Caveat]:
                 f"the rate of {factor.rule} has no bound as the objects that it watches run out, "
                 "and the mean field has less than one of them left"
             )
-            found.append(Caveat(cause, validity.REMEDY, binds))
+            found.append(Caveat(Kind.CAPPED_RATE, cause, validity.REMEDIES, binds))
     return found
 
 

@@ -16,8 +16,9 @@ from hetsim.approx.integration.steady import SteadyState, solve_on
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
 from hetsim.core.compiled.reach import OCCUPIED, Reach
 from hetsim.core.compiled.system import System
-from hetsim.core.results.caveats import STATED_ERROR, Caveat
+from hetsim.core.results.caveats import STATED_ERROR, Caveat, Kind
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.remedies import USE_EXACT, USE_SIMULATION
 from hetsim.core.spec.model import Model
 from hetsim.support.arrays import Array
 from hetsim.support.budget import work_budget
@@ -29,7 +30,7 @@ SPARSE_DEGREE = 30
 """With fewer neighbours than this, an object's own fluctuations may shift an epidemic's size by the stated error."""
 UNRESOLVED = 1e-10
 """The solvers' absolute error, as a share of an observable's largest value."""
-REMEDY = "use the simulation or the exact solver"
+REMEDIES = USE_SIMULATION, USE_EXACT
 EXPANSION = f"the fluctuations at this n may put it off by more than {STATED_ERROR:.0%}"
 RUNAWAY = "the fluctuations are too large for an expansion around the mean field"
 
@@ -40,12 +41,12 @@ class Validity(NamedTuple):
     Attributes:
         caveats: Caveats about the whole result.
         by_observable: Caveats about single entries.
-        warnings: A sentence on each check that was cut short.
+        notes: A warning for each check that was cut short.
     """
 
     caveats: Sequence[Caveat] = ()
     by_observable: Mapping[str, Sequence[Caveat]] = {}
-    warnings: Sequence[str] = ()
+    notes: Sequence[Caveat] = ()
 
     def after(self, caveats: Sequence[Caveat]) -> "Validity":
         """This check, with more doubts about the whole result in front."""
@@ -57,8 +58,7 @@ def in_steady_state(model: Model, steady: SteadyState, refined: bool) -> Validit
     check = _at_fixed_point(model, steady, refined).after(steady.caveats(model))
     if steady.attractors.is_complete:
         return check
-    warning = "The search for other stable fixed points was cut short. The simulation would show whether any matters."
-    return check._replace(warnings=[*check.warnings, warning])
+    return check._replace(notes=[*check.notes, _cut_short("the search for other stable fixed points")])
 
 
 def over_time(model: Model, system: System, x: Array, times: Array, refined: bool) -> Validity:
@@ -99,7 +99,7 @@ def _can_be_positive(observable: CompiledObservable, possible: Any) -> Any:
 
 def too_small(where: Any) -> Caveat:
     """The caveat for values that are lost in the solvers' noise."""
-    return Caveat("it is too close to 0 for an approximation to resolve", "use the exact solver", where)
+    return Caveat(Kind.UNRESOLVED, "it is too close to 0 for an approximation to resolve", (USE_EXACT,), where)
 
 
 def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validity:
@@ -119,7 +119,7 @@ def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validit
             return _without_time(_judged(error_estimate.in_steady_state(point, refined)))
     except SolverError:
         pass
-    return Validity(warnings=[_cut_short()])
+    return Validity(notes=[_cut_short()])
 
 
 def _along_path(system: System, times: Array, refined: bool, has_one_attractor: bool) -> Validity:
@@ -131,22 +131,35 @@ def _along_path(system: System, times: Array, refined: bool, has_one_attractor: 
     try:
         return _judged(error_estimate.over_time(coarse, times, refined, has_one_attractor))
     except SolverError:
-        return Validity(warnings=[_cut_short()])
+        return Validity(notes=[_cut_short()])
 
 
 def _judged(estimate: ErrorEstimate) -> Validity:
     """A caveat wherever the errors add up to more than the stated one. It names the largest source."""
     sources = estimate.sources
-    caveats = [Caveat(source.cause or RUNAWAY, REMEDY, source.overall > STATED_ERROR) for source in sources]
+    caveats = [
+        Caveat(
+            Kind.ESCAPE if source.cause else Kind.RUNAWAY,
+            source.cause or RUNAWAY,
+            REMEDIES,
+            source.overall > STATED_ERROR,
+        )
+        for source in sources
+    ]
     by_observable = {}
     for name in sources[-1].by_observable:
         errors = np.array([source.by_observable[name] for source in sources])
         is_large, largest = ~(errors.sum(axis=0) <= STATED_ERROR), errors.argmax(axis=0)
         by_observable[name] = [
-            Caveat(source.cause or EXPANSION, REMEDY, is_large & (largest == number))
+            Caveat(
+                Kind.ESCAPE if source.cause else Kind.FLUCTUATIONS,
+                source.cause or EXPANSION,
+                REMEDIES,
+                is_large & (largest == number),
+            )
             for number, source in enumerate(sources)
         ]
-    return Validity(caveats, by_observable, () if estimate.is_complete else [_cut_short(estimate.reached)])
+    return Validity(caveats, by_observable, () if estimate.is_complete else [_cut_short(reached=estimate.reached)])
 
 
 def _without_time(check: Validity) -> Validity:
@@ -156,15 +169,13 @@ def _without_time(check: Validity) -> Validity:
         return [caveat._replace(where=caveat.where[0]) for caveat in caveats]
 
     by_observable = {name: only(caveats) for name, caveats in check.by_observable.items()}
-    return Validity(only(check.caveats), by_observable, [_cut_short() for _ in check.warnings])
+    return Validity(only(check.caveats), by_observable, [_cut_short() for _ in check.notes])
 
 
-def _cut_short(reached: float = np.inf) -> str:
+def _cut_short(check: str = "the estimate of the approximation's error", reached: float = np.inf) -> Caveat:
     when = f" at time {reached:.3g}" if reached < np.inf else ""
-    return (
-        f"The estimate of the approximation's error was cut short{when}, since it would take too long, "
-        "so a caveat may be missing. The simulation can check the result."
-    )
+    cause = f"{check} was cut short{when}, since it would take too long, so a caveat may be missing"
+    return Caveat(Kind.UNCHECKED, cause, REMEDIES)
 
 
 def _is_exact(system: System) -> bool:
@@ -184,4 +195,4 @@ def _sparse_network(system: System, coarse: System, where: Any) -> list[Caveat]:
     if not shares.size or (degree := 1 / shares.mean()) > min(SPARSE_DEGREE, 0.6 * (system.objects - 1)):
         return []
     cause = f"the network is sparse, as an object depends on about {degree:.2g} others however large n is"
-    return [Caveat(cause, "use the simulation", where)]
+    return [Caveat(Kind.SPARSE_NETWORK, cause, (USE_SIMULATION,), where)]

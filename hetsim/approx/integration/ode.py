@@ -7,7 +7,7 @@ for longer than an implicit solver would take, that solver takes over. All choic
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +18,17 @@ from hetsim.approx.equations.jacobian import Jacobian
 from hetsim.approx.equations.tape import ONE, Tape
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration import runge_kutta
-from hetsim.approx.integration.bdf import StructuredBDF
+from hetsim.approx.integration.bdf import BDF
 from hetsim.approx.integration.runge_kutta import END, START
+from hetsim.approx.integration.stiffness import USUAL_STEPS, implicit_pays
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.spec.schedule import before
 from hetsim.support.arrays import Array
-from hetsim.support.budget import CALL, spend
+from hetsim.support.budget import spend
 from hetsim.support.errors import SolverError
 from hetsim.support.limits import require_memory
 from hetsim.support.progress import in_background, report_progress
+from hetsim.support.work import CALL, FLOP, done_in
 
 RTOL = 1e-9
 """The error of a step. Whole paths then stay within about 1e-8, which is the mean field's own error at n = 10^8."""
@@ -40,18 +42,14 @@ LONG_STEP_WORK = 3e7
 """A step of this much work takes a fifth of a second. A longer one runs in a thread, so that Ctrl-C need not wait."""
 SLICE_ENTRIES = 100_000
 """The most numbers that one stretch of output holds, unless it is a single solution."""
-STIFF = 1.5
-"""A step that is this long, in units of the fastest rate's time, is limited by stability and not by accuracy."""
-IMPLICIT_STEPS = 300
-"""About as many steps as the implicit solver takes from one stop to the next. It is judged after so many, too."""
 IMPLICIT_STEPS_TO_DOUBLE = 40
-"""About as many as it takes while the time doubles, on a path that is settling."""
+"""About as many steps as the implicit solver takes while the time doubles, on a path that is settling."""
 IMPLICIT_RTOL = 1e-8
 """The implicit method is of low order, and a tighter tolerance would take it thousands of steps."""
 DENSE_IMPLICIT_UP_TO = 2_000
 """With a covariance, the implicit solver factors a dense matrix. Past this many unknowns that takes a second a time."""
-MAX_WORK = 5e11
-"""About an hour. Work past this that is forced by fast rates is refused."""
+MAX_WORK = done_in(3_600)
+"""Work past an hour that is forced by fast rates is refused."""
 STALLED = 1e-5
 """Steps this short, in units of the fastest rate's time, mean that the path is caught where the drift jumps."""
 STALLED_STEPS, STALLED_LOOKS = 1e7, 10
@@ -173,8 +171,7 @@ class Ode:
             return 8 * CALL + unknowns**2 / 2 + unknowns * self.step_work / 100
         iterative = 100 * (CALL + self.step_work) if terms.partners else 0
         fields = len(terms.fields)
-        # One step in four factors the matrix anew, and BLAS does some fifty operations in the time of one entry.
-        factoring = (size * system.states**2 + size * fields**2 + fields**3) / 200
+        factoring = FLOP * (size * system.states**2 + size * fields**2 + fields**3) / 4  # at one step in four
         return 8 * CALL + size * (10 + system.states + fields) + factoring + iterative
 
     @property
@@ -186,7 +183,7 @@ class Ode:
     @property
     def break_even_steps(self) -> float:
         """The explicit steps that cost as much as the implicit solver needs up to the next stop, or the next look."""
-        implicit_steps = IMPLICIT_STEPS_TO_DOUBLE if self.settling else IMPLICIT_STEPS
+        implicit_steps = IMPLICIT_STEPS_TO_DOUBLE if self.settling else USUAL_STEPS
         return implicit_steps * self.implicit_step_work / self.step_work
 
 
@@ -228,7 +225,7 @@ class Solver:
             yield from self._explicit_slice(steps)
             taken = self.explicit_steps - steps_then
             if taken >= max(steps, 10) and self.cursor["next_output"] < len(self.times):
-                mean_step = (self.cursor["time"] - looked_at) / taken
+                mean_step = (float(self.cursor["time"]) - looked_at) / taken
                 if self._should_go_implicit(mean_step):
                     yield from self._implicit_stretch(mean_step)
                 looked_at, steps_then = float(self.cursor["time"]), self.explicit_steps
@@ -275,39 +272,35 @@ class Solver:
             raise self._stalled()
         self._account((self.explicit_steps - steps_before) * self.ode.step_work)
 
-    def _should_go_implicit(self, mean_step: float) -> bool:
+    def _should_go_implicit(self, step: float) -> bool:
         """Whether the explicit steps are limited by stability, and would cost more than implicit ones."""
         ode, cursor = self.ode, self.cursor
         now, next_output = float(cursor["time"]), self.times[cursor["next_output"]]
         if cursor["next_point"] < self.points or next_output <= now:  # the last step has output left to give
             return False
         horizon = next_output if ode.settling else self.times[-1]
-        steps_to_the_end = (horizon - now) / mean_step if mean_step else math.inf
-        steps_to_the_stop = (min(horizon, self._next_stop) - now) / mean_step if mean_step else math.inf
-        work_left = float(steps_to_the_end) * float(ode.step_work)  # Python's floats overflow to infinity in silence
-        # Each time that the implicit solver has not paid, it must promise twice as much.
-        pays = ode.has_implicit_solver and steps_to_the_stop > ode.break_even_steps * 2.0**self._implicit_failures
-        if not pays and work_left <= (ode.stiff_work or MAX_WORK):
-            return False
-        fastest = self._drift(now, self.stepper.vectors[END]).jacobian.fastest_rate()
-        is_stalled = mean_step * fastest < STALLED and steps_to_the_stop > STALLED_STEPS
+        to_the_end, to_the_stop = float(horizon) - now, float(min(horizon, self._next_stop)) - now
+        fastest = cache(lambda: self._drift(now, self.stepper.vectors[END]).jacobian.fastest_rate())
+        is_stalled = to_the_stop > STALLED_STEPS * step and step * fastest() < STALLED
         self._stalled_looks = self._stalled_looks + 1 if is_stalled else 0
         if self._stalled_looks >= STALLED_LOOKS:
             raise self._stalled()
-        if mean_step * fastest < STIFF:
-            return False
-        if not pays:
+        # Each time that the implicit solver has not paid, it must promise twice as much.
+        break_even = ode.break_even_steps * 2.0**self._implicit_failures
+        if ode.has_implicit_solver and implicit_pays(step, to_the_stop, fastest, break_even):
+            return True
+        if implicit_pays(step, to_the_end, fastest, (ode.stiff_work or MAX_WORK) / ode.step_work):
             raise TooStiffError(
-                f"Rates up to {fastest:.3g} would take {steps_to_the_end:.1e} steps to reach time "
+                f"Rates up to {fastest():.3g} would take {to_the_end / step:.1e} steps to reach time "
                 f"{horizon:g}. Ask for earlier times, the steady state, or the mean field alone."
             )
-        return True
+        return False
 
     def _implicit_stretch(self, explicit_step: float) -> Iterator[Stretch]:
         """Take implicit steps up to the next stop, or for as long as they gain on explicit steps of this length."""
         cursor, ode = self.cursor, self.ode
         solver, judged_at = self._new_implicit_solver(), float(cursor["time"])
-        to_beat = IMPLICIT_STEPS * ode.implicit_step_work / ode.step_work * explicit_step
+        to_beat = USUAL_STEPS * ode.implicit_step_work / ode.step_work * explicit_step
         taken = 0
         while solver.status == "running":
             try:
@@ -317,12 +310,13 @@ class Solver:
                 has_failed = True
             if has_failed:
                 break
-            taken, self.implicit_steps, cursor["time"] = taken + 1, self.implicit_steps + 1, solver.t
+            taken, self.implicit_steps = taken + 1, self.implicit_steps + 1
+            cursor["begin"], cursor["time"] = cursor["time"], solver.t
             self._account(ode.implicit_step_work)
-            if self._evaluate(solver.t, self._to_kernel(solver.y), np.empty(solver.n)) and self.stepper.strict:
+            if self._evaluate(solver.t, self._to_kernel(solver.y), np.empty_like(solver.y)) and self.stepper.strict:
                 self._require_rates(solver.t, self._to_kernel(solver.y))
             yield from self._implicit_outputs(solver)
-            if taken % IMPLICIT_STEPS == 0:
+            if taken % USUAL_STEPS == 0:
                 if solver.t - judged_at < to_beat / 2**self._implicit_failures:
                     break
                 judged_at = solver.t
@@ -331,7 +325,7 @@ class Solver:
         self.stepper.vectors[END] = self._to_kernel(solver.y)
         cursor["begin"], cursor["restart"] = cursor["time"], True
 
-    def _new_implicit_solver(self) -> StructuredBDF:
+    def _new_implicit_solver(self) -> BDF:
         """Its x lies row by row, as a `Jacobian` needs."""
 
         def derivative(time: float, y: Array) -> Array:
@@ -342,7 +336,7 @@ class Solver:
             return self._drift(time, self._to_kernel(y)).jacobian
 
         slack = max(1, IMPLICIT_RTOL / self.stepper.rtol)
-        return StructuredBDF(
+        return BDF(
             derivative,
             float(self.cursor["time"]),
             self._from_kernel(self.stepper.vectors[END]),
@@ -352,18 +346,15 @@ class Solver:
             atol=slack * self.stepper.atol,
         )
 
-    def _implicit_outputs(self, solver: StructuredBDF) -> Iterator[Stretch]:
+    def _implicit_outputs(self, solver: BDF) -> Iterator[Stretch]:
         """The solutions that fall in the implicit solver's last step."""
         reached = int(np.searchsorted(self.times, solver.t, "right"))
         wanted = self.times[self.cursor["next_output"] : reached]
         if self.points:
-            wanted = np.union1d(wanted, np.linspace(solver.t_old, solver.t, self.points + 1)[1:])
+            wanted = np.union1d(wanted, np.linspace(self.cursor["begin"], solver.t, self.points + 1)[1:])
         self.cursor["next_output"] = reached
-        if not len(wanted):
-            return
-        between = solver.dense_output()
         for time in wanted:
-            yield self._stretch(np.array([time]), self._to_kernel(between(time))[None])
+            yield self._stretch(np.array([time]), self._to_kernel(solver.at(time))[None])
 
     def _evaluate(self, time: float, unknowns: Array, out: Array) -> bool:
         """Call `kernels.derivative` in the present segment."""

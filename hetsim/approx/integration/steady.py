@@ -8,7 +8,8 @@ from hetsim.approx.checks.attractors import Attractors
 from hetsim.approx.integration import fixed_point
 from hetsim.approx.integration.fixed_point import FixedPoint
 from hetsim.core.compiled.system import System
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results.caveats import Caveat, Kind
+from hetsim.core.results.remedies import ASK_FOR_TIMES, USE_EXACT, USE_FIRST_PASSAGE, USE_SIMULATION, Remedy
 from hetsim.core.spec.model import Model, require_rules
 from hetsim.support.arrays import Array, group, widened
 from hetsim.support.limits import require_memory
@@ -53,19 +54,19 @@ class SteadyState:
                 f"the chain dies out once every object is in state {state}, so the mean field's fixed point "
                 "describes the time before that and is no steady state"
             )
-            found.append(Caveat(cause, "add a way out, such as outside_rate, or ask for times"))
+            found.append(Caveat(Kind.DIES_OUT, cause, (Remedy("add a way out, such as outside_rate"), ASK_FOR_TIMES)))
         elif absorbing is not None:
             cause = (
                 f"the chain rests for about {absorbing.mean_stay:.3g} whenever every object is in state {state}, "
                 "which the mean field does not see"
             )
-            found.append(Caveat(cause, "use the exact solver or the simulation"))
+            found.append(Caveat(Kind.METASTABLE, cause, (USE_SIMULATION, USE_EXACT)))
         if attractors.others:
             cause = (
                 f"the mean field has {len(attractors.others) + 1} or more stable fixed points, between which the "
                 "chain may move, and this is only the one that the initial state leads to"
             )
-            found.append(Caveat(cause, "use the exact solver, or ask for times"))
+            found.append(Caveat(Kind.METASTABLE, cause, (USE_FIRST_PASSAGE, USE_EXACT)))
         return found + model.mean_field_caveats(self.rough.system, self.rough.x, None)
 
 
@@ -147,5 +148,5 @@ def truncation_report(model: Model, probabilities: Array) -> tuple[dict[str, Any
     last, probability = probabilities.shape[-1] - 1, float(abs(probabilities[..., -1]).max())
     cause = f"queues were cut at {last} jobs, where a server still has probability {probability:.2g}, "
     cause += "so longer ones are missed"
-    caveat = Caveat(cause, "use the simulation, or set a buffer", probability > NOTICEABLE_BOUNDARY)
+    caveat = Caveat(Kind.TRUNCATED, cause, (USE_SIMULATION, Remedy("set a buffer")), probability > NOTICEABLE_BOUNDARY)
     return {"truncation": last, "edge_mass": probability}, [caveat]

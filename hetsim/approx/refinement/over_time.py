@@ -12,6 +12,7 @@ import numpy as np
 
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.ode import Ode, Solver, TooStiffError
+from hetsim.approx.integration.stiffness import USUAL_STEPS
 from hetsim.approx.moments import Moments
 from hetsim.approx.refinement import dense
 from hetsim.approx.refinement.structured_path import FINE, ROUGH, Accuracy, StructuredPath, segment_work
@@ -21,10 +22,6 @@ from hetsim.support.arrays import Array
 
 __all__ = ["FINE", "ROUGH", "Accuracy", "MomentPath", "Refinement", "faster_solver"]
 
-DENSE_UP_TO = 250
-"""Rows times states. The dense solver's cost grows as the square of that, and meets the structured one's about here."""
-ENTRIES_PER_FIELD = 4
-"""The rank of C is a few times the number of fields. With fewer entries of x for each field, it has full rank."""
 SWITCH_MARGIN = 3
 """The structured solver starts again from time 0, and its forecast is rough, so it must promise this gain."""
 EXPLICIT_MARGIN = 0.1
@@ -39,12 +36,12 @@ class MomentPath(NamedTuple):
 
 
 def faster_solver(system: System) -> str:
-    """The solver that "auto" stands for over time."""
-    size = system.rows * system.states
-    if system.has_matrix or size <= DENSE_UP_TO:
+    """The solver that "auto" stands for over time: the one with less work, while no rate is fast."""
+    if system.has_matrix:
         return "dense"
-    has_low_rank = size > ENTRIES_PER_FIELD * len(Terms.of(system).fields)
-    return "structured" if has_low_rank or size > dense.MAX_SIZE else "dense"
+    dense_work = USUAL_STEPS * Ode(Terms.of(system), covariance=True).step_work
+    is_cheaper = dense_work < segment_work(system, FINE)
+    return "dense" if is_cheaper and dense.size(system, transient=True) <= dense.MAX_SIZE else "structured"
 
 
 class Refinement:

@@ -23,9 +23,9 @@ from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.spec.schedule import before
 from hetsim.support.arrays import Array
-from hetsim.support.budget import CALL
 from hetsim.support.errors import SolverError
 from hetsim.support.progress import report_progress
+from hetsim.support.work import CALL
 
 
 class Accuracy(NamedTuple):
