@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,7 @@ class Comparison(display.Displayed, Mapping[str, Result]):
         error_from_state: The first state that `error` sums over. It is 1 for a cache, and otherwise 0.
         skipped, failed: The reason for each method that has no result.
         pending: The methods that a running campaign has yet to finish.
+        known_errors: The `errors`, in a `brief`, which no longer has the probabilities that they come from.
     """
 
     results: dict[str, Result]
@@ -55,6 +56,7 @@ class Comparison(display.Displayed, Mapping[str, Result]):
     skipped: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
     pending: tuple[str, ...] = ()
+    known_errors: dict[str, Error] | None = None
 
     @classmethod
     def of(cls, model: Any, *results: Result) -> "Comparison":
@@ -126,11 +128,23 @@ class Comparison(display.Displayed, Mapping[str, Result]):
             KeyError: If the method has no result here.
         """
         reference = self._reference_for(method)
+        if self.known_errors is not None:
+            return self.known_errors.get(method)
         if reference is None or not self[method].probabilities.size:
             return None
         gaps = np.subtract(*same_width(self[method].probabilities, reference.probabilities))
         simulated = SIMULATION in (method, self.reference)
         return Error(self._per_object(np.abs(gaps)), self.noise if simulated else None)
+
+    @property
+    def errors(self) -> dict[str, Error]:
+        """The `error` of each method that has one."""
+        return {method: error for method in self if (error := self.error(method)) is not None}
+
+    def brief(self) -> "Comparison":
+        """This point with its observables, summaries and errors, and with nothing that grows with the model."""
+        results = {method: result.brief() for method, result in self.items()}
+        return replace(self, results=results, known_errors=self.errors)
 
     def difference(self, method: str, observable: str) -> Estimate | None:
         """A method's value of an observable minus the `reference`'s.
@@ -172,6 +186,8 @@ class Comparison(display.Displayed, Mapping[str, Result]):
     @property
     def noise(self) -> float | None:
         """The `error` that the simulation is expected to have by chance. None without a simulation."""
+        if self.known_errors is not None:
+            return next((error.noise for error in self.known_errors.values() if error.noise is not None), None)
         if SIMULATION not in self or (standard_errors := self[SIMULATION].standard_error) is None:
             return None
         return MEAN_ABSOLUTE_NORMAL * self._per_object(standard_errors)

@@ -149,7 +149,7 @@ def virtual(group, name):
         (lambda path: path.write_bytes(b""), "not an HDF5 file"),
         (lambda path: path.write_bytes(path.read_bytes()[:9_000]), "truncated or damaged"),
         (lambda path: h5py.File(path, "w").close(), "not a hetsim result"),
-        (lambda path: set_attribute(path, "format_version", 4), "has format 4.*Upgrade"),
+        (lambda path: set_attribute(path, "format_version", 5), "has format 5.*Upgrade"),
         (lambda path: set_attribute(path, "points", "[1]"), "truncated or damaged"),
         (
             lambda path: replaced(path, lambda g, name: g.update({name: h5py.ExternalLink("other.h5", "/")})),

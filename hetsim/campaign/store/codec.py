@@ -21,7 +21,7 @@ DIGEST_CHARACTERS = 24
 """96 bits keep file names short, and no two of a campaign's points collide by chance."""
 
 
-class DamagedError(Exception):
+class DamagedError(ValueError):
     """The bytes are not those that were written."""
 
 
@@ -45,6 +45,11 @@ def encode(tree: Any) -> Iterator[Any]:
     yield checksum.digest()
 
 
+def as_array(tree: Any) -> Array:
+    """The encoded tree as one array of bytes."""
+    return np.frombuffer(b"".join(encode(tree)), np.uint8)
+
+
 def decode(content: bytes) -> Any:
     """The tree that was encoded, with lists in place of tuples.
 
@@ -53,7 +58,7 @@ def decode(content: bytes) -> Any:
     """
     body, checksum = memoryview(content)[:-CHECKSUM_BYTES], content[-CHECKSUM_BYTES:]
     if not content.startswith(MAGIC) or hashlib.sha256(body).digest() != checksum:
-        raise DamagedError
+        raise DamagedError("a checksum does not fit")
     header_start = len(MAGIC) + LENGTH_BYTES
     header_end = header_start + int.from_bytes(body[len(MAGIC) : header_start], "little")
     next_array = header_end

@@ -1,18 +1,22 @@
 """How results and models lie in a result file, with each writer beside its reader. See docs/format.md."""
 
 import math
+from bisect import bisect_right
 from dataclasses import fields
 from typing import Any
 
 import h5py
 import numpy as np
 
-from hetsim.campaign.store import codec, reading
+from hetsim.campaign.store import codec, reading, trees
 from hetsim.campaign.store.trees import StoredSpecification
-from hetsim.campaign.store.writing import Writer, text_array
+from hetsim.campaign.store.writing import CHUNK_BYTES, Writer, text_array
+from hetsim.compare.comparison import Comparison, Error
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import ARRAYS, Result
+from hetsim.support.arrays import Array
 
+BRIEFS = "briefs"
 BOOLEAN_PARTS = ("observed", "marked")
 """The parts of an estimate that are true or false. The table of observables holds them as 1 and 0."""
 
@@ -24,15 +28,16 @@ def write_result(point: Writer, result: Result) -> Writer:
         name: {
             "shape": np.shape(estimate.value)[len(time_axes) :],
             "parts": list(estimate.parts()),
-            "caveat": estimate.caveat,
+            "caveat": None,
+            **trees.reservations_tree(estimate),
         }
         for name, estimate in result.observables.items()
     }
     about = {
         "seconds": result.seconds,
         "info": result.info,
-        "warnings": result.warnings,
-        "caveat": result.caveat,
+        "n": result.size,
+        **trees.records_tree(result),
         "details": list(result.details),
         "observables": observables,
     }
@@ -73,8 +78,8 @@ def read_result(group: h5py.Group, method: str) -> Result:
         counts=reading.read(group["count"]) if "count" in group else None,
         seconds=float(about["seconds"]),
         info=dict(about["info"]),
-        warnings=tuple(about["warnings"]),
-        caveat=about.get("caveat"),
+        n=about.get("n"),
+        **trees.records_from_tree(about),
         details=details,
         **arrays,
     )
@@ -111,7 +116,7 @@ def _read_observables(
             if part in BOOLEAN_PARTS:
                 values = values.astype(bool)
             found[part] = values[()]  # an array of no axes becomes a number
-        estimates[name] = Estimate(**found, caveat=about.get("caveat"))
+        estimates[name] = Estimate(**found, **trees.reservations_from_tree(about))
     return estimates
 
 
@@ -124,6 +129,45 @@ def _columns(described: dict[str, dict[str, Any]]) -> dict[str, slice]:
     return columns
 
 
+class BriefWriter:
+    """Writes each point's `Comparison.brief` into a few blocks, so that reading across points opens no point's group.
+
+    The points come in order, and a block is named for the number of its first one.
+    """
+
+    def __init__(self, root: Writer) -> None:
+        self._group = root.child(BRIEFS)
+        self._block: list[Array] = []
+        self._first = self._bytes = 0
+
+    def add(self, point: Comparison) -> None:
+        if self._bytes > CHUNK_BYTES:
+            self.flush()
+        brief = point.brief()
+        results = [trees.result_tree(result) for result in brief.values()]
+        self._block.append(codec.as_array({"results": results, "errors": brief.known_errors}))
+        self._bytes += self._block[-1].size
+
+    def flush(self) -> None:
+        """Write the block that has gathered. Call it after the last point."""
+        self._group.array(str(self._first), codec.as_array(self._block), [f"byte_of_{self._first}"])
+        self._first, self._block, self._bytes = self._first + len(self._block), [], 0
+
+
+def read_briefs(briefs: h5py.Group, point: int) -> dict[int, Array]:
+    """The encoded briefs, by their points' numbers, of the block that holds this point's."""
+    firsts = sorted(int(name) for name in briefs if name.isdecimal())
+    first = firsts[bisect_right(firsts, point) - 1]
+    return dict(enumerate(codec.decode(reading.read(briefs[str(first)]).tobytes()), first))
+
+
+def decoded_brief(brief: Array) -> tuple[dict[str, Any], dict[str, Error]]:
+    """One brief's results and errors, by method."""
+    tree = codec.decode(brief.tobytes())
+    results = {own["method"]: trees.result_from_tree(own) for own in tree["results"]}
+    return results, {method: Error(*error) for method, error in tree["errors"].items()}
+
+
 def write_specification(point: Writer, specification: StoredSpecification) -> None:
     """Write a point's model. hetsim never reads it back: it is there for whoever asks what was run."""
     group = point.child("model", specification=specification.outline)
@@ -134,8 +178,7 @@ def write_specification(point: Writer, specification: StoredSpecification) -> No
 
 def write_state(simulation: Writer, state: dict[str, Any]) -> None:
     """Write what a later run needs to add replicas."""
-    content = np.frombuffer(b"".join(codec.encode(state)), np.uint8)
-    simulation.child("resume").array("state", content, ["byte"])
+    simulation.child("resume").array("state", codec.as_array(state), ["byte"])
 
 
 def read_state(simulation: h5py.Group) -> Any:

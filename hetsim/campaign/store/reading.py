@@ -52,16 +52,20 @@ def _for_reading(path: Path) -> h5py.File:
         return h5py.File(path, "r")
 
 
-def require_self_contained(file: h5py.File) -> None:
-    """Refuse a file that would make HDF5 read other files or load plug-ins. Call this before any other read."""
-    links: list[tuple[bytes, int]] = []
-    file.id.links.visit(lambda name, link: links.append((name, link.type)), info=True)
-    strange = [name for name, kind in links if kind != h5py.h5l.TYPE_HARD]
+def require_self_contained(group: h5py.Group, name: str, deep: bool = True) -> None:
+    """Refuse a member of a group if reading it would make HDF5 read other files or load plug-ins.
+
+    Call this before any read of it. It covers all that lies within the member too, if `deep`.
+    """
+    links = [(name.encode(), group.id.links.get_info(name.encode()).type)]
+    if deep and links[0][1] == h5py.h5l.TYPE_HARD and isinstance(member := group[name], h5py.Group):
+        member.id.links.visit(lambda own, link: links.append((name.encode() + b"/" + own, link.type)), info=True)
+    strange = [own for own, kind in links if kind != h5py.h5l.TYPE_HARD]
     if not strange:  # only now is it safe to open what the links lead to
-        strange = [name for name, _ in links if _has_foreign_storage(h5py.h5o.open(file.id, name))]
+        strange = [own for own, _ in links if _has_foreign_storage(h5py.h5o.open(group.id, own))]
     if strange:
         raise InputError(
-            f"{file.filename} points outside itself, at {strange[0].decode(errors='replace')!r}, which no hetsim "
+            f"{group.file.filename} points outside itself, at {strange[0].decode(errors='replace')!r}, which no hetsim "
             "result does. Ask for the file as hetsim wrote it."
         )
 

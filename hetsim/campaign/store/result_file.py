@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +14,7 @@ import h5py
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.running.planning import Point
-from hetsim.campaign.store import decisions, layout, reading, recordings, writing
+from hetsim.campaign.store import decisions, layout, old_formats, reading, recordings, writing
 from hetsim.campaign.store.codec import DamagedError
 from hetsim.campaign.store.decisions import SENSITIVITY
 from hetsim.campaign.store.journal import PartsJournal
@@ -24,6 +24,7 @@ from hetsim.compare.comparison import Comparison
 from hetsim.core.results.result import SIMULATION, Events, Result, Trajectory
 from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 from hetsim.sim.replicas.workers import StoppedError
+from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 
 POINTS_SHARING_AXES = 50
@@ -72,6 +73,7 @@ def _campaign(
     read_sensitivity: Callable[[int], Sensitivity | None],
     complete: bool,
     failures: int = 0,
+    read_brief: Callable[[int], Comparison] | None = None,
 ) -> Campaign:
     return Campaign(
         study=manifest.study,
@@ -89,6 +91,7 @@ def _campaign(
 
 def _comparison(point: Point, results: dict[str, Result], failed: dict[str, str]) -> Comparison:
     pending = tuple(method for method in point.methods if method not in results and method not in failed)
+    results = {method: old_formats.completed(result, results, point.skipped) for method, result in results.items()}
     return Comparison(results, point.values, point.description, point.error_from_state, point.skipped, failed, pending)
 
 
@@ -102,16 +105,17 @@ def _unfinished_point(parts: Parts, point: Point) -> Comparison:
     if parts.path(MANIFEST).exists():
         return _comparison(point, results, failed)
     # The run has finished in the meantime, and has removed its parts.
-    file = ResultFile(parts.output, checked=False)
+    file = ResultFile(parts.output)
     return file.comparison([other.key for other in file.manifest.points].index(point.key))
 
 
 class ResultFile:
     """A finished campaign on disk. The file is opened for each read, and never held open.
 
+    A point's group is checked for links to other files when it is first read, so that a large campaign opens quickly.
+
     Args:
         path: The file.
-        checked: Whether to make sure that the file is self-contained. One that was just written needs no check.
 
     Attributes:
         manifest: What the campaign is.
@@ -123,10 +127,13 @@ class ResultFile:
 
     def __init__(self, path: Path, checked: bool = True) -> None:
         self.path = path.absolute()
+        self._checked: set[int] = set()
+        self._briefs: dict[int, Array] = {}
         with reading.opened(path) as file:
             self._signature = self._current_signature()
-            if checked:
-                reading.require_self_contained(file)
+            for name in file:
+                reading.require_self_contained(file, name, deep=name != "points")
+            self._has_briefs = layout.BRIEFS in file
             names = ("study", "text", "inputs", "provenance", "points")
             fields = {name: reading.attribute(file, name) for name in names}
             later_names = ("read", "search", "answer")  # older formats lack them
@@ -149,22 +156,32 @@ class ResultFile:
                 raise InputError(f"{self.path} has been replaced since it was loaded. Load it again.")
             yield file[name]
 
+    @contextmanager
+    def point(self, index: int) -> Iterator[h5py.Group]:
+        """One point's group, once it is known to be self-contained."""
+        with self.opened("points") as points:
+            if index not in self._checked:
+                reading.require_self_contained(points, str(index))
+                self._checked.add(index)
+            yield points[str(index)]
+
     def campaign(self) -> Campaign:
         """The file's points, each of which is read when it is asked for."""
         failures = sum(map(len, self.failed.values()))
-        return _campaign(self.manifest, self.comparison, self.sensitivity, complete=True, failures=failures)
+        read_brief = self.brief if self._has_briefs else None
+        return _campaign(self.manifest, self.comparison, self.sensitivity, True, failures, read_brief)
 
     def sensitivity(self, index: int) -> Sensitivity | None:
         """The derivatives at one point, if it has any."""
         if self.manifest.points[index].sensitivity is None:
             return None
-        with self.opened(f"points/{index}") as group:
+        with self.point(index) as group:
             return decisions.read_sensitivity(group[SENSITIVITY]) if SENSITIVITY in group else None
 
     def comparison(self, index: int) -> Comparison:
         """The results at one point. A simulation's recordings stay on disk."""
         point, failed = self.manifest.points[index], self.failed.get(str(index), {})
-        with self.opened(f"points/{index}") as group:
+        with self.point(index) as group:
             succeeded = [method for method in point.methods if method not in failed]
             results = {method: layout.read_result(group[method], method) for method in succeeded}
             if SIMULATION in results:
@@ -172,15 +189,24 @@ class ResultFile:
                 results[SIMULATION] = replace(results[SIMULATION], recordings=stored)
         return _comparison(point, results, failed)
 
+    def brief(self, index: int) -> Comparison:
+        """One point in brief. The block that holds it is kept, since its neighbours are usually read next."""
+        if index not in (block := self._briefs):
+            with self.opened(layout.BRIEFS) as group:
+                block = self._briefs = layout.read_briefs(group, index)
+        results, errors = layout.decoded_brief(block[index])
+        point = _comparison(self.manifest.points[index], results, self.failed.get(str(index), {}))
+        return replace(point, known_errors=errors)
+
     def unpack(self, parts: Parts) -> None:
         """Turn every result back into a part, unless an intact one is there, so that a run can build on them."""
-        with self.opened("points") as points:
-            for index, point in enumerate(self.manifest.points):
+        for index, point in enumerate(self.manifest.points):
+            with self.point(index) as group:
                 for method in point.methods:
                     if method not in self.failed.get(str(index), {}) and not is_finished(parts, point, method):
-                        _unpack_result(points[f"{index}/{method}"], parts, point, method)
-                if (found := self.sensitivity(index)) is not None:
-                    parts.write(point.sensitivity_part, decisions.sensitivity_tree(found))
+                        _unpack_result(group[method], parts, point, method)
+            if (found := self.sensitivity(index)) is not None:
+                parts.write(point.sensitivity_part, decisions.sensitivity_tree(found))
 
 
 def _unpack_result(group: h5py.Group, parts: Parts, point: Point, method: str) -> None:
@@ -219,8 +245,11 @@ def is_finished(parts: Parts, point: Point, method: str) -> bool:
     return method != SIMULATION or PartsJournal(parts, point.key).is_intact(tree["recordings"])
 
 
-def assemble(parts: Parts, manifest: Manifest, failed: dict[int, dict[str, str]], stop: threading.Event) -> None:
-    """Write the result file from its parts, with the reasons of the methods that `failed` at each point.
+def assemble(parts: Parts, manifest: Manifest, failures: Iterable[dict[str, str]], stop: threading.Event) -> None:
+    """Write the result file from its parts.
+
+    `failures` gives, for each point in turn, the reasons of the methods that failed there. It may wait for that
+    point's parts, so that writing overlaps the computing.
 
     Call it off the main thread: HDF5 calls back into Python to write, and may swallow a KeyboardInterrupt there.
 
@@ -238,25 +267,37 @@ def assemble(parts: Parts, manifest: Manifest, failed: dict[int, dict[str, str]]
             raise DamagedError
         return tree
 
-    attributes = {name: value for name, value in manifest.tree().items() if name != "replaces"}
+    if isinstance(failures, dict):
+        failures = [failures.get(index, {}) for index in range(len(manifest.points))]
+    failed: dict[int, dict[str, str]] = {}
     with writing.created(parts.output, parts.folder / "result.draft") as file:
-        file.annotate(**attributes, failed=failed)
-        points = file.child("points")
-        for index, point in enumerate(manifest.points):
+        points, brief_writer = file.child("points"), layout.BriefWriter(file)
+        for index, (point, reasons) in enumerate(zip(manifest.points, failures, strict=True)):
             if index % POINTS_SHARING_AXES == 0:
                 file.finish_shared_axes()
+            if reasons:
+                failed[index] = reasons
             group = points.child(str(index), parameters=point.values)
-            if point.methods:  # an unstable candidate of a search has none
-                layout.write_specification(group, StoredSpecification(**read_part(point.specification_part)))
-            if point.sensitivity is not None and SENSITIVITY not in failed.get(index, {}):
-                decisions.write_sensitivity(group, decisions.sensitivity_from_tree(read_part(point.sensitivity_part)))
-            for method in point.methods:
-                if method in failed.get(index, {}):
-                    continue
-                tree = read_part(point.part(method))
-                result_group = layout.write_result(group, result_from_tree(tree["result"]))
-                if method == SIMULATION:
-                    pieces = partial(PartsJournal(parts, point.key).pieces, tree["recordings"])
-                    recordings.write_recordings(result_group, recordings.Kept(**tree["kept"]), pieces)
-                    if tree["state"] is not None:
-                        layout.write_state(result_group, tree["state"])
+            brief_writer.add(_write_point(group, parts, point, reasons, read_part))
+        brief_writer.flush()
+        file.annotate(**{name: value for name, value in manifest.tree().items() if name != "replaces"}, failed=failed)
+
+
+def _write_point(
+    group: writing.Writer, parts: Parts, point: Point, failed: dict[str, str], read_part: Callable[[str], Any]
+) -> Comparison:
+    """Fill a point's group from its parts, and return its results."""
+    if point.methods:  # an unstable candidate of a search has none
+        layout.write_specification(group, StoredSpecification(**read_part(point.specification_part)))
+    if point.sensitivity is not None and SENSITIVITY not in failed:
+        decisions.write_sensitivity(group, decisions.sensitivity_from_tree(read_part(point.sensitivity_part)))
+    trees = {method: read_part(point.part(method)) for method in point.methods if method not in failed}
+    results = _comparison(point, {method: result_from_tree(tree["result"]) for method, tree in trees.items()}, failed)
+    for method, tree in trees.items():
+        result_group = layout.write_result(group, results[method])
+        if method == SIMULATION:
+            pieces = partial(PartsJournal(parts, point.key).pieces, tree["recordings"])
+            recordings.write_recordings(result_group, recordings.Kept(**tree["kept"]), pieces)
+            if tree["state"] is not None:
+                layout.write_state(result_group, tree["state"])
+    return results

@@ -1,13 +1,17 @@
 """Results and models' specifications as trees of plain values and arrays, which is the form that is stored."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hetsim.campaign.store.codec import digest
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.meanings import Meaning
+from hetsim.core.results.remedies import Need, Remedy
 from hetsim.core.results.result import Result
 from hetsim.core.spec.model import Model
 from hetsim.support.arrays import Array
@@ -17,22 +21,76 @@ LONGEST_INLINE = 16
 
 
 def result_tree(result: Result) -> dict[str, Any]:
-    """All of a result but its recordings."""
-    fields = {
-        name: value
-        for name, value in vars(result).items()
-        if name not in ("recordings", "caveats", "notes", "meanings")
-    }
-    return fields | {
-        "observables": {name: vars(estimate) | {"caveats": ()} for name, estimate in result.observables.items()}
-    }
+    """All of a result but its recordings. Its summaries are worked out here, once, for every later reader."""
+    fields = {name: value for name, value in vars(result).items() if name != "recordings" and value is not None}
+    estimates = {"observables": result.observables, "known_summaries": result.summaries()}
+    for kind, by_name in estimates.items():
+        fields[kind] = {name: own.parts() | reservations_tree(own) for name, own in by_name.items()}
+    return fields | records_tree(result)
 
 
 def result_from_tree(tree: dict[str, Any]) -> Result:
-    """The inverse of `result_tree`."""
-    observables = {name: Estimate(**parts) for name, parts in tree["observables"].items()}
-    tuples = {name: tuple(tree[name]) for name in ("states", "labels", "warnings") if tree[name] is not None}
-    return Result(**{**tree, **tuples, "observables": observables})
+    """The inverse of `result_tree`, for a tree of any release."""
+    rebuilt: dict[str, Any] = {name: tuple(tree[name]) for name in ("states", "labels") if tree.get(name) is not None}
+    for kind in tree.keys() & {"observables", "known_summaries"}:
+        rebuilt[kind] = {name: Estimate(**own | reservations_from_tree(own)) for name, own in tree[kind].items()}
+    return Result(**tree | rebuilt | records_from_tree(tree))
+
+
+def records_tree(result: Result) -> dict[str, Any]:
+    """A result's warnings, with the records behind them, and the meanings of its observables, as JSON holds them."""
+    meanings = {
+        name: meaning._asdict() | {"range": [end if math.isfinite(end) else None for end in meaning.range]}
+        for name, meaning in result.meanings.items()
+    }
+    records = {"caveats": _caveats_tree(result.caveats), "notes": _caveats_tree(result.notes), "meanings": meanings}
+    return {"warnings": result.warnings, "caveat": result.caveat, **records}
+
+
+def records_from_tree(tree: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of a Result that `records_tree` holds. Older formats have the sentences alone, or only warnings."""
+    meanings = {name: _meaning(**meaning) for name, meaning in tree.get("meanings", {}).items()}
+    records = {"notes": _caveats(tree.get("notes", ())), "meanings": meanings}
+    return {"warnings": tuple(tree["warnings"]), **reservations_from_tree(tree), **records}
+
+
+def reservations_tree(estimate: Estimate) -> dict[str, Any]:
+    """An estimate's caveat and the records behind it, if it has any."""
+    return {"caveat": estimate.caveat, "caveats": _caveats_tree(estimate.caveats)} if estimate.caveat else {}
+
+
+def reservations_from_tree(tree: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of an Estimate that `reservations_tree` holds."""
+    return {"caveat": tree.get("caveat"), "caveats": _caveats(tree.get("caveats", ()))}
+
+
+def _meaning(range: Sequence[float | None], **fields: Any) -> Meaning:
+    low, high = range
+    return Meaning(range=(-math.inf if low is None else low, math.inf if high is None else high), **fields)
+
+
+def _caveats_tree(caveats: Iterable[Caveat]) -> list[dict[str, Any]]:
+    """Marks come in runs, so `where` is stored as its shape and the flat positions at which it changes."""
+
+    def runs(where: Any) -> dict[str, Any]:
+        changes = np.flatnonzero(np.diff(np.ravel(where).astype(bool), prepend=False))
+        return {"shape": np.shape(where), "changes": changes.tolist()}
+
+    return [
+        caveat._asdict() | {"remedies": [own._asdict() for own in caveat.remedies], "where": runs(caveat.where)}
+        for caveat in caveats
+    ]
+
+
+def _caveats(trees: Iterable[Mapping[str, Any]]) -> tuple[Caveat, ...]:
+    caveats = []
+    for tree in trees:
+        remedies = tuple(Remedy(own["advice"], Need(own["needs"]), own["least"]) for own in tree["remedies"])
+        changes = np.zeros(tree["where"]["shape"], bool)
+        changes.flat[tree["where"]["changes"]] = True
+        where = np.logical_xor.accumulate(changes.ravel()).reshape(changes.shape)
+        caveats.append(Caveat(Kind(tree["kind"]), tree["cause"], remedies, where, tree["place"]))
+    return tuple(caveats)
 
 
 class StoredSpecification(NamedTuple):

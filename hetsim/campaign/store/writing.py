@@ -16,7 +16,7 @@ import numpy as np
 from hetsim.campaign.store.parts import WriteError
 from hetsim.support.arrays import Array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 COMPRESS_ABOVE = 16_384
 """Bytes. A smaller array would save less than the index of its chunks takes."""
 CHUNK_BYTES = 1 << 19

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core.results.digits import digits_apart
 from hetsim.core.results.remedies import Remedy, alternatives
 from hetsim.support.arrays import Array
 
@@ -57,6 +58,7 @@ class Kind(StrEnum):
     UNDECIDED = auto()
     POOR_FIT = auto()
     FEW_POINTS = auto()
+    FEW_TIMES = auto()
     OTHER = auto()
 
 
@@ -145,7 +147,8 @@ def place(where: Array, times: Array | None) -> str:
 def _ranges(chosen: Any, names: Array, singular: str, plural: str) -> str:
     """Such as 'entries 0, 5 to 8'."""
     starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+    style = f".{digits_apart(names, least=6)}g"
     if len(starts) > MAX_RANGES:
-        return f"{chosen.sum():,} {plural} from {names[starts[0]]:g} to {names[stops[-1] - 1]:g}"
-    runs = [f"{names[a]:g}" + (f" to {names[b - 1]:g}" if b - a > 1 else "") for a, b in zip(starts, stops)]
+        return f"{chosen.sum():,} {plural} from {names[starts[0]]:{style}} to {names[stops[-1] - 1]:{style}}"
+    runs = [f"{names[a]:{style}}" + (f" to {names[b - 1]:{style}}" if b - a > 1 else "") for a, b in zip(starts, stops)]
     return f"{singular if chosen.sum() == 1 else plural} {', '.join(runs)}"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.core.results.caveats import Caveat, placed, sentence
+from hetsim.core.results.caveats import Caveat, Kind, placed, sentence
 from hetsim.support.arrays import Array
 
 
@@ -38,6 +38,11 @@ class Estimate:
     caveat: str | None = None
     marked: Any = None
     caveats: tuple[Caveat, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.caveat and not self.caveats:  # a sentence that was given by hand is one record
+            where = np.broadcast_to(True if self.marked is None else self.marked, np.shape(self.value))
+            object.__setattr__(self, "caveats", (Caveat(Kind.OTHER, self.caveat.removesuffix("."), (), where),))
 
     def parts(self) -> dict[str, Any]:
         """The numbers that this method gives, each with the shape of `value`."""

@@ -1,11 +1,15 @@
 """Confidence intervals."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from hetsim.support.arrays import Array
+
+CONFIDENCE = 0.95
+"""The level of every interval and verdict, unless the user gives another."""
 
 ROUNDING = 1e-12
 """No interval is narrower than this share of its scale: a control variate can remove all other noise."""
@@ -19,6 +23,7 @@ SKEWED_EVENTS = 400
 """Up to this many events, an interval is made lopsided. With more, that would change it by less than 8%."""
 
 
+@lru_cache
 def critical_value(confidence: float, degrees_of_freedom: int) -> float:
     """Student's t: the half-width of a two-sided interval, in standard errors."""
     return float(stdtrit(max(degrees_of_freedom, 1), (1 + confidence) / 2))

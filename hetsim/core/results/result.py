@@ -13,7 +13,7 @@ from hetsim.core.results import display, outcomes, remedies
 from hetsim.core.results.caveats import Caveat, by_remedy, place, sentence
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.meanings import Meaning
+from hetsim.core.results.meanings import Meaning, meaning_of
 from hetsim.core.results.outcomes import Outcome
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 SIMULATION = "simulation"
 REPLAY = "replay"
 METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined", REPLAY)
+APPROXIMATIONS = ("refined", "mean_field", "homogeneous_refined", "homogeneous_mean_field")
+"""The most trusted comes first."""
 BY_STATE = ("state_shares", "list_popularity")
-"""The observables that have an entry for each state."""
 NO_JOBS = "No job was served, so there is no response time. Raise arrival_rate, or simulate for longer."
 ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
 
@@ -96,6 +97,8 @@ class Result(display.Displayed):
         caveats: The records behind `caveat`, which mark every observable.
         notes: The records behind the other `warnings`, which mark nothing.
         meanings: What the model says about its observables.
+        n: The number of objects, which `without_objects` notes down. `size` gives it for any result.
+        known_summaries: What `summaries` returns, if that has been worked out and stored.
     """
 
     method: str
@@ -119,6 +122,8 @@ class Result(display.Displayed):
     caveats: tuple[Caveat, ...] = ()
     notes: tuple[Caveat, ...] = ()
     meanings: Mapping[str, Meaning] = field(default_factory=dict)
+    n: int | None = None
+    known_summaries: Mapping[str, Estimate] | None = None
 
     @classmethod
     def of(
@@ -203,7 +208,7 @@ class Result(display.Displayed):
         if self.counts is not None:
             weights = weights * self.counts[:, None]
         value = (weights * self.probabilities).sum(axis=(-2, -1))
-        estimate = Estimate(value, caveat=self.caveat, marked=self.caveat and np.full(np.shape(value), True)[()])
+        estimate = Estimate(value).with_caveats(self.caveats, self.times)
         if self.low is None or self.high is None:
             return estimate
         ends = weights * self.low, weights * self.high
@@ -233,7 +238,20 @@ class Result(display.Displayed):
     def without_objects(self) -> "Result":
         """This result with nothing that grows with the number of objects."""
         arrays: dict[str, Any] = dict.fromkeys(ARRAYS) | {"probabilities": self.probabilities[..., :0, :]}
-        return replace(self, labels=None, counts=None, **arrays)
+        return replace(self, labels=None, counts=None, n=self.size, **arrays)
+
+    def brief(self) -> "Result":
+        """This result with its observables and summaries, and none of the arrays behind them."""
+        return replace(self.without_objects(), details={}, recordings=None, known_summaries=self.summaries())
+
+    @property
+    def size(self) -> int:
+        """The number of objects."""
+        return self.n or (self.probabilities.shape[-2] if self.counts is None else int(self.counts.sum()))
+
+    def meaning(self, name: str) -> Meaning:
+        """What the model says about an observable or a percentile."""
+        return meaning_of(name, self.meanings)
 
     def outcome(self, observable: str, kind: str = "peak") -> Outcome:
         """One number from each replica of a simulation over time, taken at the output times.
@@ -267,6 +285,8 @@ class Result(display.Displayed):
         Returns:
             Percentiles of the response time, such as "response_time_p99", and each outcome's mean and range, by name.
         """
+        if self.known_summaries is not None:
+            return dict(self.known_summaries)
         found: dict[str, Estimate] = {}
         if "response/flows" in self.details:
             from hetsim.models.queues import percentiles
