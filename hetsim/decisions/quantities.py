@@ -74,12 +74,7 @@ class Quantity:
                 return result.response_time(self.share)
         _, estimate = self._with_all_entries(result)
         entry = self.entry_in(result)
-        if entry is None:
-            return estimate
-        parts: dict[str, Any] = {name: np.asarray(part)[..., entry][()] for name, part in estimate.parts().items()}
-        if not np.any(parts.get("marked")):
-            return Estimate(**parts | {"marked": None})
-        return Estimate(**parts, caveat=estimate.caveat)
+        return estimate if entry is None else estimate.at((..., entry))
 
     def entry_in(self, result: Result) -> int | None:
         """The number of the entry that is meant, or None if the observable is a single number."""

@@ -10,15 +10,17 @@ Kernels cannot allocate, so each replica owns a workspace: a matrix `work` whose
 import math
 from collections.abc import Sequence
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.core.compiled.formula import CANCELS, Formula, Op
+from hetsim.core.compiled import functions
+from hetsim.core.compiled.formula import Formula
+from hetsim.core.compiled.functions import CANCELS, Op
 from hetsim.core.compiled.system import Factor, Field, System
 from hetsim.core.spec.schedule import SNAP
 from hetsim.support.arrays import Array, firsts
-from hetsim.support.jit import inline, kernel
+from hetsim.support.jit import kernel
 
 LOW, HIGH, POINT = range(3)
 """Rows with an entry for each variable (the schedules, then the fields): its range, and its present value."""
@@ -252,87 +254,12 @@ def bounds(code: Bytecode, work: Array, formula: int, low: int, high: int) -> tu
         if op <= Op.SCHEDULE:
             lows[depth], highs[depth], depth = a, b, depth + 1
             a, b = (operand, operand) if op == Op.CONSTANT else (work[low, int(operand)], work[high, int(operand)])
-        elif op <= Op.ABS:
-            a, b = _unary(op, a, b)
         else:
-            depth -= 1
-            a, b = _binary(op, lows[depth], highs[depth], a, b)
+            c, d = a, b
+            if op > Op.ABS:
+                depth -= 1
+                a, b = lows[depth], highs[depth]
+            a, b = functions.bounds(op, a, b, c, d)
         if not a <= b:
             a, b = -math.inf, math.inf
     return a, b
-
-
-@inline
-def _unary(op: Any, a: float, b: float) -> tuple[float, float]:
-    """The range of a function of one variable over [a, b]."""
-    if op == Op.NEGATE:
-        return -b, -a
-    if op == Op.ABS:
-        return max(a, -b, 0.0), max(-a, b)
-    if op == Op.EXP:
-        return math.exp(a), math.exp(b)
-    if op == Op.TANH:
-        return math.tanh(a), math.tanh(b)
-    if op == Op.SIN:
-        return _wave(math.sin(a), math.sin(b), a - math.pi / 2, b - math.pi / 2)
-    if op == Op.COS:
-        return _wave(math.cos(a), math.cos(b), a, b)
-    return (math.log(a), math.log(b)) if op == Op.LOG else (math.sqrt(a), math.sqrt(b))
-
-
-@inline
-def _wave(first: float, last: float, start: float, stop: float) -> tuple[float, float]:
-    """The range of a cosine between two phases, at which its values are `first` and `last`.
-
-    Its crests lie at whole turns, and its troughs half way between. It is monotone from one to the next.
-    """
-    if not stop - start < math.tau:
-        return -1.0, 1.0
-    start, stop = start / math.tau, stop / math.tau
-    has_crest = np.floor(start) < np.floor(stop)
-    has_trough = np.floor(start + 0.5) < np.floor(stop + 0.5)
-    return -1.0 if has_trough else min(first, last), 1.0 if has_crest else max(first, last)
-
-
-@inline
-def _binary(op: Any, a: float, b: float, c: float, d: float) -> tuple[float, float]:
-    """The range of x op y, for x in [a, b] and y in [c, d]."""
-    if op == Op.MULTIPLY or (op == Op.GATE and (c != 0 or d != 0)):
-        return _hull(a * c, a * d, b * c, b * d)
-    if op == Op.ADD:
-        return _sum(a, c), _sum(b, d)
-    if op == Op.SUBTRACT:
-        return _sum(a, -d), _sum(b, -c)
-    if op == Op.DIVIDE:
-        return _hull(a / c, a / d, b / c, b / d) if c >= 0 or d < 0 else (math.nan, math.nan)
-    if op == Op.POWER:
-        return _power(a, b, c, d)
-    if op == Op.GATE:
-        return 0.0, 0.0
-    return (min(a, c), min(b, d)) if op == Op.MIN else (max(a, c), max(b, d))
-
-
-@inline
-def _power(a: float, b: float, c: float, d: float) -> tuple[float, float]:
-    """The range of x ** y. Away from x = 0 it is monotone in each argument, so its extremes lie at the corners."""
-    if c == d == 2:
-        low, high = _hull(a * a, a * a, b * b, b * b)
-    elif c == d:
-        low, high = _hull(a**c, a**c, b**c, b**c)
-    else:
-        return _hull(a**c, a**d, b**c, b**d) if a >= 0 else (math.nan, math.nan)
-    if a < 0 <= b:  # the base passes through 0
-        return (min(low, 0.0), high) if c >= 0 and low <= high else (math.nan, math.nan)
-    return low, high
-
-
-@inline
-def _hull(p: float, q: float, r: float, s: float) -> tuple[float, float]:
-    """The smallest interval that holds four numbers, or NaN if one of them is."""
-    return (math.nan, math.nan) if math.isnan(p + q + r + s) else (min(p, q, r, s), max(p, q, r, s))
-
-
-@inline
-def _sum(a: float, b: float) -> float:
-    """The sum, or exactly 0 where the terms cancel but for rounding, as in `Formula`."""
-    return 0.0 if abs(a + b) < CANCELS * abs(a) else a + b

@@ -1,39 +1,17 @@
 """Formulas as steps for a stack machine, with their derivatives by forward-mode automatic differentiation."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core.compiled import functions
+from hetsim.core.compiled.functions import CANCELS as CANCELS
+from hetsim.core.compiled.functions import KINKED as KINKED
+from hetsim.core.compiled.functions import Op as Op
 from hetsim.core.spec.schedule import Schedule
 from hetsim.support.arrays import Array
-
-CANCELS = 1e-13
-"""A sum this small beside its terms counts as 0. It allows for some hundreds of rounding errors, so that 1 - y is no
-negative rate when the shares in y add up to just over 1."""
-
-
-class Op(IntEnum):
-    """The operations, in three groups: those that push a value, those of one operand, and those of two.
-
-    Kernels tell the groups by `op <= Op.SCHEDULE` and `op <= Op.ABS`. GATE is a product that is 0 when its second
-    factor is 0, even if the first is infinite or NaN.
-    """
-
-    CONSTANT, FIELD, SCHEDULE = range(3)
-    NEGATE, EXP, LOG, SQRT, TANH, SIN, COS, ABS = range(3, 11)
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, GATE = range(11, 19)
-
-    @property
-    def arity(self) -> int:
-        """The number of operands that the operation takes from the stack."""
-        return 0 if self <= Op.SCHEDULE else 1 if self <= Op.ABS else 2
-
-
-KINKED = (Op.ABS, Op.MIN, Op.MAX)
-"""The operations whose derivative jumps."""
 
 Step = tuple[Op, float]
 """An operation, with a constant's value or the number of a field or a schedule. Other operations carry 0."""
@@ -45,40 +23,6 @@ class Jet(NamedTuple):
     value: Any
     gradient: Any = None
     hessian: Any = None
-
-
-def _sum(a: Any, b: Any) -> Any:
-    return np.where(abs(a + b) < CANCELS * abs(a), 0.0, a + b)
-
-
-def _power_partials(a: Any, b: Any, f: Any) -> Any:
-    """The partial derivatives of f = a^b. Those that vanish for b = 0 or 1 do so at a = 0 too."""
-    first = np.where(b == 0, 0, b * a ** (b - 1))
-    second = np.where(b * (b - 1) == 0, 0, b * (b - 1) * a ** (b - 2))
-    log = np.log(a)
-    return (first, f * log), {(0, 0): second, (0, 1): a ** (b - 1) * (1 + b * log), (1, 1): f * log**2}
-
-
-_RULES: dict[Op, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    Op.NEGATE: (np.negative, lambda a, f: ((-1,), {})),
-    Op.EXP: (np.exp, lambda a, f: ((f,), {(0, 0): f})),
-    Op.LOG: (np.log, lambda a, f: ((1 / a,), {(0, 0): -1 / a**2})),
-    Op.SQRT: (np.sqrt, lambda a, f: ((0.5 / f,), {(0, 0): -0.25 / (a * f)})),
-    Op.TANH: (np.tanh, lambda a, f: ((1 - f**2,), {(0, 0): -2 * f * (1 - f**2)})),
-    Op.SIN: (np.sin, lambda a, f: ((np.cos(a),), {(0, 0): -f})),
-    Op.COS: (np.cos, lambda a, f: ((-np.sin(a),), {(0, 0): -f})),
-    Op.ABS: (np.abs, lambda a, f: ((np.sign(a),), {})),
-    Op.ADD: (_sum, lambda a, b, f: ((1, 1), {})),
-    Op.SUBTRACT: (lambda a, b: _sum(a, -b), lambda a, b, f: ((1, -1), {})),
-    Op.MULTIPLY: (np.multiply, lambda a, b, f: ((b, a), {(0, 1): 1})),
-    Op.DIVIDE: (np.divide, lambda a, b, f: ((1 / b, -f / b), {(0, 1): -1 / b**2, (1, 1): 2 * f / b**2})),
-    Op.POWER: (np.power, _power_partials),
-    Op.MIN: (np.minimum, lambda a, b, f: ((a <= b, a > b), {})),
-    Op.MAX: (np.maximum, lambda a, b, f: ((a >= b, a < b), {})),
-    Op.GATE: (lambda a, b: np.where(b == 0, 0.0, a * b), lambda a, b, f: ((b, a), {(0, 1): 1})),
-}
-"""For each operation, its value f of the operands a and b, and its partial derivatives. Those are the first
-derivatives in the order of the operands, and the second derivatives that are not 0, by pair of operands."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +49,10 @@ class Formula:
         """This formula times `gate`, which takes the same fields. Where the gate is 0, so is the product."""
         steps = [(op, operand + len(self.schedules) * (op == Op.SCHEDULE)) for op, operand in gate.steps]
         return Formula((*self.steps, *steps, (Op.GATE, 0)), self.schedules + gate.schedules)
+
+    def in_schedules(self, fields: int) -> "Formula":
+        """This formula of so many fields, with its schedules as further fields, in which `jet` then differentiates."""
+        return Formula(tuple((Op.FIELD, fields + at) if op == Op.SCHEDULE else (op, at) for op, at in self.steps))
 
     def __call__(self, fields: Array, time: Any) -> Array:
         """The value (...) for fields (field, ...). It may be negative, infinite or NaN."""
@@ -142,22 +90,24 @@ def _applied(op: Op, operands: list[Jet], order: int) -> Jet:
     """The chain rule for f(u): its gradient is sum f_i grad u_i, and its Hessian is
     sum f_i Hess u_i + sum f_ij grad u_i grad u_j^T.
     """
-    function, partials = _RULES[op]
-    values = [operand.value for operand in operands]
-    value = function(*values)
-    varying = [at for at, operand in enumerate(operands) if operand.gradient is not None]
+    a, b = operands[0].value, operands[-1].value
+    value = functions.value(op, a, b)
+    varying = {at: operand for at, operand in enumerate(operands) if operand.gradient is not None}
     if not varying:
         return Jet(value)
-    firsts, seconds = partials(*values, value)
-    gradient = sum(firsts[at] * operands[at].gradient for at in varying)
+    by_a, by_b, *seconds = functions.partials(op, a, b, value)
+    gradient = sum(_scaled((by_a, by_b)[at], own.gradient) for at, own in varying.items())
     if order < 2:
         return Jet(value, gradient)
-    hessian = sum(firsts[at] * operands[at].hessian for at in varying)
-    for (one, other), second in seconds.items():
-        if one in varying and other in varying:
-            crossed = second * operands[one].gradient[:, None] * operands[other].gradient
-            hessian = hessian + (crossed if one == other else crossed + crossed.swapaxes(0, 1))
+    hessian = sum(_scaled((by_a, by_b)[at], own.hessian) for at, own in varying.items())
+    for one, other in product(varying, repeat=2):
+        hessian = hessian + _scaled(seconds[one + other], varying[one].gradient[:, None] * varying[other].gradient)
     return Jet(value, gradient, hessian)
+
+
+def _scaled(partial: Any, derivatives: Array) -> Any:
+    """The product. An infinite partial, as that of sqrt at 0, leaves the derivatives in the other fields alone."""
+    return np.where(derivatives == 0, 0.0, partial * derivatives)
 
 
 def finite(values: Any) -> Any:

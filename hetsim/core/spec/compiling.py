@@ -11,6 +11,7 @@ from hetsim.core.compiled.phases import Clock, Phases
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.tracing import Traced
 from hetsim.core.compiled.weights import WeightTable
+from hetsim.core.results.meanings import STATE_SHARES, Meaning
 from hetsim.core.spec.flows import Flow, flow_observable, with_total_masks
 from hetsim.core.spec.observables import Observable, compile_observable
 from hetsim.core.spec.offers import Offers
@@ -56,6 +57,11 @@ class Compilable(Frozen, Offers):
     """Steady-state observables that are one observable over another."""
     row_parameters: ClassVar[tuple[str, ...]] = ()
     """The named values that closed forms read back from a system, whose rows a solver may have merged."""
+
+    @property
+    def meanings(self) -> Mapping[str, Meaning]:
+        """What the built-in observables are, in the order in which a summary shows them."""
+        return STATE_SHARES
 
     @property
     def rows(self) -> int:

@@ -151,6 +151,10 @@ class Switching(Compilable):
         return str(self._first.kind)
 
     @property
+    def meanings(self) -> Any:
+        return self._first.meanings
+
+    @property
     def error_from_state(self) -> int:
         return int(self._first.error_from_state)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from hetsim.core.results import display
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import SIMULATION
 from hetsim.decisions.choosing.bisection import Bisection
@@ -22,7 +23,7 @@ NOT_MONOTONE = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Answer:
+class Answer(display.Displayed):
     """The first candidate that meets a target.
 
     Attributes:
@@ -143,14 +144,7 @@ class Answer:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the observable against the candidates that were tried, with the target, and return the axes."""
-        from hetsim.report.plots.decisions import plot_answer
-
-        return plot_answer(self, ax)
-
-    def _repr_html_(self) -> str:
-        from hetsim.report.pages.notebook import answer_html
-
-        return answer_html(self)
+        return display.plot(self, ax)
 
     def _nearest(self) -> str:
         """The end of the sentence when no candidate meets the target."""

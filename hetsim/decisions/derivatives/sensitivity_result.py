@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hetsim.core.results import display
 from hetsim.core.results.estimate import Estimate
 from hetsim.decisions.solving import method_in_words
 from hetsim.support import checks
@@ -21,7 +22,7 @@ TIE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
+class Sensitivity(display.Displayed):
     """The derivatives of an observable in the entries of a parameter.
 
     Attributes:
@@ -120,9 +121,7 @@ class Sensitivity:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the entries that matter most, as bars or as curves over time, and return the axes."""
-        from hetsim.report.plots.decisions import plot_sensitivity
-
-        return plot_sensitivity(self, ax)
+        return display.plot(self, ax)
 
     def by_time(self, values: Array) -> Array:
         """An array in the shape of `value` as (time, entry). The steady state counts as one time."""
@@ -141,11 +140,6 @@ class Sensitivity:
         """
         effects = np.nan_to_num(abs(self.by_time(self.value * self.entries)))
         return effects if effects.any() else np.nan_to_num(abs(self.by_time(self.value)))
-
-    def _repr_html_(self) -> str:
-        from hetsim.report.pages.notebook import answer_html
-
-        return answer_html(self)
 
     def __repr__(self) -> str:
         header, rows = self.table()
