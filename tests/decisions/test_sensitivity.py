@@ -11,7 +11,7 @@ from scipy import sparse
 
 import hetsim
 from hetsim import Flow, InputError, Model, Move, Observable, PhaseType, Rule, Schedule, Watch, sensitivity
-from hetsim.decisions.quantities import Quantity
+from hetsim.core.results.quantity import Quantity
 
 SPEEDS = np.array([0.8, 1.0, 1.0, 2.0])
 RATES = np.array([5.0, 2.0, 2.0, 1.0, 0.5, 0.0])

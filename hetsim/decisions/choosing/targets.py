@@ -7,8 +7,8 @@ import numpy as np
 
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import Result
-from hetsim.decisions.quantities import Quantity
 from hetsim.support import checks
 from hetsim.support.errors import InputError
 

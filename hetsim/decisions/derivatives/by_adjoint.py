@@ -8,6 +8,7 @@ import numpy as np
 from hetsim.approx import methods
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
+from hetsim.core.results.quantity import Quantity
 from hetsim.decisions.derivatives import adjoint
 from hetsim.decisions.derivatives.by_differences import Derivatives, not_smooth
 from hetsim.decisions.derivatives.entries import Entries
@@ -15,7 +16,6 @@ from hetsim.decisions.derivatives.functionals import total_state_gradient
 from hetsim.decisions.derivatives.objectives import Objective, has_steady_services, objective_of
 from hetsim.decisions.derivatives.partials import DifferencedPartials, Partials, TracedPartials
 from hetsim.decisions.derivatives.weight_gradients import WeightGradients
-from hetsim.decisions.quantities import Quantity
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 from hetsim.support.limits import require_memory

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.quantity import Quantity
 from hetsim.decisions.derivatives.entries import Entries
-from hetsim.decisions.quantities import Quantity
 from hetsim.decisions.solving import solve_quietly
 from hetsim.support.arrays import Array
 

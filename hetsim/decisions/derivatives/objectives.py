@@ -11,11 +11,11 @@ from scipy import sparse
 from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
 from hetsim.core.compiled.system import Jump, System
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import Result
 from hetsim.core.spec.model import Model
 from hetsim.decisions.derivatives.functionals import Functional, ReadObservable, WeightedFlow
 from hetsim.decisions.derivatives.weight_gradients import WeightGradients
-from hetsim.decisions.quantities import Quantity
 from hetsim.models.queues.workload import work_survival
 from hetsim.support.arrays import Array
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.spec.model import Model, as_model
 from hetsim.decisions.derivatives import by_adjoint, by_differences
 from hetsim.decisions.derivatives.entries import Entries
 from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
-from hetsim.decisions.quantities import Quantity
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread

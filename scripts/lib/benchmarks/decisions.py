@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hetsim
-from hetsim.decisions.quantities import Quantity
+from hetsim.core.results.quantity import Quantity
 from scripts.lib.benchmarks.harness import in_turns, show, timed
 
 SERVERS = 20_000
