@@ -4,7 +4,6 @@ import runpy
 import tomllib
 from typing import Any, NamedTuple
 
-from hetsim.campaign.study import sweep
 from hetsim.campaign.study.reading import Study, output_times
 from hetsim.core.spec.model import Model
 from hetsim.support import examples
@@ -16,7 +15,7 @@ class Example(NamedTuple):
     """One of the examples that `hetsim example` lists.
 
     Attributes:
-        model: Its model. For a sweep, that of the first point.
+        model: Its model. For a sweep or a sample, that of the first point.
         times: Its output times, or None if it asks for the steady state.
         study: The whole study, as a dictionary that `hetsim.run` takes.
     """
@@ -52,5 +51,5 @@ def example(name: str) -> Example:
     else:
         raise InputError(f"{name} is an input file, not a study. To copy it, use: hetsim example {name} > {name}")
     study = Study.read(keys)
-    first_point = study.at(sweep.expand(study.keys.get("sweep", {}))[0])
+    first_point = study.at(study.points[0])
     return Example(study.model(first_point), output_times(first_point), keys)

@@ -1,12 +1,16 @@
 """What `load` and `run` return: a list of points, each of which compares methods."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from hetsim.compare import orders
 from hetsim.compare.comparison import Comparison, joined_datasets
+from hetsim.core.results import display
+from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.intervals import CONFIDENCE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Campaign(Sequence[Comparison]):
+class Campaign(Sequence[Comparison], display.Displayed):
     """The points of a study, in the order of its sweep. A point is read from disk each time that it is asked for.
 
     Attributes:
@@ -40,6 +44,7 @@ class Campaign(Sequence[Comparison]):
     _read: Callable[[int], Comparison]
     answer: "Answer | None" = None
     _read_sensitivity: Callable[[int], "Sensitivity | None"] = lambda index: None
+    _read_brief: Callable[[int], Comparison] | None = None
 
     @overload
     def __getitem__(self, index: int) -> Comparison: ...
@@ -53,6 +58,30 @@ class Campaign(Sequence[Comparison]):
 
     def __len__(self) -> int:
         return len(self.parameters)
+
+    def in_brief(self) -> "Campaign":
+        """The same points without their per-object arrays, which is the quick way to read across a large campaign.
+
+        Returns:
+            A campaign whose results keep their observables, `summaries`, caveats and `info`, and whose points keep
+            their errors.
+        """
+        return replace(self, _read=self._read_brief or (lambda index: self._read(index).brief()))
+
+    def orders(self, observable: str | None = None, *, confidence: float = CONFIDENCE) -> dict[str, Estimate]:
+        """How fast each approximation's error falls with the number of objects n, in a sweep over n.
+
+        Args:
+            observable: The observable whose error is fitted. By default it is the error for each object.
+            confidence: The level of the intervals.
+
+        Returns:
+            By method, the p in error ~ n^-p. Points that are lost in the simulation's noise are left out.
+
+        Raises:
+            InputError: If no approximation has an error at several sizes, or the observable is unknown.
+        """
+        return orders.orders(self.in_brief(), observable, confidence)
 
     def sensitivity(self, point: int | None = None) -> "Sensitivity | None":
         """The derivatives that the study's [sensitivity] asked for.
@@ -111,16 +140,9 @@ class Campaign(Sequence[Comparison]):
         Raises:
             InputError: If nothing was swept, or a name is unknown.
         """
-        from hetsim.report.plots.sweeps import plot_sweep
-
-        return plot_sweep(self, what, against=against, ax=ax, **options)
+        return display.plot(self, what, against=against, ax=ax, **options)
 
     def __repr__(self) -> str:
         swept = f" over {', '.join(self.parameters[0])}" if self.parameters[0] else ""
         points = "1 point" if len(self) == 1 else f"{len(self):,} points"
         return f"<Campaign of {points}{swept}{'' if self.complete else ', unfinished'}>"
-
-    def _repr_html_(self) -> str:
-        from hetsim.report.pages.notebook import campaign_html
-
-        return campaign_html(self)

@@ -7,6 +7,7 @@ from hetsim.campaign.results import Campaign
 from hetsim.campaign.store.result_file import load
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation, validate_points
+from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.support import checks
 from hetsim.support.errors import InputError
 
@@ -15,7 +16,7 @@ def validate(
     results: Campaign | Comparison | str | os.PathLike[str],
     tolerance: float | str = "1%",
     *,
-    confidence: float = 0.95,
+    confidence: float = CONFIDENCE,
     methods: Sequence[str] | None = None,
     observables: Sequence[str] | None = None,
 ) -> Validation:
@@ -50,5 +51,5 @@ def validate(
         results = load(results)
     if not isinstance(results, Campaign | Comparison):
         raise InputError(f"results = {checks.shown(results)}: give a result file, a Campaign or a Comparison.")
-    points = [results] if isinstance(results, Comparison) else results
+    points = [results] if isinstance(results, Comparison) else results.in_brief()
     return validate_points(points, tolerance, confidence, methods, observables)

@@ -49,6 +49,7 @@ def assert_kept(before, after):
         (2, "cache"),
         (2, "rules"),
         (2, "python"),
+        *[(3, name) for name in ("cache", "queues", "epidemic", "rules", "python")],
     ],
 )
 def test_an_unfinished_campaign_resumes(here, recwarn, version, name):
@@ -61,13 +62,21 @@ def test_an_unfinished_campaign_resumes(here, recwarn, version, name):
         assert_kept(old, point)
 
 
+def test_an_unfinished_search_resumes(here):
+    shutil.copytree(FIXTURES / "unfinished-3", ".", dirs_exist_ok=True)
+    (before,) = hetsim.load("search.h5")
+    campaign = hetsim.run("search.toml")
+    assert (campaign.answer.value, campaign.answer.decided) == (hetsim.run("search.toml", "new.h5").answer.value, True)
+    assert_kept(before, campaign[campaign.parameters.index(before.parameters)])
+
+
 def test_a_study_that_holds_its_whole_model_needs_no_solve_to_be_recognised(here, monkeypatch):
     unfinished(1, "cache")
     monkeypatch.delattr(methods, "solve")
     assert not hetsim.run("cache.toml").failures
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_another_model_in_python_is_refused(here, version):
     before = unfinished(version, "python")
     with pytest.raises(InputError, match="the model at model.n = 4 is not the one that was run then"):
@@ -123,7 +132,7 @@ def test_a_result_file_is_extended_though_the_run_is_stopped_once(here, monkeypa
         assert_kept(before, after)
         assert_identical(before["simulation"], after["simulation"])
     with h5py.File("out.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
 
 
 def test_replicas_are_added_to_a_result_file(here):

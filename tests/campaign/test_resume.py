@@ -11,7 +11,7 @@ from scipy import sparse
 
 import hetsim
 from hetsim import InputError, SolverError
-from hetsim.campaign.running import execution, methods
+from hetsim.campaign.running import methods, tasks
 from hetsim.campaign.store import journal, parts, result_file
 from hetsim.sim.replicas import dispatch, jobs
 from hetsim.support.errors import TooLargeError
@@ -192,7 +192,7 @@ def test_a_damaged_part_is_computed_again(here, monkeypatch, work, pattern, redo
 
 
 def test_a_failed_point_is_recorded_and_tried_again(here, monkeypatch):
-    prepare = execution.prepare
+    prepare = tasks.prepare
 
     def failing(model, *rest):
         if model.rates[0] > 0.3:
@@ -200,7 +200,7 @@ def test_a_failed_point_is_recorded_and_tried_again(here, monkeypatch):
         return prepare(model, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(execution, "prepare", failing)
+        patch.setattr(tasks, "prepare", failing)
         hetsim.run(study(sweep=SWEEP), "out.h5")
     campaign = hetsim.load("out.h5")
     assert (campaign.failures, campaign[1].failed, len(campaign[0]), len(campaign[1])) == (

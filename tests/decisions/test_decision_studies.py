@@ -10,7 +10,7 @@ import pytest
 import hetsim
 from hetsim import HetsimWarning, InputError
 from hetsim.campaign.running import runner
-from hetsim.campaign.running.execution import Execution
+from hetsim.campaign.running.tasks import Solver
 from hetsim.campaign.study import sweep
 from hetsim.report.pages import page, terminal
 from hetsim.report.tables import export
@@ -31,13 +31,14 @@ SLOPES = {"observable": "mean_queue_length", "parameter": "service_rates"}
 @pytest.fixture
 def solves(monkeypatch):
     """The methods that are run, with their points' values."""
-    calls, run_method = [], Execution._run_method
+    calls, run_method = [], Solver._compute
 
-    def counted(self, method, index, point, problem):
-        calls.append((method, *point.values.values()))
-        run_method(self, method, index, point, problem)
+    def counted(self, method, task, report):
+        if method != "sensitivity":
+            calls.append((method, *task.point.values.values()))
+        return run_method(self, method, task, report)
 
-    monkeypatch.setattr(Execution, "_run_method", counted)
+    monkeypatch.setattr(Solver, "_compute", counted)
     return calls
 
 
@@ -77,7 +78,7 @@ def test_unstable_candidates_are_points_with_no_result(here, capsys):
 @pytest.mark.slow
 def test_a_stopped_search_carries_on_to_the_same_answer(here, solves, monkeypatch):
     whole = hetsim.run(SIMULATED, "whole.h5")
-    needed, simulate = list(solves), Execution._simulate
+    needed, simulate = list(solves), Solver._simulate
     solves.clear()
 
     def interrupted(self, *arguments):
@@ -86,7 +87,7 @@ def test_a_stopped_search_carries_on_to_the_same_answer(here, solves, monkeypatc
         return simulate(self, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Execution, "_simulate", interrupted)
+        patch.setattr(Solver, "_simulate", interrupted)
         hetsim.run(SIMULATED, "out.h5")
     stopped = hetsim.load("out.h5")
     assert not stopped.complete and len(stopped.answer.tried) == 1 and not stopped.answer.decided
@@ -208,18 +209,37 @@ def test_overwriting_a_stopped_search_drops_its_verdicts(here, monkeypatch):
         (here / f"{number}.txt").write_text(f"{speed}\n")
     files = [{"file": f"{number}.txt"} for number in range(len(speeds))]
     study = SPEED_STUDY | {"sweep": {"model.service_rates": files}}
-    run_method, tried = Execution._run_method, []
+    run_method, tried = Solver._compute, []
 
-    def interrupted(self, method, index, point, problem):
+    def interrupted(self, method, task, report):
         if len(tried) == 2:
             raise KeyboardInterrupt
-        tried.append(point.values["model.service_rates"]["file"])
-        run_method(self, method, index, point, problem)
+        tried.append(task.point.values["model.service_rates"]["file"])
+        return run_method(self, method, task, report)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Execution, "_run_method", interrupted)
+        patch.setattr(Solver, "_compute", interrupted)
         hetsim.run(study, "out.h5")
     assert tried == ["3.txt", "1.txt"]
     (here / "1.txt").write_text("0.66\n")
     (here / "2.txt").write_text("0.68\n")
     assert hetsim.run(study, "out.h5", overwrite=True).answer.value == {"file": "1.txt"}
+
+
+def edited_farms(least):
+    """Farms of fewer than `least` servers have no waiting room. The middle candidate is the same up to 12."""
+
+    def farm(counts):
+        return hetsim.Supermarket([1.0], total_arrival_rate=3, buffer=3 if counts >= least else 1, counts=[counts])
+
+    target = {"observable": "loss_probability", "below": 0.02}
+    return {"model": farm, "methods": ["exact"], "sweep": {"model.counts": range(2, 24)}, "target": target}
+
+
+def test_an_edit_to_any_candidate_that_was_tried_is_noticed(here, solves):
+    assert hetsim.run(edited_farms(0), "out.h5").answer.value == 5
+    solves.clear()
+    assert hetsim.run(edited_farms(0), "out.h5").answer.value == 5 and not solves
+    with pytest.raises(InputError, match=r"the model at model.counts = \d is not the one that was run then"):
+        hetsim.run(edited_farms(10), "out.h5")
+    assert hetsim.run(edited_farms(10), "out.h5", overwrite=True).answer.value == 10

@@ -71,9 +71,7 @@ class Manifest:
         successors = {point.fingerprint: point for point in new.points}
         for point in self.points:
             if point.fingerprint not in successors:
-                where = f" at {label(point.values)}" if point.values else ""
-                differences = self.changed_inputs(new) + self._changed_keys(new)
-                return differences or [f"the model{where} is not the one that was run then"]
+                return self.changed_inputs(new) + self._changed_keys(new) or [_another_model(point)]
         for point in self.points:
             successor = successors[point.fingerprint]
             if successor.replicas < point.replicas:
@@ -89,6 +87,10 @@ class Manifest:
         """A search chooses its own points, so only the same search can take them over."""
         if self.search is None or new.search is None or self.search["fingerprint"] != new.search["fingerprint"]:
             return self.changed_inputs(new) + self._changed_keys(new) or ["its candidates or its method differ"]
+        # The new search has planned the old one's trials again, from its own models.
+        for point, successor in zip(self.points, new.points if self.answer else ()):
+            if point.unstable != successor.unstable or (point.methods and point.fingerprint != successor.fingerprint):
+                return self.changed_inputs(new) or [_another_model(point)]
         dropped = [name for name in self.study.get("methods", ()) if name not in new.study.get("methods", ())]
         return [f"methods no longer has {', '.join(dropped)}"] if dropped else self.changed_inputs(new)
 
@@ -105,17 +107,25 @@ class Manifest:
         return {name: fingerprint for name, fingerprint in self.inputs.items() if fingerprint.startswith("sha256:")}
 
     def _changed_keys(self, new: "Manifest") -> list[str]:
-        """A phrase for each key that differs in `new`, other than a sweep that has only gained values."""
+        """A phrase for each key that differs in `new`, other than a sweep or a sample that has only grown."""
         before, after = dict(flattened(self.study)), dict(flattened(new.study))
         changes = []
         for key in dict.fromkeys([*before, *after]):
             old, now = before.get(key), after.get(key)
             is_sweep = key.startswith("sweep.") and isinstance(old, list) and isinstance(now, list)
             only_grew = is_sweep and all(value in after[key] for value in before[key])
+            if key == "sample.points" and "sample" in new.study and (now or 0) > (old or 0):
+                only_grew = after.get("sample.design") != "latin"
             is_harmless = key in HARMLESS_KEYS or key.startswith("sensitivity.")
             if canonical(old) != canonical(now) and not only_grew and not is_harmless:
                 changes.append(f"{key} was {_shown(old)} and is now {_shown(now)}")
+                if key == "sample.points" and after.get("sample.design") == "latin":
+                    changes[-1] += ", and a Latin hypercube cannot be extended"
         return changes
+
+
+def _another_model(point: Point) -> str:
+    return f"the model{f' at {label(point.values)}' if point.values else ''} is not the one that was run then"
 
 
 def _shown(value: Any) -> str:

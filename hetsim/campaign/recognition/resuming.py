@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from hetsim.campaign.recognition import released
+from hetsim.campaign.recognition import precision, released
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.running.planning import Point
@@ -66,19 +66,25 @@ class EarlierWork:
         """
         if self.unfinished is not None:
             stored = result_file.unfinished_campaign(self.parts, self.unfinished)
-            conflicts = _match(self.unfinished, stored, study, new)
+            released.recognise(self.unfinished, stored, study, new)
+            conflicts = _match(self.unfinished, stored, new)
             if conflicts and not self.overwrite:
                 raise self._refusal("an unfinished run", conflicts)
             if conflicts:
                 self.unfinished = None
         if self.finished is not None:
-            conflicts = _match(self.finished.manifest, self.finished.campaign(), study, new)
-            if conflicts:
+            old, stored = self.finished.manifest, self.finished.campaign()
+            released.recognise(old, stored, study, new)
+            if old.search is None and precision.is_finer(old, new):
+                precision.hand_over(old, stored, study, new)
+            if conflicts := _match(old, stored, new):
                 raise self._refusal("a result", conflicts)
 
     def is_complete(self, new: Manifest) -> bool:
         """Whether the result file holds all that `new` asks for."""
         if self.finished is None or self.finished.failed or self.unfinished is not None:
+            return False
+        if precision.is_finer(self.finished.manifest, new):  # even if every point meets it, the file must say so
             return False
         return [_work_at(point) for point in self.finished.manifest.points] == list(map(_work_at, new.points))
 
@@ -89,9 +95,8 @@ class EarlierWork:
         )
 
 
-def _match(old: Manifest, stored: Campaign, study: Study, new: Manifest) -> list[str]:
+def _match(old: Manifest, stored: Campaign, new: Manifest) -> list[str]:
     """The conflicts between two manifests. If there are none, each new point takes over its predecessor's parts."""
-    released.recognise(old, stored, study, new)
     if conflicts := old.conflicts(new):
         return conflicts
     if new.search is not None:  # it has taken over the old search's steps, and with them their keys

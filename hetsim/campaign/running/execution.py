@@ -1,84 +1,102 @@
-"""Computing the results that have no parts yet."""
+"""Sharing out the points that lack results, among threads and helper processes."""
 
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from time import monotonic
-from typing import Any
+from typing import TypeVar
 
-from hetsim.campaign.running import methods
-from hetsim.campaign.running.planning import Planned, Point
+from hetsim.campaign.running import helper
+from hetsim.campaign.running.helper import Helper, HelperLostError
+from hetsim.campaign.running.planning import Planned
+from hetsim.campaign.running.tasks import Report, Reservations, Solver, Task
 from hetsim.campaign.store import result_file
-from hetsim.campaign.store.decisions import SENSITIVITY, sensitivity_tree
-from hetsim.campaign.store.journal import PartsJournal
-from hetsim.campaign.store.parts import Parts, WriteError
-from hetsim.campaign.store.recordings import Kept
-from hetsim.campaign.store.trees import StoredSpecification, result_tree
+from hetsim.campaign.store.decisions import SENSITIVITY
+from hetsim.campaign.store.parts import Parts
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
-from hetsim.core.results.result import REPLAY, SIMULATION, Result
-from hetsim.sim.driver import CannotResumeError, Run
-from hetsim.sim.planning.preparation import prepare
-from hetsim.sim.replicas.workers import StoppedError, Workers
-from hetsim.support.errors import InputError, SolverError
+from hetsim.campaign.study.sources import Sources
+from hetsim.sim.replicas.workers import POLL_SECONDS, StoppedError, Workers
 from hetsim.support.machine import memory_limit
+
+Value = TypeVar("Value")
 
 GRACE_SECONDS = 0.6
 """How long a stopped campaign waits for its simulations to save themselves. Ctrl-C must end it within a second."""
-REPORT_SECONDS = 0.2
-"""The time between reports of progress, which is also how soon the main thread notices a stop."""
+BATCH_SECONDS = 0.2
+"""A helper is sent about this much work at once, beside which sending it costs little."""
 
-Failures = dict[int, dict[str, str]]
-"""The reason why each method failed, by the point's number and the method's name."""
+_solver_of_helper: Solver
 
 
 class Execution:
     """Takes the planned points through their methods, and writes each result to a part.
 
-    A few coordinating threads each see to one point at a time. They mostly wait, while the `workers` compute.
+    A few coordinating threads each see to one point at a time. They mostly wait, while the `workers` compute. With
+    `helpers`, one thread does so, and each of the others passes its points on to a helper.
 
     Attributes:
         caveats: A line for each new result that has a caveat as a whole.
     """
 
-    def __init__(self, study: Study, planned: list[Planned], parts: Parts, workers: Workers) -> None:
+    def __init__(
+        self, study: Study, planned: list[Planned], parts: Parts, workers: Workers, helpers: Sequence[Helper] = ()
+    ) -> None:
         self.study, self.planned, self.parts, self.workers = study, planned, parts, workers
+        self.helpers = list(helpers[: self._points_at_once() - 1])
         self.caveats: list[str] = []
-        self._failures: Failures = {}
+        self._solver = Solver(study, parts, workers, alone=bool(self.helpers))
+        self._waiting: deque[int] = deque()
+        self._failures: dict[int, dict[str, str]] = {}
         self._shares_done = [0.0] * len(planned)
         self._fatal: BaseException | None = None
-        self._lock = threading.Lock()
+        self._ends: list[threading.Event] = []
+        self._building, self._news = threading.Lock(), threading.Event()
 
-    def run(self, report: Callable[[float], None]) -> Failures:
-        """Compute every missing part, telling `report` the share that is done.
-
-        Returns:
-            The methods that failed. The other methods and points went on without them.
+    def supervise(self, work: Callable[[], Value], report: Report) -> Value:
+        """The value of `work`, which draws on `completed`. It runs on a thread, so that Ctrl-C takes effect at once.
 
         Raises:
             WriteError, SolverError, CannotResumeError: If the disk, the workers or the memory fail the whole run.
         """
-        self._failures.clear()
-        waiting = iter(range(len(self.planned)))
-        # Events, not Thread.join: a join that Ctrl-C interrupts may leave its thread marked as ended.
-        ends = [threading.Event() for _ in range(self._points_at_once())]
+        values: list[Value] = []
+        share = 0.0
         try:
-            for end in ends:
-                threading.Thread(target=self._coordinate, args=(waiting, end), daemon=True).start()
-            for end in ends:
-                while not end.wait(REPORT_SECONDS) and not self.workers.stop.is_set():
-                    report(sum(self._shares_done) / len(self.planned))
-        except BaseException:
-            self.workers.stop.set()
-            raise
+            end = self._start(lambda: values.append(work()))
+            while not end.wait(POLL_SECONDS) and not self.workers.stop.is_set():
+                # A simulation's share starts again with each stage. Among several points, that is no new start.
+                share = max(sum(self._shares_done) / len(self.planned), share * (len(self.planned) > 1))
+                report(share)
         finally:
-            deadline = monotonic() + GRACE_SECONDS
-            for end in ends:
-                end.wait(max(deadline - monotonic(), 0))
-        if self._fatal is not None:
-            raise self._fatal
-        return dict(sorted(self._failures.items()))
+            if not values:
+                self._wind_down()
+        if not values:
+            raise self._fatal or StoppedError
+        return values[0]
+
+    def completed(self) -> Iterator[dict[str, str]]:
+        """For each point in turn, once its parts are written, the reason why each method failed there.
+
+        While the next point is not ready, the caller's own thread completes others.
+        """
+        if self._failures:  # this is a second pass, which only mends what was damaged
+            self.helpers = []
+            self.parts.take_stock()
+        self._waiting, self._failures = deque(range(len(self.planned))), {}
+        for own in self.helpers:
+            self._start(partial(self._coordinate, own))
+        for _ in range(0 if self.helpers else self._points_at_once() - 1):
+            self._start(self._coordinate)
+        for index in range(len(self.planned)):
+            while index not in self._failures:
+                self._news.clear()
+                if not self._complete_next() and index not in self._failures:
+                    self._news.wait(POLL_SECONDS)
+            yield self._failures[index]
 
     def _points_at_once(self) -> int:
         """One for each worker, or fewer if the workers share this machine's memory and the points are large."""
@@ -88,103 +106,117 @@ class Execution:
         largest = max(entry.cost.memory for entry in self.planned) + 1
         return max(1, min(count, int(memory_limit() // largest)))
 
-    def _coordinate(self, waiting: Iterator[int], end: threading.Event) -> None:
-        """Complete points until none is waiting. An error that ends the whole run is left for the main thread."""
-        try:
-            while not self.workers.stop.is_set():
-                with self._lock:
-                    index = next(waiting, None)
-                if index is None:
-                    return
-                self._complete_point(index)
-                self._shares_done[index] = 1.0
-        except StoppedError:
-            pass
-        except BaseException as error:
-            self._fatal = self._fatal or error
-            self.workers.stop.set()
-        finally:
-            end.set()
+    def _start(self, work: Callable[[], None]) -> threading.Event:
+        """Work on a thread. An error stops the whole run, and is left for the main thread.
 
-    def _complete_point(self, index: int) -> None:
-        point = self.planned[index].point
-        if not point.methods:  # an unstable candidate of a search
-            return
+        Returns:
+            An event for the thread's end. A `join` that Ctrl-C interrupts may leave a thread marked as ended.
+        """
+        end = threading.Event()
+
+        def guarded() -> None:
+            try:
+                with suppress(StoppedError):
+                    work()
+            except BaseException as error:
+                self._fatal = self._fatal or error
+                self.workers.stop.set()
+            finally:
+                end.set()
+
+        self._ends.append(end)
+        threading.Thread(target=guarded, daemon=True).start()
+        return end
+
+    def _wind_down(self) -> None:
+        self.workers.stop.set()
+        for own in self.helpers:
+            own.ask_to_stop()
+        deadline = monotonic() + GRACE_SECONDS
+        for end in self._ends:
+            end.wait(max(deadline - monotonic(), 0))
+
+    def _coordinate(self, own: Helper | None = None) -> None:
+        """Complete points until none is waiting: by a helper for as long as that lasts, and otherwise here."""
+        if own is not None:
+            self._delegate(own)
+        while self._complete_next():
+            pass
+
+    def _complete_next(self) -> bool:
+        """Complete one point here. False if none was waiting."""
+        tasks = self._take(1)
+        for index, task in tasks.items():
+            self._note(index, self._solver.complete(task, partial(self._shares_done.__setitem__, index)))
+        return bool(tasks)
+
+    def _delegate(self, own: Helper) -> None:
+        """Send batches of points to a helper. If it is lost, those that it held go back into the queue."""
+        sent: deque[list[int]] = deque()
+        study = replace(self.study, sources=Sources(self.study.sources.folder), factory=None)
+        try:
+            own.send(partial(_join, study, self.parts, self.workers.count))
+            own.receive()
+            size = 1
+            while True:
+                # A second batch in its queue keeps the helper from waiting, but would hold up a long point.
+                while len(sent) < min(size, 2) and (tasks := self._take(size)):
+                    sent.append(list(tasks))
+                    own.send(partial(_complete_batch, list(tasks.values())))
+                if not sent:
+                    return
+                reservations, seconds = own.receive()
+                for index, found in zip(sent.popleft(), reservations):
+                    self._note(index, found)
+                fair_share = len(self._waiting) // (2 * self.workers.count)
+                size = max(1, min(int(BATCH_SECONDS * len(reservations) / max(seconds, 1e-3)), fair_share))
+        except HelperLostError:
+            self.parts.take_stock()
+            self._waiting.extendleft(index for batch in sent for index in batch)
+
+    def _take(self, count: int) -> dict[int, Task]:
+        """The tasks of up to `count` waiting points, by their numbers. Points that lack nothing are passed over."""
+        tasks: dict[int, Task] = {}
+        while len(tasks) < count:
+            if self.workers.stop.is_set():
+                raise StoppedError
+            try:
+                index = self._waiting.popleft()
+            except IndexError:
+                break
+            if (task := self._task(index)) is None:
+                self._note(index, Reservations({}, {}))
+            else:
+                tasks[index] = task
+        return tasks
+
+    def _task(self, index: int) -> Task | None:
+        entry = self.planned[index]
+        self.planned[index] = entry._replace(problem=None)  # a solved model holds on to much memory
+        point = entry.point
         missing = [method for method in point.methods if not result_file.is_finished(self.parts, point, method)]
         if point.sensitivity is not None and self.parts.read(point.sensitivity_part) is None:
             missing.append(SENSITIVITY)
         # In formats 1 and 2 this part held the compiled model, which has no outline.
-        if not missing and "outline" in (self.parts.read(point.specification_part) or {}):
-            return
-        with self._lock:  # the study's files are read once, and a user's function need not be safe for threads
-            problem = self.planned[index].problem or Problem.of(self.study, point.values)
-        specification = StoredSpecification.of(problem.model)
-        if self.study.only_observables:
-            specification = specification._replace(arrays={})
-        self.parts.write(point.specification_part, specification._asdict())
-        # The simulation is the longest as a rule, so it goes last, and the others can be looked at meanwhile.
-        for method in sorted(missing, key=lambda method: method == SIMULATION):
-            with self._failure_recorded(method, index, point):
-                if method == SENSITIVITY:
-                    self._differentiate(index, point, problem)
-                else:
-                    self._run_method(method, index, point, problem)
+        if point.unstable or (not missing and "outline" in (self.parts.read(point.specification_part) or {})):
+            return None
+        with self._building:  # the study's files are read once, and a user's function need not be safe for threads
+            return Task(point, entry.problem or Problem.of(self.study, point.values), missing)
 
-    @contextmanager
-    def _failure_recorded(self, method: str, index: int, point: Point) -> Iterator[None]:
-        """Record why a method failed within the block, unless the failure ends the whole run."""
-        try:
-            yield
-        except (StoppedError, WriteError, CannotResumeError):
-            raise
-        except (BrokenExecutor, CancelledError, ConnectionError) as error:
-            raise SolverError(
-                f"The workers were lost ({error!r}). Finished work is kept: run the same command again."
-            ) from None
-        except Exception as error:
-            if self.workers.stop.is_set():
-                raise StoppedError from None
-            reason = str(error) if isinstance(error, InputError | SolverError) else f"{type(error).__name__}: {error}"
-            self._failures.setdefault(index, {})[method] = reason
-            self.parts.write(point.failure_part(method), reason)
+    def _note(self, index: int, found: Reservations) -> None:
+        self.caveats += [f"{method}, at point {index}: {caveat}" for method, caveat in found.caveats.items()]
+        self._shares_done[index], self._failures[index] = 1.0, found.failures
+        self._news.set()
 
-    def _differentiate(self, index: int, point: Point, problem: Problem) -> None:
-        found = self.workers.call(problem.sensitivity(self.study).solve)
-        self.parts.write(point.sensitivity_part, sensitivity_tree(found))
-        if found.caveat is not None:
-            self.caveats.append(f"{SENSITIVITY}, at point {index}: {found.caveat}")
 
-    def _run_method(self, method: str, index: int, point: Point, problem: Problem) -> None:
-        """Write a method's result to its part."""
-        if method == SIMULATION:
-            result, beside_result = self._simulate(index, point, problem)
-        else:
-            result, beside_result = self._solve(method, point, problem), {}
-        if self.study.only_observables:
-            result = result.without_objects()
-        self.parts.write(point.part(method), {"result": result_tree(result), **beside_result})
-        if result.caveat is not None:
-            self.caveats.append(f"{method}, at point {index}: {result.caveat}")
+def _join(study: Study, parts: Parts, workers: int) -> None:
+    """In a helper, get ready for a campaign's tasks."""
+    global _solver_of_helper
+    parts.take_stock()
+    _solver_of_helper = Solver(study, parts, Workers(ThreadPoolExecutor(workers), workers, helper.stop), alone=True)
 
-    def _solve(self, method: str, point: Point, problem: Problem) -> Result:
-        if method != REPLAY:
-            return self.workers.call(methods.solve, method, problem.model, problem.times)
-        trace = methods.trace_of(self.study, self.study.at(point.values), problem.model)
-        return methods.replayed(problem.model, trace, problem.settings.seed)  # here, since a worker may lack the file
 
-    def _simulate(self, index: int, point: Point, problem: Problem) -> tuple[Result, dict[str, Any]]:
-        """A simulation's result, and what its part holds besides: the recordings, and the state to go on from."""
-
-        def report(share: float) -> None:
-            self._shares_done[index] = share
-
-        journal = PartsJournal(self.parts, point.key)
-        saved = journal.restore()
-        choices = saved["choices"] if saved and saved["replicas"] == problem.settings.replicas else None
-        preparation = self.workers.call(prepare, problem.model, problem.settings, choices)
-        run = Run(preparation, self.workers, journal, saved)
-        result = run.finish(report)
-        run.record_replays()
-        kept = Kept(run.kept, problem.model.n, run.snapshot_times(), problem.settings.events)
-        state = None if self.study.only_observables else run.state()
-        return result, {"kept": vars(kept), **journal.tree(state)}
+def _complete_batch(tasks: list[Task]) -> tuple[list[Reservations], float]:
+    """In a helper, carry out tasks, and time them."""
+    began = monotonic()
+    return [_solver_of_helper.complete(task) for task in tasks], monotonic() - began

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from hetsim.approx import costs
 from hetsim.approx import methods as approx
@@ -16,6 +16,9 @@ from hetsim.models.cache.model import Cache
 from hetsim.models.cache.replay import replay
 from hetsim.support.arrays import Array
 from hetsim.support.errors import NotApplicableError
+from hetsim.support.progress import watched
+
+Value = TypeVar("Value")
 
 DEFAULT_METHODS = (SIMULATION, "mean_field", "refined", "exact")
 
@@ -54,6 +57,12 @@ def solve(name: str, model: Model, times: Array | None) -> Result:
     """The result of the solver of this name, in steady state if `times` is None."""
     solver = SOLVERS[name]
     return replace(solver.solve(solver.view(model), times), method=name)
+
+
+def quietly(function: Callable[..., Value], *arguments: Any) -> Value:
+    """The value of a call on a worker, with no bar and no notice of its own. The campaign speaks for all of them."""
+    with watched("", show=False):
+        return function(*arguments)
 
 
 class Trace(NamedTuple):

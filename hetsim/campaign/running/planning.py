@@ -13,10 +13,11 @@ from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.core.results.result import METHODS, REPLAY, SIMULATION, Cost
 from hetsim.sim.planning import forecast
-from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, located, unknown
+from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, UnstableError, located, unknown
 from hetsim.support.limits import MAX_OBJECTS
+from hetsim.support.progress import report_progress
 
-KEPT_PROBLEM_BYTES = 2e8
+KEPT_PROBLEM_BYTES = 5e7
 """The models of the first points are kept for their run, up to this size. Later ones are built a second time."""
 MODEL_BYTES, MODEL_BYTES_PER_ROW = 20_000, 60
 """A small model's Python objects, and the few vectors of floats that a model has for its objects."""
@@ -56,6 +57,11 @@ class Point:
     skipped: dict[str, str] = field(default_factory=dict)
     fingerprint: str | None = None
     sensitivity: str | None = None
+
+    @property
+    def unstable(self) -> bool:
+        """Whether this is a candidate or a draw that has no steady state. Nothing is run there."""
+        return not self.methods
 
     def part(self, method: str) -> str:
         """The name of the part that holds a method's result."""
@@ -97,7 +103,7 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
         timed: Forecast the simulation's time too, which takes a solve for each point.
 
     Returns:
-        The points in the order of the sweep.
+        The points in the order of the study.
 
     Raises:
         InputError: If a key is wrong at any point, two points are the same work, or a listed method cannot run.
@@ -105,19 +111,33 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
     require_known_methods(study)
     planned: list[Planned] = []
     values_by_key: dict[str, dict[str, Any]] = {}
-    kept_bytes = 0.0
-    for values in sweep.expand(study.keys.get("sweep", {})):
+    kept_bytes, listed = 0.0, study.keys.get("methods", ())
+    for index, values in enumerate(study.points):
+        report_progress(index / len(study.points))
         with located(f"At {label(values)}" if values else ""):
-            entry = plan_point(study, values, workers, study.keys.get("methods", ()), timed)
+            # Chance may take a draw where a method cannot follow, which must not stop the other draws.
+            entry = plan_point(study, values, workers, () if study.is_sampled else listed, timed)
             twin = values_by_key.setdefault(entry.point.key, values)
             if twin is not values:
                 raise InputError(f"this is the same work as at {label(twin)}. Leave one of them out of the sweep.")
-        assert entry.problem is not None
-        kept_bytes += MODEL_BYTES + max(entry.disk, MODEL_BYTES_PER_ROW * entry.problem.model.rows)
+        if entry.problem is not None:
+            kept_bytes += MODEL_BYTES + max(entry.disk, MODEL_BYTES_PER_ROW * entry.problem.model.rows)
         if planned and kept_bytes > KEPT_PROBLEM_BYTES:
             entry = entry._replace(problem=None)
         planned.append(entry)
+    if study.is_sampled:
+        _require_some_draws(study, [entry.point for entry in planned], workers)
     return planned
+
+
+def _require_some_draws(study: Study, points: list[Point], workers: int) -> None:
+    """Refuse a sample in which every draw is unstable, or a listed method can run at none."""
+    stable = [point for point in points if not point.unstable]
+    if not stable:
+        reason, *_ = points[0].skipped.values()
+        raise UnstableError(f"Every draw is unstable. At {label(points[0].values)}: {reason}")
+    nowhere = set(study.keys.get("methods", ())).difference(*(point.methods for point in stable))
+    plan_point(study, stable[0].values, workers, nowhere)
 
 
 def require_known_methods(study: Study) -> None:
@@ -135,7 +155,23 @@ def label(values: dict[str, Any]) -> str:
 def plan_point(
     study: Study, values: dict[str, Any], workers: int, needed: Collection[str], timed: bool = False
 ) -> Planned:
-    """Check one point, as `plan` does. A method that cannot run there is skipped, unless it is `needed`."""
+    """Check one point, as `plan` does. A method that cannot run there is skipped, unless it is `needed`.
+
+    An unstable point is a slip in a sweep, but a finding in a search or a sample. There it gets no methods.
+    """
+    try:
+        return _stable_point(study, values, workers, needed, timed)
+    except UnstableError as error:
+        if not study.is_sampled and "target" not in study.keys:
+            raise
+        keys = study.at(values)
+        key = digest(sweep.canonical([values, keys["model"]]))
+        skipped = dict.fromkeys(study.keys.get("methods", methods.DEFAULT_METHODS), str(error))
+        point = Point(key, values, 0, study.model(keys).describe(), 0, skipped=skipped, fingerprint=key)
+        return Planned(point, Cost(0.0, 0.0), 0.0, None)
+
+
+def _stable_point(study: Study, values: dict[str, Any], workers: int, needed: Collection[str], timed: bool) -> Planned:
     problem = Problem.of(study, values)
     model, listed = problem.model, study.keys.get("methods")
     specification = StoredSpecification.of(model)

@@ -5,7 +5,9 @@ import shutil
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from hetsim.campaign.recognition.resuming import EarlierWork
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.running import planning
 from hetsim.campaign.running.execution import Execution
+from hetsim.campaign.running.helper import helpers
 from hetsim.campaign.running.planning import Planned
 from hetsim.campaign.running.target import StudySearch
 from hetsim.campaign.store import result_file
@@ -27,13 +30,17 @@ from hetsim.sim.replicas.workers import hire
 from hetsim.support import checks
 from hetsim.support.errors import CaveatWarning, HetsimWarning, InputError, TooLargeError
 from hetsim.support.limits import in_bytes
-from hetsim.support.machine import default_workers
-from hetsim.support.progress import progress_bar
+from hetsim.support.machine import default_workers, memory_limit
+from hetsim.support.progress import watched
 
 StudyLike = str | os.PathLike[str] | Mapping[str, Any]
 
 MAX_OUTPUT_BYTES = 1e12
 """A larger output comes from a slip in a study, however large the disk is."""
+MANY_POINTS = 50
+"""A helper process takes a second or two to start. Fewer points, if they are short, would be over by then."""
+HELPER_BYTES = 5e8
+"""A process with its libraries and kernels takes half of this, which leaves the other half for the solves."""
 ASSEMBLY_ATTEMPTS = 3
 """One damaged part is an accident. Three in a row are a failing disk."""
 
@@ -51,8 +58,9 @@ def run(
 ) -> Campaign:
     """Run a study and store it in one HDF5 file.
 
-    Run again, it carries on from where it stopped, and computes only the replicas, sweep values and methods
-    that are new. A method that fails at one point is recorded there, and the others go on.
+    Run again, it carries on from where it stopped, and computes only the replicas, points and methods that
+    are new, and the simulations that a finer precision outdates.
+    A method that fails at one point is recorded there, and the others go on.
 
     Args:
         study: A TOML file, or a dictionary with the same keys. In a dictionary, "model" may also be a model,
@@ -61,8 +69,8 @@ def run(
         seed: Overrides the study's seed. With neither, a seed is drawn and stored.
         overwrite: Replace a result that this study does not extend.
         workers: The tasks to run at once. By default, one for each processor.
-        executor: Where the tasks run, such as a Dask client's executor. By default, on threads of this process.
-        progress: Whether to show a progress bar. By default, on a terminal.
+        executor: Where the tasks run, such as a Dask client's executor. By default, on this machine.
+        progress: Whether to show a progress bar. By default, on a terminal. False also silences the notice of a wait.
         notify: Is told, before any work, what was read, which methods are skipped and what is carried on.
 
     Returns:
@@ -90,34 +98,39 @@ def run(
     if workers is None:
         workers = source.keys.get("simulation", {}).get("workers")
     parts = Parts(path)
-    with hire(workers, executor) as crew, parts.locked():
+    with hire(workers, executor) as crew, parts.locked(notify), ExitStack() as stack:
         earlier = EarlierWork.find(parts, overwrite)
         source = _with_seed(source, seed, earlier.seed)
-        search, planned, manifest = _plan_beside(earlier, source, crew.count)
+        # The helpers start up while the points are being checked.
+        hands = stack.enter_context(helpers(_helpers_for(source, crew.count) if executor is None else 0))
+        with watched("Checking the study", progress):
+            search, planned, manifest = _plan_beside(earlier, source, crew.count)
         _announce(manifest, notify)
 
         if earlier.is_complete(manifest) and (search is None or search.is_over):
             notify(f"{path} already holds this study, so nothing was run. To run it anew, use --overwrite.")
             parts.clear()
-            return ResultFile(path, checked=False).campaign()
+            return ResultFile(path).campaign()
         if earlier.unfinished or earlier.finished:
             notify(f"Carrying on from {parts.folder if earlier.unfinished else path}.")
         elif overwrite:
             parts.clear()
         _require_disk(planned, parts)
-        if earlier.finished:
-            earlier.finished.unpack(parts)
-        parts.write(MANIFEST, manifest.tree(), durable=True)
-
-        if search is not None:
-            with progress_bar("Searching", progress) as report:
+        cap = (
+            f"To cap it, set max_seconds under [{'simulation' if search is None else 'target'}]. "
+            f"Ctrl-C keeps the finished work, and `hetsim show {path}` prints it at any time."
+        )
+        with watched("The study", progress, cap=cap) as report:
+            if earlier.finished:
+                earlier.finished.unpack(parts)
+            parts.write(MANIFEST, manifest.tree(), durable=True)
+            if search is not None:
                 manifest = search.run(manifest, parts, crew, report)
-            planned = search.planned()
-        execution = Execution(source, planned, parts, crew)
-        with progress_bar("Running", progress) as report:
-            _compute_and_assemble(execution, manifest, report, notify)
+                planned = search.planned()
+            execution = Execution(source, planned, parts, crew, hands)
+            execution.supervise(partial(_compute_and_assemble, execution, manifest, notify), report)
         parts.clear()
-    campaign = ResultFile(path, checked=False).campaign()
+    campaign = ResultFile(path).campaign()
     _warn_of_reservations(campaign, execution.caveats)
     return campaign
 
@@ -143,7 +156,8 @@ def dry_run(
         planned, bisection = search.planned(), search.search.bisection
         notify(f"The search will try at most {bisection.most_candidates} of {bisection.size:,} points, this one first.")
     else:
-        planned = planning.plan(source, count, timed=True)
+        with watched("Checking the study"):
+            planned = planning.plan(source, count, timed=True)
     for summary in source.sources.summaries:
         notify(f"Read {summary}")
     return planned
@@ -195,10 +209,11 @@ def _with_seed(study: Study, given: int | None, earlier: int | None) -> Study:
 
 
 def _announce(manifest: Manifest, notify: Callable[[str], None]) -> None:
-    """Say what was read, and each distinct reason for skipping a method."""
+    """Say what was read, and each distinct reason for skipping a method. Each draw of a sample may have its own."""
     for summary in manifest.read:
         notify(f"Read {summary}")
-    skips = dict.fromkeys(skip for point in manifest.points if point.methods for skip in point.skipped.items())
+    points = manifest.points[:1] if "sample" in manifest.study else manifest.points
+    skips = dict.fromkeys(skip for point in points if not point.unstable for skip in point.skipped.items())
     for method, reason in skips:
         notify(f"Skipping {method}: {reason}")
 
@@ -219,18 +234,25 @@ def _require_disk(planned: list[Planned], parts: Parts) -> None:
     )
 
 
-def _compute_and_assemble(
-    execution: Execution, manifest: Manifest, report: Callable[[float], None], notify: Callable[[str], None]
-) -> None:
+def _helpers_for(study: Study, workers: int) -> int:
+    """How many processes to start beside this one."""
+    if "target" in study.keys or len(study.points) < MANY_POINTS:
+        return 0
+    return min(workers, len(study.points), int(memory_limit() // HELPER_BYTES)) - 1
+
+
+def _compute_and_assemble(execution: Execution, manifest: Manifest, notify: Callable[[str], None]) -> None:
     """Compute the missing parts and write the file. A part that is damaged in between is computed again."""
     parts = execution.parts
     for _ in range(ASSEMBLY_ATTEMPTS):
-        failed = execution.run(report)
+        completed = execution.completed()
         try:
-            with hire(1, None) as writer:
-                return writer.call(result_file.assemble, parts, manifest, failed, writer.stop)
+            # Helpers go on computing while this process writes. Threads would only be held up by it.
+            failures = completed if execution.helpers else list(completed)
+            return result_file.assemble(parts, manifest, failures, execution.workers.stop)
         except DamagedError:
             notify("A part was damaged, and is being computed again.")
+            list(completed)
     raise WriteError(f"Parts in {parts.folder} keep coming back damaged. Use another disk.")
 
 

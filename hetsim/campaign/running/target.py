@@ -11,14 +11,15 @@ from typing import Any
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.running import planning
 from hetsim.campaign.running.execution import Execution
-from hetsim.campaign.running.planning import Planned, Point
+from hetsim.campaign.running.planning import Planned
 from hetsim.campaign.store import decisions
 from hetsim.campaign.store.codec import digest
 from hetsim.campaign.store.parts import MANIFEST, Parts, WriteError
 from hetsim.campaign.store.trees import StoredSpecification, result_from_tree
 from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.reading import Study, output_times
-from hetsim.core.results.result import SIMULATION, Cost, Result
+from hetsim.core.results.intervals import CONFIDENCE
+from hetsim.core.results.result import SIMULATION, Result
 from hetsim.decisions.choosing.bisection import Step
 from hetsim.decisions.choosing.candidates import Candidates
 from hetsim.decisions.choosing.searching import Search
@@ -26,8 +27,6 @@ from hetsim.decisions.choosing.targets import Target
 from hetsim.sim.replicas.workers import Workers
 from hetsim.support.errors import InputError, SolverError, UnstableError, located
 from hetsim.support.keys import parse
-
-DEFAULT_CONFIDENCE = 0.95
 
 
 class _InterruptionError(Exception):
@@ -57,7 +56,7 @@ class StudySearch:
         self.name, candidates = _candidates(study)
         simulation = study.keys["simulation"]
         parse(schema.Simulation, simulation, "simulation")
-        confidence = simulation.get("confidence", DEFAULT_CONFIDENCE) if table.confidence is None else table.confidence
+        confidence = simulation.get("confidence", CONFIDENCE) if table.confidence is None else table.confidence
         with located("target"):
             pool = Candidates(
                 values=candidates,
@@ -128,16 +127,16 @@ class StudySearch:
     def _solve(self, step: Step, parts: Parts, crew: Workers, report: Callable[[float], None]) -> Result:
         """One step's result, which is computed unless its part is there. The study's other methods come later."""
         entry = self._plan(step)
-        if not entry.point.methods:
+        if entry.point.unstable:
             raise UnstableError(entry.point.skipped[self.method])
         point = replace(entry.point, methods=[self.method], sensitivity=None)
         execution = Execution(self.study, [entry._replace(point=point)], parts, crew)
         try:
-            failures = execution.run(report)
+            (failures,) = execution.supervise(lambda: list(execution.completed()), report)
         except (InputError, SolverError) as error:
             raise _InterruptionError from error
         if failures:
-            raise SolverError(failures[0][self.method])
+            raise SolverError(failures[self.method])
         if (tree := parts.read(point.part(self.method))) is None:
             raise WriteError(f"A part in {parts.folder} came back damaged. Run the same command again to carry on.")
         return result_from_tree(tree["result"])
@@ -146,17 +145,11 @@ class StudySearch:
         """The point for one step. That of an unstable candidate has no methods."""
         if step not in self._plans:
             pool = self.search.candidates
-            values, model = self._values(pool.values[step.position]), pool.model(step.position)
             keys = self.study.keys | {"methods": self.methods}
             if self.method == SIMULATION:
                 keys["simulation"] = pool.simulation_options(step)
-            study = replace(self.study, keys=keys)
-            try:
-                entry = planning.plan_point(study, values, self.workers, [self.method], self.timed)
-            except UnstableError as error:
-                point = Point(digest(values), values, 0, model.describe(), 0, skipped={self.method: str(error)})
-                entry = Planned(point, Cost(0.0, 0.0), 0.0, None)
-            self._plans[step] = entry
+            study, values = replace(self.study, keys=keys), self._values(pool.values[step.position])
+            self._plans[step] = planning.plan_point(study, values, self.workers, [self.method], self.timed)
         return self._plans[step]
 
     def _values(self, candidate: Any) -> dict[str, Any]:
@@ -165,7 +158,7 @@ class StudySearch:
         return candidate if len(swept) > 1 else dict.fromkeys(swept, candidate)
 
     def _fingerprint(self) -> str:
-        """A digest of all that steers the search. One candidate's model stands for a model that came from Python."""
+        """A digest of all that steers the search. Each trial has a fingerprint of its own besides."""
         pool, keys = self.search.candidates, self.study.keys
         middle = (len(pool.values) - 1) // 2
         with located(f"At {planning.label(self._values(pool.values[middle]))}"):
@@ -188,7 +181,7 @@ class StudySearch:
 def _candidates(study: Study) -> tuple[str, list[Any]]:
     """What the candidates are called, and the candidates. If several keys move in step, each is a table of them."""
     table = study.keys.get("sweep", {})
-    points, keys = sweep.expand(table), sweep.keys(table)
+    points, keys = study.points, sweep.keys(table)
     if len(sweep.axes(table)) != 1 or not all(key.startswith("model.") for key in keys):
         raise InputError(
             "A [target] searches along one list of models: sweep one key under model, or several with in_step = true."

@@ -15,7 +15,7 @@ CHECKPOINT_SECONDS = 20.0
 """A crash loses about this much work. A checkpoint waits for the disk, which takes under 1% of this as a rule."""
 BUFFER_BYTES = 2_000_000
 """Recordings go to parts of about this size: large enough to make few files, small enough to copy at a checkpoint."""
-STATE_VERSION = f"{__version__}/3"
+STATE_VERSION = f"{__version__}/4"
 """A saved state is continued only by the code that made it. Raise the number when a path or a sum changes."""
 
 

@@ -6,7 +6,7 @@ later damage shows. A damaged part counts as absent, and its work is done again.
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -40,9 +40,10 @@ class Parts:
         self.output = output
         self.folder = output.with_name(output.name + ".parts")
         self._names_by_owner: dict[str, set[str]] = defaultdict(set)
+        self._marker: Path | None = None
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, notify: Callable[[str], None] = lambda message: None) -> Iterator[None]:
         """Be the only writer. The folder is made on entering, and removed on leaving if it is empty.
 
         Raises:
@@ -52,13 +53,29 @@ class Parts:
             try:
                 self.folder.mkdir(exist_ok=True)
                 stack.callback(self._remove_folder_if_empty)
-                stack.enter_context(lock.exclusive(self.folder, self.output))
+                self._marker = stack.enter_context(lock.exclusive(self.folder, self.output, notify))
             except OSError as error:
                 raise InputError(f"Cannot create {self.folder}: {error.strerror}. Choose another output.") from None
             self._names_by_owner.clear()
-            for path in self.folder.glob("*.part"):
-                self._names_beside(path.stem).add(path.stem)
+            self.take_stock()
             yield
+
+    def take_stock(self) -> None:
+        """Learn of the parts that other processes have written."""
+        for path in self.folder.glob("*.part"):
+            self._names_beside(path.stem).add(path.stem)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A helper process gets the folder and the lock, and takes stock for itself."""
+        return vars(self) | {"_names_by_owner": defaultdict(set)}
+
+    def require_lock(self) -> None:
+        """Raise a WriteError if another run has taken the lock from this one."""
+        if self._marker is not None and not self._marker.exists():
+            raise WriteError(
+                f"This run has lost its lock on {self.output}, as it does to another run if it is suspended for long. "
+                "Finished work is kept: let the other run finish, or run the same command again."
+            )
 
     def __contains__(self, name: str) -> bool:
         """Whether a part exists, damaged or not. Only the holder of the lock knows."""
@@ -86,8 +103,9 @@ class Parts:
         """Write a part. `durable` waits for the disk, as is needed before an older copy of the work is removed.
 
         Raises:
-            WriteError: If the disk refuses.
+            WriteError: If the disk refuses, or the lock is lost.
         """
+        self.require_lock()
         path, draft = self.path(name), self.folder / f"{name}.draft"
         try:
             with open(draft, "wb") as file:
@@ -109,6 +127,7 @@ class Parts:
 
     def clear(self) -> None:
         """Remove every part. The manifest goes first, so that parts which a crash leaves behind are no campaign."""
+        self.require_lock()
         self.remove(MANIFEST)
         for path in self.folder.iterdir():
             if path.suffix in (".part", ".draft"):

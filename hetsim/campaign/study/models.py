@@ -93,6 +93,8 @@ class _Builder:
 
     def argument(self, name: str, value: Any) -> Any:
         key, marks = f"model.{name}", self.keys.model_fields[name].metadata
+        for mark in filter(callable, marks):  # the model's own keys say how this one is read
+            return mark(key, value, self)
         if "vector" in marks or (name == "initial" and isinstance(value, dict) and "file" in value):
             return self.values(key, value)
         if "matrix" in marks:

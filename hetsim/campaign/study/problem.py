@@ -23,15 +23,15 @@ class Problem(NamedTuple):
     settings: Settings
 
     @classmethod
-    def of(cls, study: Study, values: dict[str, Any]) -> "Problem":
-        """The problem at the point where the swept keys have these `values`.
+    def of(cls, study: Study, values: dict[str, Any], model: Model | None = None) -> "Problem":
+        """The problem at the point where the swept keys have these `values`. Give its `model` if that is built.
 
         Raises:
             InputError: If a key is wrong there.
         """
         keys = study.at(values)
         parse(schema.Simulation, keys["simulation"], "simulation")
-        model, times = study.model(keys), output_times(keys)
+        model, times = study.model(keys) if model is None else model, output_times(keys)
         if times is None:
             with located("model"):
                 model.require_steady_state()

@@ -6,13 +6,14 @@ import json
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hetsim.campaign.study import schema, sweep
+from hetsim.campaign.study import sample, schema, sweep
 from hetsim.campaign.study.models import build_model
 from hetsim.campaign.study.sources import Sources
 from hetsim.core.spec.model import Model, as_model
@@ -55,11 +56,29 @@ class Study:
     def only_observables(self) -> bool:
         return self.keys.get("keep") == "observables"
 
+    @property
+    def is_sampled(self) -> bool:
+        return "sample" in self.keys
+
+    @cached_property
+    def points(self) -> list[dict[str, Any]]:
+        """Each point's swept and drawn values. The whole sweep is run at one draw, and then at the next."""
+        swept = sweep.expand(self.keys.get("sweep", {}))
+        if not self.is_sampled:
+            return swept
+        if "target" in self.keys:
+            raise InputError("A [target] is sought for known inputs: leave out either [target] or [sample].")
+        default_seed = self.keys.get("simulation", {}).get("seed", 0)
+        return sample.crossed(swept, self.keys["sample"], self.sources, default_seed)
+
     def at(self, values: dict[str, Any]) -> dict[str, Any]:
         """The keys of one point."""
         keys = {"simulation": {}, **self.keys}
         for key, value in values.items():
             keys = sweep.with_value(keys, key, value)
+        if sample.DRAW in values and "seed" in keys["simulation"]:
+            own_seed = sample.seed_of_draw(keys["simulation"]["seed"], values[sample.DRAW])
+            keys = sweep.with_value(keys, "simulation.seed", own_seed)
         return {name: keys[name] for name in sweep.SECTIONS if name in keys}
 
     def model(self, keys: dict[str, Any]) -> Model:

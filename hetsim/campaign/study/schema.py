@@ -16,6 +16,7 @@ class Study(Section):
     model: dict[str, Any]
     simulation: dict[str, Any] = {}
     sweep: dict[str, Any] = {}
+    sample: dict[str, Any] | None = None
     target: dict[str, Any] | None = None
     sensitivity: dict[str, Any] | None = None
 
@@ -27,6 +28,17 @@ class Target(Section):
     method: str | None = None
     confidence: Any = None
     max_seconds: Any = None
+
+
+class Sample(Section):
+    points: Any = 256
+    design: Literal["sobol", "latin", "random"] = "sobol"
+    seed: Any = None
+
+
+class DrawnColumn(Layout):
+    file: str
+    column: str | int | None = None
 
 
 class Sensitivity(Section):

@@ -33,10 +33,7 @@ def axes(sweep: dict[str, Any]) -> list[list[dict[str, Any]]]:
     """The axes of the grid, each with its values by key. The keys in `in_step`, or all if it is true, share one."""
     lists = {key: _range(key, values) if _is_range(values) else values for key, values in _swept(sweep)}
     for key, values in lists.items():
-        if key.split(".")[0] not in SECTIONS or key in SECTIONS[:2]:
-            raise InputError(
-                f"sweep key {key!r}: give a key under model, simulation or times, as in 'model.rates.zipf'."
-            )
+        require_variable("sweep", key)
         if not isinstance(values, list) or not values:
             raise InputError(
                 f"sweep.{key} = {shown(values)}: give a list of at least one value, or a start and a stop."
@@ -60,6 +57,12 @@ def axes(sweep: dict[str, Any]) -> list[list[dict[str, Any]]]:
                 f"sweep.{next(iter(axis[0]))} has a value twice: list each once, or sweep simulation.seed."
             )
     return found
+
+
+def require_variable(table: str, key: str) -> None:
+    """Raise an InputError unless a key of this table may differ from point to point."""
+    if key.split(".")[0] not in SECTIONS or key in SECTIONS[:2]:
+        raise InputError(f"{table} key {key!r}: give a key under model, simulation or times, as in 'model.rates.zipf'.")
 
 
 def _swept(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -107,7 +110,7 @@ def with_value(table: Any, key: str, value: Any, whole_key: str | None = None) -
     elif isinstance(table, dict):
         changed, old = dict(table), table.get(first, {})  # type: ignore[assignment]
     else:
-        raise InputError(f"sweep key {whole_key!r}: there is no {first!r} in {shown(table)}. Correct the key.")
+        raise InputError(f"key {whole_key!r}: there is no {first!r} in {shown(table)}. Correct the key.")
     changed[position] = with_value(old, rest, value, whole_key or key) if rest else value
     return changed
 
