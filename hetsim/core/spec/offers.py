@@ -196,6 +196,13 @@ class Offers:
         """The law of a customer's time in the system, in `steady` state or over time, if there are customers."""
         return None
 
+    def serves_in_turn(self) -> bool:
+        """Whether each object is one server, which serves like jobs to the end in the order in which they came.
+
+        The rules named "arrival" then bring the jobs, and all others serve them at the speed of their mover's weight.
+        """
+        return False
+
     def slowest_rate(self, system: System) -> float | None:
         """The least rate at which an object of `system` leaves a state, if there are no rules to read it from."""
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from hetsim.core.results import display
+from hetsim.core.results import digits, display
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import SIMULATION
 from hetsim.decisions.choosing.bisection import Bisection
@@ -63,7 +63,6 @@ class Answer(display.Displayed):
         candidates: Sequence[Any],
         method: str,
         name: str = "candidate",
-        over_time: bool = False,
         seed: int | None = None,
     ) -> "Answer":
         """The answer that a search has reached."""
@@ -90,7 +89,7 @@ class Answer(display.Displayed):
             method=method,
             confidence=search.confidence if method == SIMULATION else None,
             name=name,
-            over_time=over_time,
+            over_time=any(trial.over_time for trial in tried),
             seed=seed,
         )
 
@@ -106,45 +105,63 @@ class Answer(display.Displayed):
 
     def sentence(self) -> str:
         """The answer in a sentence or two."""
-        goal = f"{self.target}{' at every time' * self.over_time}"
-        by = f"By {method_in_words(self.method)}"
-        if self.decided and self.confidence is not None:
-            by += f", with {100 * self.confidence:g}% confidence"
-        found = self.found
+        target, found = self.target, self.found
+        goal = f"{target.quantity.text} at {'most' if target.below else 'least'} {target.bound:.12g}"
+        goal += " at every time" * self.over_time
         if found is None:
-            text = f"{by}, no candidate {'' if self.decided else 'that was tried '}has {goal}{self._nearest()}."
+            text = f"{self._by()}, no candidate {'that was tried ' * (not self.decided)}has {goal}{self._nearest()}."
         else:
             before = next((trial for trial in self.tried if trial.position == found.position - 1), None)
-            contrast = "" if before is None else f", where {_text(before.candidate)} {_outcome(before)}"
             verb = "is" if self.decided else "may be"
-            text = (
-                f"{by}, {_named(self.name, self.value)} {verb} the first with {goal}: it {_outcome(found)}{contrast}."
-            )
-        if self.decided:
-            return text
-        first, last = self.between
-        if first is None:
-            return f"{text} This is not decided."
+            text = f"{self._by()}, {named(self.name, self.value)} {verb} the first with {goal}: "
+            text += f"{self._contrast(found, before)}."
+        first, last = (None if end is None else _text(end) for end in self.between)
+        if self.decided or first is None:
+            return text + " This is not decided." * (not self.decided)
         if last is None:
-            return f"{text} This is not decided: the answer is {_text(first)} or a later candidate, or there is none."
-        return f"{text} This is not decided: the answer lies between {_text(first)} and {_text(last)}."
+            return f"{text} This is not decided: the answer is {first} or a later candidate, or there is none."
+        return f"{text} This is not decided: the answer lies between {first} and {last}."
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows of a table of the candidates that were tried, in the order of the list."""
         simulated = self.method == SIMULATION
         observable = self.target.quantity.text + " at its worst" * self.over_time
-        header = [self.name, observable, *(["interval", "runs"] if simulated else []), "target"]
+        header = [self.name, observable, *(["interval", "runs"] if simulated else []), "verdict"]
         rows = []
         for trial in self.tried:
-            worst = trial.worst
-            interval = "" if worst is None or worst.low is None else f"[{worst.low:.5g}, {worst.high:.5g}]"
-            effort = [interval, "" if trial.unstable else str(trial.runs)] if simulated else []
-            rows.append([_text(trial.candidate), "" if worst is None else f"{worst.value:.5g}", *effort, trial.verdict])
+            ends = () if trial.worst is None else (trial.worst.value, trial.worst.low, trial.worst.high)
+            value, *interval = [self._number(end) for end in ends if end is not None] or [""]
+            effort = [f"[{', '.join(interval)}]" * bool(interval), "" if trial.unstable else str(trial.runs)]
+            rows.append([_text(trial.candidate), value, *effort * simulated, self.verdict(trial)])
         return header, rows
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the observable against the candidates that were tried, with the target, and return the axes."""
         return display.plot(self, ax)
+
+    def verdict(self, trial: Trial) -> str:
+        """What was found of a candidate, in a word or two."""
+        return trial.verdict
+
+    def _by(self) -> str:
+        """The start of the sentence."""
+        by = f"By {method_in_words(self.method)}"
+        return f"{by}, with {100 * self.confidence:g}% confidence" if self.decided and self.confidence else by
+
+    def _contrast(self, found: Trial, other: Trial | None) -> str:
+        """Such as "it gives 0.482, where 11 gives 0.53"."""
+        beside = "" if other is None else f", where {_text(other.candidate)} {self._outcome(other)}"
+        return f"it {self._outcome(found)}{beside}"
+
+    def _number(self, value: float) -> str:
+        """A value with the digits that tell it from the target's bound, and at least five."""
+        return digits.among(value, [self.target.bound], least=5)
+
+    def _outcome(self, trial: Trial) -> str:
+        """Such as "gives 0.482"."""
+        if trial.worst is None:
+            return "is unstable" if trial.unstable else "could not be solved"
+        return f"gives {self._number(trial.worst.value)}"
 
     def _nearest(self) -> str:
         """The end of the sentence when no candidate meets the target."""
@@ -152,7 +169,7 @@ class Answer(display.Displayed):
         if not excesses:
             return ": all that were tried are unstable" * all(trial.unstable for trial in self.tried)
         nearest = min(excesses, key=excesses.__getitem__)
-        return f": the nearest is {_named(self.name, nearest.candidate)}, which {_outcome(nearest)}"
+        return f": the nearest is {named(self.name, nearest.candidate)}, which {self._outcome(nearest)}"
 
     def __repr__(self) -> str:
         return " ".join(filter(None, [self.sentence(), self.caveat]))
@@ -163,26 +180,21 @@ def _why_undecided(unsure: list[Trial], position: int, name: str) -> str:
     nearest = min(unsure, key=lambda trial: (abs(trial.position - (position - 0.5)), -trial.position), default=None)
     if nearest is None:
         return "The search ended before the candidates near the answer were solved: raise max_seconds."
-    who = _named(name, nearest.candidate)
+    who = named(name, nearest.candidate)
     if nearest.caveat is not None:
         return f"The result for {who} has a caveat. {nearest.caveat}"
     return f"The result for {who} is too close to the target to call: raise max_seconds, or accept either side."
 
 
-def _named(name: str, candidate: Any) -> str:
+def named(name: str, candidate: Any) -> str:
+    """Such as "counts = 12", or "candidate 12" if the candidates have no name."""
     return f"candidate {_text(candidate)}" if name == "candidate" else f"{name} = {_text(candidate)}"
 
 
 def _text(candidate: Any) -> str:
-    if isinstance(candidate, Real) and not isinstance(candidate, bool):
+    """A candidate as it stands in a sentence."""
+    if isinstance(candidate, Real) and not isinstance(candidate, int):
         return f"{candidate:.12g}"
     if isinstance(candidate, dict):
         return f"({', '.join(f'{key} = {_text(value)}' for key, value in candidate.items())})"
     return candidate if isinstance(candidate, str) else checks.shown(candidate)
-
-
-def _outcome(trial: Trial) -> str:
-    """Such as "gives 0.482"."""
-    if trial.worst is None:
-        return "is unstable" if trial.unstable else "could not be solved"
-    return f"gives {trial.worst.value:.5g}"

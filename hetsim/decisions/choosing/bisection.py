@@ -12,9 +12,9 @@ chances add up to at most 1 - confidence, by Bonferroni's inequality.
 import math
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import NamedTuple
 
 from hetsim.core.results.estimate import Estimate
+from hetsim.decisions.choosing.candidates import Step as Step
 from hetsim.decisions.choosing.targets import Target, Trial
 
 SPARE_CANDIDATES = 3
@@ -25,31 +25,11 @@ LEAST_GROWTH, MOST_GROWTH = 4.0, 64.0
 an estimate that lies next to the bound by chance, and would ask for an endless run."""
 MARGIN = 2.0
 """A longer run aims at an interval that is this many times narrower than the estimate's distance from the bound."""
-MAX_RUNS = 12
-"""By this run a simulation is at least 4^11 times its first length, which is past any budget."""
 MARKED_RUNS, MARKED_GROWTH = 3, 8.0
 """A run that is clear of the bound, but marked, is lengthened twice by this factor. That cures a caveat about too few
 events or too short a run. Any other would stay, however much of the budget it were given."""
 ROUNDING = 1e-6
 """Values that differ by less than this share are equal within the solvers' tolerances."""
-
-
-class Step(NamedTuple):
-    """The next solve.
-
-    Attributes:
-        position: The candidate's position in the list.
-        run: 0 for the candidate's first solve, 1 for its second, and so on.
-        length: None for the default, or a simulation's duration in steady state and its replicas over time.
-        confidence: The level of a simulation's intervals.
-        max_seconds: None, or the time at which a simulation is cut short.
-    """
-
-    position: int
-    run: int
-    length: float | None
-    confidence: float
-    max_seconds: float | None = None
 
 
 @dataclass
@@ -137,12 +117,14 @@ class Bisection:
 
     def _longer_run(self, trial: Trial, seconds_left: float) -> Step | None:
         """A longer simulation of a candidate, if one fits. Half the time is kept for the other end of the bracket."""
-        if trial.worst is None or not trial.length or trial.runs >= (MARKED_RUNS if trial.clear else MAX_RUNS):
+        if trial.worst is None or not trial.length or (trial.clear and trial.runs >= MARKED_RUNS):
             return None
         wanted = MARKED_GROWTH if trial.clear else self._growth_to_call(trial.worst)
         affordable = seconds_left / 2 / max(trial.seconds, 1e-6)
         if affordable < LEAST_GROWTH:
             return None
+        if trial.cut and trial.caveat is not None and trial.runs == 1:  # its length says nothing of what it needs
+            return Step(trial.position, 1, None, self._level(1), seconds_left / 2)
         return Step(trial.position, trial.runs, trial.length * min(wanted, affordable), self._level(trial.runs))
 
     def _growth_to_call(self, estimate: Estimate) -> float:

@@ -2,21 +2,22 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hetsim.core.results.result import REPLAY, SIMULATION, Result
 from hetsim.core.spec.model import Model
-from hetsim.decisions.choosing.bisection import Bisection, Step
-from hetsim.decisions.choosing.targets import Target, Trial
+from hetsim.decisions.choosing.targets import Goal, Target, Trial
 from hetsim.decisions.solving import SOLVERS, solve_quietly
 from hetsim.models.cache.model import Cache
 from hetsim.models.cache.replay import replay
 from hetsim.models.cache.stack_distances import StackDistances
+from hetsim.sim.planning.settings import new_seed
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.budget import BudgetSpentError, work_budget
@@ -34,8 +35,24 @@ from hetsim.support.limits import MAX_REPLICAS
 METHODS = (*SOLVERS, REPLAY)
 SET_BY_THE_SEARCH = ("precision", "relative_precision")
 """The arguments of `simulate` that would fight the search for the length of its runs."""
-GUESS_WORK = 2e8
-"""The work that one mean field may take when it only guesses where to start: about a second, like a short run."""
+
+
+class Step(NamedTuple):
+    """The next solve.
+
+    Attributes:
+        position: The candidate's position in the list.
+        run: 0 for the candidate's first solve, 1 for its second, and so on.
+        length: None for the default, or a simulation's duration in steady state and its replicas over time.
+        confidence: The level of a simulation's intervals.
+        max_seconds: None, or the time at which the solve is cut short.
+    """
+
+    position: int
+    run: int
+    length: float | None
+    confidence: float
+    max_seconds: float | None = None
 
 
 @dataclass
@@ -45,7 +62,7 @@ class Candidates:
     Attributes:
         values: The candidates in order.
         build: Takes a candidate, and returns its model or its finished result.
-        target: What a candidate must meet.
+        target: What a candidate must meet, or what is to be made best.
         method: The method's name. It becomes that of the results, if `build` returns results.
         times: The output times, or None for the steady state.
         seed: The seed from which every run's own seed follows.
@@ -54,12 +71,24 @@ class Candidates:
 
     values: Sequence[Any]
     build: Callable[[Any], Any]
-    target: Target
+    target: Target | Goal
     method: str
     times: Array | None
     seed: int
     options: Mapping[str, Any]
     _built: dict[int, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, build: Any, values: Any, target: Target | Goal, method: str, times: Any, seed: Any, options: dict[str, Any]
+    ) -> "Candidates":
+        """The candidates for the arguments of `search` or `best`. Raises an InputError if one is wrong."""
+        if not callable(build):
+            raise InputError(
+                f"build = {checks.shown(build)}: give a function that takes a candidate and returns a model."
+            )
+        seed = new_seed() if seed is None else checks.whole("seed", seed)
+        return cls(_in_order(values), build, target, method, checks.times(times), seed, options)
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -99,27 +128,14 @@ class Candidates:
                 trial = Trial(step.position, candidate, meets=False, caveat=str(error))
         return replace(trial, runs=step.run + 1)
 
-    def guess(self) -> int | None:
-        """The position at which the mean field puts the answer, if the method is the simulation and there is one."""
-        if self.method != SIMULATION:
-            return None
-        approximate = replace(self, method="mean_field", options={})
-        search = Bisection(self.target, len(self.values))
-        try:
-            while step := search.next_step(0.0):
-                self.model(step.position)  # there is nothing to guess if `build` returns finished results
-                with work_budget(GUESS_WORK):
-                    search.trials[step.position] = approximate.trial(step, approximate.solve)
-        except (InputError, SolverError):  # what is wrong for the simulation too will show when it runs
-            return None
-        if not search.monotone:
-            return None
-        meeting = [position for position, trial in search.trials.items() if trial.meets]
-        return min(meeting, default=len(self.values) - 1)
+    @property
+    def share_streams(self) -> bool:
+        """Whether the candidates' r-th runs have common random numbers: for `best`, where it can pair the replicas."""
+        return isinstance(self.target, Goal) and self.times is None and self.target.quantity.share is None
 
     def simulation_options(self, step: Step) -> dict[str, Any]:
-        """The arguments of `simulate` for one run. Each run has a random stream of its own."""
-        stream = np.random.SeedSequence(self.seed, spawn_key=(step.position, step.run))
+        """The arguments of `simulate` for one run. A candidate's runs are independent of each other."""
+        stream = np.random.SeedSequence(self.seed, spawn_key=(0 if self.share_streams else step.position, step.run))
         seed = int(stream.generate_state(1, np.uint64)[0]) >> 11  # 53 bits, like every seed that hetsim draws
         options = {"trajectories": 0, **self.options, "seed": seed, "confidence": step.confidence}
         if step.max_seconds is not None:
@@ -154,8 +170,10 @@ class Candidates:
         if self.times is None:
             model.require_steady_state()
         self.target.quantity.require_in(model, self.times)
-        options = self.simulation_options(step) if self.method == SIMULATION else self.options
-        return solve_quietly(self.method, model, self.times, **options)
+        if self.method == SIMULATION:
+            return solve_quietly(SIMULATION, model, self.times, **self.simulation_options(step))
+        with work_budget(math.inf, step.max_seconds or math.inf):
+            return solve_quietly(self.method, model, self.times, **self.options)
 
     def _built_at(self, position: int) -> Any:
         if position not in self._built:
@@ -175,3 +193,16 @@ class Candidates:
     def _stack_distances(self) -> StackDistances:
         """One pass over the trace serves every size of one LRU list."""
         return StackDistances.of(**self.options)
+
+
+def _in_order(candidates: Any) -> Sequence[Any]:
+    """The candidates as a sequence. A range stays one, since it may be very long."""
+    if isinstance(candidates, str | bytes | Set | Mapping) or not isinstance(candidates, Iterable):
+        raise InputError(f"candidates = {checks.shown(candidates)}: give a list in order, such as range(30, 200).")
+    if not isinstance(candidates, range):
+        candidates = candidates.tolist() if hasattr(candidates, "tolist") else list(candidates)
+    elif candidates[sys.maxsize :]:
+        raise InputError(f"candidates = {candidates} is too long: end the range at a size that could be built.")
+    if not len(candidates):
+        raise InputError("candidates is empty: give at least one.")
+    return candidates

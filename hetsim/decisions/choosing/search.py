@@ -1,7 +1,7 @@
 """The first candidate that meets a target."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -11,9 +11,8 @@ from hetsim.decisions.choosing.answer import Answer
 from hetsim.decisions.choosing.candidates import Candidates
 from hetsim.decisions.choosing.searching import Search
 from hetsim.decisions.choosing.targets import Target
-from hetsim.sim.planning.settings import new_seed
-from hetsim.support import checks
-from hetsim.support.errors import HetsimWarning, InputError
+from hetsim.support.errors import HetsimWarning
+from hetsim.support.progress import watched
 
 
 def search(
@@ -46,8 +45,8 @@ def search(
         times: Output times, at each of which the target must hold. By default, it must hold in steady state.
         confidence: The chance that a simulation's decided answer is right, over all the runs that led to it.
         seed: Makes the search repeatable, unless it runs out of time. It is drawn if not given.
-        max_seconds: A cap on the time of the whole search, but for compiling. By default every candidate that is
-            needed gets one run, and runs are lengthened for a minute at most.
+        max_seconds: A cap on the time of the whole search, but for compiling. For a simulation it is a minute by
+            default.
         options: Further arguments of the method, such as `workers`, or the `duration` of a first run. For
             "replay", `requests` is the trace, and the others say how to read it.
 
@@ -67,33 +66,11 @@ def search(
     >>> answer.value, answer.decided
     (11, True)
     """
-    if not callable(build):
-        raise InputError(f"build = {checks.shown(build)}: give a function that takes a candidate and returns a model.")
-    pool = Candidates(
-        values=_in_order(candidates),
-        build=build,
-        target=Target.of(observable, below, above),
-        method=method,
-        times=checks.times(times),
-        seed=new_seed() if seed is None else checks.whole("seed", seed),
-        options=options,
-    )
+    pool = Candidates.of(build, candidates, Target.of(observable, below, above), method, times, seed, options)
     under_way = Search.of(pool, confidence, max_seconds)
-    under_way.start_at_guess()
-    while step := under_way.next_step():
-        under_way.take(step, pool.solve)
-    answer = under_way.answer()
+    with watched("The search", options.get("progress"), cap="Set max_seconds to cap it.") as report:
+        under_way.start_at_guess()
+        answer = under_way.finish(report)
     if not answer.decided or answer.found is None:
         warnings.warn(repr(answer), HetsimWarning, stacklevel=2)
     return answer
-
-
-def _in_order(candidates: Any) -> Sequence[Any]:
-    """The candidates as a sequence. A range stays one, since it may be very long."""
-    if isinstance(candidates, str | bytes | Set | Mapping) or not isinstance(candidates, Iterable):
-        raise InputError(f"candidates = {checks.shown(candidates)}: give a list in order, such as range(30, 200).")
-    if not isinstance(candidates, range):
-        candidates = candidates.tolist() if hasattr(candidates, "tolist") else list(candidates)
-    if not len(candidates):
-        raise InputError("candidates is empty: give at least one.")
-    return candidates

@@ -1,64 +1,76 @@
-"""A search that is under way. `search` and a study's [target] both take it step by step."""
+"""A search that is under way: a bisection of the candidates, which a simulation starts at the mean field's answer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from hetsim.core.results.result import REPLAY, SIMULATION, Result
+from hetsim.core.results.result import SIMULATION, Result
 from hetsim.decisions.choosing.answer import Answer
-from hetsim.decisions.choosing.bisection import Bisection, Step
-from hetsim.decisions.choosing.candidates import Candidates
-from hetsim.support import checks
+from hetsim.decisions.choosing.bisection import Bisection
+from hetsim.decisions.choosing.candidates import Candidates, Step
+from hetsim.decisions.choosing.procedure import DEFAULT_SECONDS, Procedure
+from hetsim.decisions.choosing.targets import Target, Trial
+from hetsim.support import work
+from hetsim.support.budget import work_budget
 from hetsim.support.clock import wall_clock
-
-DEFAULT_SECONDS = 60.0
-"""With no `max_seconds`, the time after which no run is lengthened. A candidate that lies on the bound would otherwise
-be simulated for ever."""
+from hetsim.support.errors import InputError, SolverError
 
 
-@dataclass
-class Search:
-    """The candidates, what is known of them, and the time that has been `spent` out of `max_seconds`."""
+class Search(Procedure):
+    """Finds the first candidate that meets the target."""
 
-    candidates: Candidates
     bisection: Bisection
-    max_seconds: float | None
-    spent: float = 0.0
 
     @classmethod
     def of(cls, candidates: Candidates, confidence: Any, max_seconds: Any) -> "Search":
         """A search that has solved nothing yet. Raises an InputError if an argument is wrong."""
+        assert isinstance(candidates.target, Target)
+        search = cls(candidates, confidence, max_seconds)
         times = 1 if candidates.times is None else len(candidates.times)
-        confidence = checks.fraction("confidence", confidence)
-        limit = None if max_seconds is None else checks.number("max_seconds", max_seconds, positive=True)
-        return cls(candidates, Bisection(candidates.target, len(candidates.values), confidence, times), limit)
+        search.bisection = Bisection(candidates.target, len(candidates.values), search.confidence, times)
+        return search
+
+    @property
+    def trials(self) -> dict[int, Trial]:
+        return self.bisection.trials
+
+    @property
+    def share_done(self) -> float:
+        return min(len(self.trials) / self.bisection.most_candidates, 1.0)
+
+    @property
+    def first_run_seconds(self) -> float:
+        """A higher cap does not lengthen the first runs, so a hopeless candidate is given up as early as ever.
+
+        A short run steers the search. Only a candidate that ends up beside the answer is run again.
+        """
+        return min(self.seconds, DEFAULT_SECONDS) / (self.bisection.most_candidates + 1)
 
     def start_at_guess(self) -> None:
         """Let a simulation begin where the mean field puts the answer."""
-        self.bisection.guess = self.candidates.guess()
-
-    def next_step(self) -> Step | None:
-        """The solve to do next, or None if the search is over."""
-        seconds_left = (self.max_seconds or DEFAULT_SECONDS) - self.spent
-        step = self.bisection.next_step(seconds_left)
-        if step is None or self.max_seconds is None:
-            return step
-        if seconds_left <= 0:
-            return None
-        # Only a first run needs the cap: a longer one has been sized to fit.
-        return step._replace(max_seconds=seconds_left / 2) if step.length is None else step
-
-    def take(self, step: Step, solve: Callable[[Step], Result]) -> None:
-        """Solve a candidate, and note what the result says of the target."""
         began = wall_clock()
-        self.bisection.trials[step.position] = self.candidates.trial(step, solve)
-        self.spent += wall_clock() - began
+        self.bisection.guess = self._guess() if self.candidates.method == SIMULATION else None
+        self.spent += min(wall_clock() - began, self.seconds / 2)  # however small the cap, one candidate is run
 
     def answer(self, name: str = "candidate") -> Answer:
-        """The answer so far. `name` says what the candidates are."""
-        method, trials = self.candidates.method, self.bisection.trials.values()
-        seed = self.candidates.seed if method in (SIMULATION, REPLAY) else None
-        over_time = any(trial.estimate is not None and np.ndim(trial.estimate.value) for trial in trials)
-        return Answer.of(self.bisection, self.candidates.values, method, name, over_time, seed)
+        return Answer.of(self.bisection, self.candidates.values, self.candidates.method, name, self.seed)
+
+    def _wanted_step(self, seconds_left: float) -> Step | None:
+        return self.bisection.next_step(seconds_left)
+
+    def _learn_from(self, step: Step, solve: Callable[[Step], Result]) -> None:
+        self.trials[step.position] = self.candidates.trial(step, solve)
+
+    def _guess(self) -> int | None:
+        """The mean field's answer, if it has one for a quarter of the work of the first runs."""
+        approximate = replace(self.candidates, method="mean_field", options={})
+        search = Bisection(self.bisection.target, self.bisection.size)
+        try:
+            while step := search.next_step(0.0):
+                approximate.model(step.position)  # there is nothing to guess if `build` returns finished results
+                with work_budget(work.done_in(self.first_run_seconds / 4)):
+                    search.trials[step.position] = approximate.trial(step, approximate.solve)
+        except (InputError, SolverError):  # what is wrong for the simulation too will show when it runs
+            return None
+        meeting = [position for position, trial in search.trials.items() if trial.meets]
+        return min(meeting, default=search.size - 1) if search.monotone else None

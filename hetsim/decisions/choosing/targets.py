@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hetsim.core.results.caveats import Kind
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.quantity import Quantity
@@ -35,6 +36,7 @@ class Trial:
         runs: The number of times that the candidate was solved or simulated.
         length: The last simulation's duration in steady state, or its replicas over time. It is 0 for other methods.
         seconds: The computing time of the last solve.
+        cut: Whether the last simulation was cut short by a cap on its time.
     """
 
     position: int
@@ -48,6 +50,20 @@ class Trial:
     runs: int = 1
     length: float = 0.0
     seconds: float = 0.0
+    cut: bool = False
+
+    @classmethod
+    def of(cls, position: int, candidate: Any, result: Result, **findings: Any) -> "Trial":
+        """A trial with these findings, and with the length and the time of the result that they come from."""
+        run = Diagnostics.of(result.info)
+        length = float((run.duration or 0) if result.times is None else run.replicas)
+        cut = any(own.kind is Kind.CUT_SHORT for own in (*result.caveats, *result.notes))
+        return cls(position, candidate, length=length, seconds=result.seconds, cut=cut, **findings)
+
+    @property
+    def over_time(self) -> bool:
+        """Whether the estimate has an entry for each output time."""
+        return self.estimate is not None and bool(np.ndim(self.estimate.value))
 
     @property
     def sure(self) -> bool:
@@ -110,9 +126,7 @@ class Target:
         meets = bool((self.excess(value[defined]) <= 0).all())
         clear = bool((self.excess(worst_case[defined]) <= 0).all() if meets else surely_fails.any())
 
-        marked = np.broadcast_to(False if estimate.marked is None else estimate.marked, value.shape)
-        if meets and self.below and result.caveat is None and len(value) > 1:
-            marked = marked & (abs(value) >= FAR_TAIL * np.nanmax(abs(value)))
+        marked = _marks(estimate, result, meets and self.below)
         failing = surely_fails if clear else self.excess(value) > 0
         in_doubt = marked.any() if meets else marked[failing].all()  # one sound failure is enough
         caveat = estimate.caveat if in_doubt else None
@@ -121,15 +135,41 @@ class Target:
 
         extreme = np.nanmax if self.below else np.nanmin
         interval = () if estimate.low is None else (extreme(low), extreme(high))
-        diagnostics = Diagnostics.of(result.info)
-        return Trial(
-            position,
-            candidate,
-            meets,
-            estimate,
-            Estimate(extreme(value), *interval),
-            clear,
-            caveat,
-            length=float((diagnostics.duration or 0) if result.times is None else diagnostics.replicas),
-            seconds=result.seconds,
+        worst = Estimate(extreme(value), *interval)
+        return Trial.of(
+            position, candidate, result, meets=meets, estimate=estimate, worst=worst, clear=clear, caveat=caveat
         )
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The `quantity` is to be as low as it can if `below` is true, and otherwise as high."""
+
+    quantity: Quantity
+    below: bool
+
+    @classmethod
+    def of(cls, minimize: Any = None, maximize: Any = None) -> "Goal":
+        """The goal for the arguments of `best`. Raises an InputError unless exactly one names an observable."""
+        if (minimize is None) == (maximize is None):
+            raise InputError('Give either minimize or maximize, as in minimize = "mean_response_time".')
+        return cls(Quantity.named(maximize if minimize is None else minimize), below=maximize is None)
+
+    def __str__(self) -> str:
+        return f"the {'lowest' if self.below else 'highest'} {self.quantity.text}"
+
+    def judge(self, position: int, candidate: Any, result: Result) -> Trial:
+        """A candidate's estimate, with any caveat that bears on its worst value. Only the others tell if it is best."""
+        estimate = self.quantity.estimate(result)
+        if np.isnan(estimate.value).all():
+            return Trial(position, candidate, False, caveat=f"{self.quantity.text} has no value.")
+        in_doubt = _marks(estimate, result, self.below).any()
+        caveat = estimate.caveat if in_doubt else None
+        return Trial.of(position, candidate, result, meets=False, estimate=estimate, caveat=caveat)
+
+
+def _marks(estimate: Estimate, result: Result, of_the_peak: bool) -> Any:
+    """Whether each time's value is marked. For a question about the peak, marks in the FAR_TAIL are left out."""
+    size = np.atleast_1d(abs(estimate.value))
+    marked = np.broadcast_to(False if estimate.marked is None else estimate.marked, size.shape)
+    return marked & (size >= FAR_TAIL * np.nanmax(size)) if of_the_peak and result.caveat is None else marked
