@@ -5,16 +5,18 @@ Schuirmann's two one-sided tests, applied to every entry and output time at once
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.compare.comparison import Comparison
 from hetsim.compare.tolerance import Tolerance
 from hetsim.core.results.diagnostics import Diagnostics
+from hetsim.core.results.digits import among
+from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import critical_value
-from hetsim.core.results.result import BY_STATE
 from hetsim.support.arrays import Array, widened
 
 AGREES = "agrees"
@@ -68,133 +70,146 @@ class Judgement(NamedTuple):
     left_out: Array
 
 
-class _Margins(NamedTuple):
-    """How far a confidence interval reaches on each side of its value."""
+class Pair(NamedTuple):
+    """One observable's `estimate` by a method, and its `truth` by the reference, at one point.
 
-    below: Array
-    above: Array
+    Attributes:
+        run: The reference's diagnostics.
+        comparable: Whether the two answer the same question.
+        states: The names of the entries, if they stand for states.
+    """
+
+    point: int
+    method: str
+    reference: str
+    observable: str
+    estimate: Estimate
+    truth: Estimate
+    times: Array | None
+    run: Diagnostics
+    comparable: bool
+    states: tuple[str, ...] = ()
 
     @property
-    def widest(self) -> Array:
-        return np.maximum(self.below, self.above)
+    def obstacle(self) -> str | None:
+        """The verdict, if the figures do not come into it."""
+        return NOT_COMPARABLE if not self.comparable else None if self.run.mixed else NOT_MIXED
+
+    def place(self, flat_index: int) -> str:
+        """An entry in words, such as "t = 2, state I"."""
+        shape = np.shape(self.truth.value)
+        at = list(np.unravel_index(flat_index, shape)) if shape else []
+        words = [] if self.times is None else [f"t = {among(self.times[at.pop(0)], self.times)}"]
+        words += [f"state {self.states[entry]}" if entry < len(self.states) else f"entry {entry}" for entry in at]
+        return ", ".join(words)
 
 
-class Pair:
-    """One observable by a method and by the reference. It keeps no per-object arrays, so a large sweep fits in memory.
+def judge(pairs: Sequence[Pair], allowed: Tolerance, confidence: float) -> tuple[list[Judgement], int]:
+    """Test every entry of every pair, at the level at which all the tests hold together at `confidence`.
+
+    Returns:
+        A judgement for each pair, and the number of those tests.
+    """
+    by_shape = defaultdict(list)
+    for position, pair in enumerate(pairs):
+        by_shape[np.shape(pair.truth.value)].append(position)
+    batches = [_Batch([pairs[position] for position in positions], shape) for shape, positions in by_shape.items()]
+    comparisons = max(sum(int(batch.measured.sum()) for batch in batches), 1)
+    judgements: dict[int, Judgement] = {}
+    for positions, batch in zip(by_shape.values(), batches):
+        judgements.update(zip(positions, batch.judge(allowed, confidence, comparisons)))
+    return [judgements[position] for position in range(len(pairs))], comparisons
+
+
+class _Batch:
+    """Pairs of one shape as arrays (pair, entry), since a large sweep has too many to test one by one.
 
     Attributes:
         measured: True for the entries and times that the reference observed.
     """
 
-    def __init__(self, index: int, point: Comparison, method: str, reference: str, observable: str) -> None:
-        self.method = method
-        self.observable = observable
-        self.times = point[reference].times
-        self._undecided = Check(index, method, reference, observable, UNDECIDED)
-        self._estimate = point[method].observables[observable]
-        self._reference = point[reference].observables[observable]
-        self._states = point[reference].states if observable in BY_STATE else ()
-        self._run = Diagnostics.of(point[reference].info)
-        self._comparable = point.comparable(method) and point.comparable(reference)
-        self._shape = np.shape(self._reference.value)
+    def __init__(self, pairs: Sequence[Pair], shape: tuple[int, ...]) -> None:
+        self.pairs, self.shape = pairs, shape
+        self.truth = self._stacked(pair.truth.value for pair in pairs)
+        self.is_exact = self._column(pair.method == "exact" for pair in pairs)
+        self.measured = (self._of_truth("observed", 1) > 0) | self._column(bool(pair.obstacle) for pair in pairs)
 
-        observed = self._reference.observed
-        if observed is None or not (self._comparable and self._run.mixed):
-            observed = True
-        self.measured = np.broadcast_to(observed, self._shape)
-
-    def judge(self, allowed: Tolerance, confidence: float, comparisons: int) -> Judgement:
-        """Test every entry, at the level that makes this many `comparisons` hold together at `confidence`."""
-        if not self._comparable:
-            return Judgement(replace(self._undecided, verdict=NOT_COMPARABLE), ~self.measured)
-        if not self._run.mixed:
-            return Judgement(replace(self._undecided, verdict=NOT_MIXED), ~self.measured)
-
-        tolerance = allowed.around(self._reference.value)
-        difference = np.asarray(self._on_reference_entries(self._estimate.value) - self._reference.value)
-        margins = self._margins(_bonferroni(confidence, comparisons))
-        low = np.asarray(difference - margins.above)
-        high = np.asarray(difference + margins.below)
+    def judge(self, allowed: Tolerance, confidence: float, comparisons: int) -> Iterator[Judgement]:
+        tolerance = allowed.around(self.truth, axis=1)[:, None]
+        difference = self._stacked(pair.estimate.value for pair in self.pairs) - self.truth
+        below, above = self._margins(_bonferroni(confidence, comparisons))
+        low, high = difference - above, difference + below
 
         differs = (low > tolerance) | (high < -tolerance)
-        if self.method == "exact":
-            by_chance = self._margins(_bonferroni(FAULT_LEVEL, comparisons)).widest
-            differs = differs | (abs(difference) > np.maximum(by_chance, NEGLIGIBLE_SHARE * tolerance))
+        if self.is_exact.any():
+            by_chance = np.maximum(*self._margins(_bonferroni(FAULT_LEVEL, comparisons)))
+            differs |= self.is_exact & (abs(difference) > np.maximum(by_chance, NEGLIGIBLE_SHARE * tolerance))
         undecided = ~differs & ((low < -tolerance) | (high > tolerance))
 
         # An entry that rests on few events has a caveat. It counts only where those few events settle the test.
-        rare = False if self._reference.marked is None else self._reference.marked
-        counted = self.measured & ~(rare & undecided) & ~np.isnan(difference)
-        if not counted.any():
-            return Judgement(None, ~counted)
+        counted = self.measured & ~((self._of_truth("marked", 0) > 0) & undecided) & ~np.isnan(difference)
+        gravity = np.where(counted, 2 * differs + undecided, -1)
+        gravest = gravity.max(axis=1)
+        longer = _lengthening(difference, np.maximum(below, above), tolerance)
+        scores = np.where(undecided, longer, np.maximum(abs(low), abs(high)))
+        deciding = np.where(gravity == gravest[:, None], scores, -1).argmax(axis=1)
+        figures = np.stack(np.broadcast_arrays(difference, low, high, tolerance, longer), axis=-1)
+        deciding_figures = figures[np.arange(len(deciding)), deciding].tolist()
 
-        farthest = np.maximum(abs(low), abs(high))
-        longer = None
-        if (differs & counted).any():
-            verdict, at = DIFFERS, _largest(farthest, among=differs & counted)
-        elif (undecided & counted).any():
-            lengthening = _lengthening(difference, margins.widest, tolerance)
-            verdict, at = UNDECIDED, _largest(lengthening, among=undecided & counted)
-            longer = float(lengthening[at])
-        else:
-            verdict, at = AGREES, _largest(farthest, among=counted)
-        check = replace(
-            self._undecided,
-            verdict=verdict,
-            where=self._place(at),
-            difference=float(difference[at]),
-            low=float(low[at]),
-            high=float(high[at]),
-            tolerance=tolerance,
-            longer=longer,
-        )
-        return Judgement(check, ~counted)
+        left_out = ~counted.reshape(-1, *self.shape)
+        for pair, level, at, own, rare in zip(self.pairs, gravest.tolist(), deciding, deciding_figures, left_out):
+            names = pair.point, pair.method, pair.reference, pair.observable
+            if pair.obstacle:
+                yield Judgement(Check(*names, pair.obstacle), np.zeros_like(rare))
+            elif level < 0:
+                yield Judgement(None, rare)
+            else:
+                verdict = (AGREES, UNDECIDED, DIFFERS)[level]
+                yield Judgement(Check(*names, verdict, pair.place(at), *own[: 4 + (verdict == UNDECIDED)]), rare)
 
-    def _place(self, at: tuple[int, ...]) -> str:
-        """An index in words, such as "t = 2, state I"."""
-        words = []
-        if self.times is not None:
-            time, *at_entries = at
-            words.append(f"t = {self.times[time]:g}")
-            at = tuple(at_entries)
-        for entry in at:
-            words.append(f"state {self._states[entry]}" if entry < len(self._states) else f"entry {entry}")
-        return ", ".join(words)
-
-    def _on_reference_entries(self, values: Any) -> Array:
-        """The method's values, cut or padded. Methods follow an unbounded queue up to different lengths."""
-        if not self._shape:
-            return np.asarray(values)
-        entries = self._shape[-1]
-        return widened(np.asarray(values), entries)[..., :entries]
-
-    def _margins(self, confidence: float) -> _Margins:
-        """The reference's interval, moved from the level at which it was stored to another `confidence`."""
-        reference = self._reference
-        if reference.low is None:
-            return _Margins(np.zeros(self._shape), np.zeros(self._shape))
-        t = critical_value(confidence, self._run.degrees_of_freedom)
-        ratio = t / critical_value(self._run.confidence, self._run.degrees_of_freedom)
+    def _margins(self, confidence: float) -> tuple[Array, Array]:
+        """How far the reference's interval reaches below and above its value, at another level than the stored one."""
+        t = self._column(critical_value(confidence, pair.run.degrees_of_freedom) for pair in self.pairs)
+        stored = self._column(critical_value(pair.run.confidence, pair.run.degrees_of_freedom) for pair in self.pairs)
+        below, above = self.truth - self._of_truth("low", self.truth), self._of_truth("high", self.truth) - self.truth
+        error = self._of_truth("standard_error", (below + above) / (2 * stored))  # a quantile has only its interval
         # With no spread in the sample, the interval is a binomial bound, which grows with the square of t.
-        stretch = np.where(reference.standard_error > 0, ratio, ratio**2)
-        by_standard_error = t * self._standard_error()
-        return _Margins(
-            below=np.maximum(stretch * (reference.value - reference.low), by_standard_error),
-            above=np.maximum(stretch * (reference.high - reference.value), by_standard_error),
-        )
+        stretch = np.where(error > 0, t / stored, (t / stored) ** 2)
+        by_standard_error = t * np.maximum(error, self._implied_error())
+        return np.maximum(stretch * below, by_standard_error), np.maximum(stretch * above, by_standard_error)
 
-    def _standard_error(self) -> Array:
-        """The reference's standard error, raised to what the exact variance implies where that variance is known.
+    def _implied_error(self) -> Array:
+        """The standard error that the exact variance implies over time, and 0 where that variance is not known.
 
-        Over time, a sample that missed a rare event has too small a spread, and the exact answer would be accused of
-        differing. The exact variance does not describe an estimate that the control variate corrected.
+        A sample that missed a rare event has too small a spread, and the exact answer would be accused of differing.
+        The exact variance does not describe an estimate that the control variate corrected.
         """
-        reference = self._reference
-        if self.method != "exact" or self.times is None or self._estimate.variance is None:
-            return reference.standard_error
-        corrected = False if reference.plain is None else reference.value != reference.plain
-        implied = np.sqrt(self._on_reference_entries(self._estimate.variance) / self._run.replicas)
-        return np.where(corrected, reference.standard_error, np.maximum(reference.standard_error, implied))
+        implied = np.zeros_like(self.truth)
+        for row, pair in enumerate(self.pairs):
+            if pair.method == "exact" and pair.times is not None and pair.estimate.variance is not None:
+                corrected = pair.truth.plain is not None and np.ravel(pair.truth.value != pair.truth.plain)
+                implied[row] = np.where(
+                    corrected, 0, np.sqrt(self._stacked([pair.estimate.variance]) / pair.run.replicas)
+                )
+        return implied
+
+    def _of_truth(self, part: str, default: Any) -> Array:
+        """A part of each reference's estimate, with the `default` for those that lack it."""
+        values = np.array(np.broadcast_to(default, self.truth.shape), float)
+        given = {row: own for row, pair in enumerate(self.pairs) if (own := getattr(pair.truth, part)) is not None}
+        if given:
+            values[list(given)] = self._stacked(given.values())
+        return values
+
+    def _stacked(self, values: Iterable[Any]) -> Array:
+        """Each is cut or padded to the reference's entries. Methods follow an unbounded queue to different lengths."""
+        if self.shape:
+            values = (widened(np.asarray(own), self.shape[-1])[..., : self.shape[-1]] for own in values)
+        return np.array(list(values), float).reshape(-1, math.prod(self.shape))
+
+    @staticmethod
+    def _column(values: Iterable[Any]) -> Array:
+        return np.array(list(values))[:, None]
 
 
 def _bonferroni(confidence: float, comparisons: int) -> float:
@@ -202,13 +217,7 @@ def _bonferroni(confidence: float, comparisons: int) -> float:
     return 1 - (1 - confidence) / comparisons
 
 
-def _lengthening(difference: Array, margin: Array, tolerance: float) -> Array:
+def _lengthening(difference: Array, margin: Array, tolerance: Array) -> Array:
     """How many times as long a run must be to decide the test. Its margin falls as 1 / sqrt(length)."""
     room = np.maximum(abs(abs(difference) - tolerance), 1e-30)  # never a division by 0
     return np.asarray((margin / room) ** 2)
-
-
-def _largest(scores: Array, among: Array) -> tuple[int, ...]:
-    """The index of the largest of the scores, which are not negative, among the chosen entries."""
-    flat = np.where(among, scores, -1).argmax()
-    return tuple(map(int, np.unravel_index(flat, np.shape(scores))))

@@ -1,7 +1,7 @@
 """One model's results by several methods, and their errors."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import ItemsView, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -89,6 +89,12 @@ class Comparison(display.Displayed, Mapping[str, Result]):
     def __iter__(self) -> Iterator[str]:
         return iter(self.results)
 
+    def __contains__(self, method: object) -> bool:
+        return method in self.results
+
+    def items(self) -> ItemsView[str, Result]:
+        return self.results.items()
+
     def __len__(self) -> int:
         return len(self.results)
 
@@ -127,7 +133,7 @@ class Comparison(display.Displayed, Mapping[str, Result]):
         Raises:
             KeyError: If the method has no result here.
         """
-        reference = self._reference_for(method)
+        reference = self.reference_for(method)
         if self.known_errors is not None:
             return self.known_errors.get(method)
         if reference is None or not self[method].probabilities.size:
@@ -160,7 +166,7 @@ class Comparison(display.Displayed, Mapping[str, Result]):
         Raises:
             KeyError: If the method has no result here.
         """
-        reference = self._reference_for(method)
+        reference = self.reference_for(method)
         if reference is None or observable not in self[method].observables or observable not in reference.observables:
             return None
         own, other = self[method].observables[observable], reference.observables[observable]
@@ -176,7 +182,7 @@ class Comparison(display.Displayed, Mapping[str, Result]):
             return Estimate(value, minus(own.value, other.high), minus(own.value, other.low))
         return Estimate(value)
 
-    def _reference_for(self, method: str) -> Result | None:
+    def reference_for(self, method: str) -> Result | None:
         """The reference's result, if this method can be measured against it."""
         reference = self.reference
         if reference is None or reference == method or not (self.comparable(method) and self.comparable(reference)):

@@ -52,8 +52,7 @@ def difference(a: Result, b: Result, observable: str) -> Estimate:
     """
     first, second = _estimate("a", a, observable), _estimate("b", b, observable)
     _require_comparable(a, b)
-    has_time_axis = a.times is not None and observable in a.observables
-    has_entries = np.ndim(first.value) > has_time_axis
+    has_entries = np.ndim(first.value) > (a.times_of(observable) is not None)
 
     def aligned(one: Any, other: Any) -> tuple[Any, Any]:
         """Two results may see an unbounded queue up to different lengths."""
@@ -63,8 +62,8 @@ def difference(a: Result, b: Result, observable: str) -> Estimate:
     if first.low is not None or second.low is not None:
         correlation = _correlation(a, b, observable, np.shape(found.value))
         if np.any(correlation > 0):
-            stretches = np.minimum(*aligned(_stretches(a, first), _stretches(b, second)))
-            correlation = np.minimum(correlation, np.maximum(1 - UNSEEN_PARTINGS / stretches, 0))
+            fewest = np.minimum(*aligned(stretches(a, first), stretches(b, second)))
+            correlation = np.minimum(correlation, np.maximum(1 - UNSEEN_PARTINGS / fewest, 0))
         found = _with_interval(found, _Margins.of(first), _Margins.of(second), correlation, aligned)
     caveat = " ".join(f"In {name}: {own.caveat}" for name, own in (("a", first), ("b", second)) if own.caveat)
     if caveat:
@@ -76,7 +75,7 @@ def difference(a: Result, b: Result, observable: str) -> Estimate:
 def _estimate(name: str, result: Any, observable: str) -> Estimate:
     if not isinstance(result, Result):
         raise InputError(f"{name} = {checks.shown(result)}: give a Result, such as campaign[0]['simulation'].")
-    known = result.observables if observable in result.observables else {**result.observables, **result.summaries()}
+    known = result.observables if observable in result.observables else result.estimates
     if observable not in known:
         raise unknown(f"observable in {name}:", observable, known)
     return known[observable]
@@ -132,7 +131,7 @@ def _correlation(a: Result, b: Result, observable: str, shape: tuple[int, ...]) 
     seed = Diagnostics.of(a.info).seed
     if seed is None or seed != Diagnostics.of(b.info).seed:
         return 0.0
-    first, second = _by_replica(a, observable), _by_replica(b, observable)
+    first, second = by_replica(a, observable), by_replica(b, observable)
     if first is None or second is None or len(first) != len(second):
         return -1.0
     first, second = (widened(own - own.mean(axis=0), int(np.prod(shape))) for own in (first, second))
@@ -140,7 +139,7 @@ def _correlation(a: Result, b: Result, observable: str, shape: tuple[int, ...]) 
     return ((first * second).sum(axis=0) / np.where(sizes > 0, sizes, 1)).reshape(shape)
 
 
-def _stretches(result: Result, estimate: Estimate) -> Any:
+def stretches(result: Result, estimate: Estimate) -> Any:
     """The independent stretches of a steady-state run: its relaxation times, or the events of a rare quantity.
 
     Paired runs that part for one of k stretches lose 1 / k of their correlation.
@@ -151,10 +150,13 @@ def _stretches(result: Result, estimate: Estimate) -> Any:
     return np.maximum(np.minimum(events, relaxations), 1)
 
 
-def _by_replica(result: Result, observable: str) -> Array | None:
+def by_replica(result: Result, observable: str) -> Array | None:
     """An observable's value in each replica, (replica, entry), if the result kept those."""
     if "replicas" not in result.details or observable not in result.observables:
         return None
     ends = np.cumsum([np.size(estimate.value) for estimate in result.observables.values()])
     by_observable = dict(zip(result.observables, np.split(result.details["replicas"], ends, axis=1)))
     return by_observable[observable]
+
+
+_by_replica, _stretches = by_replica, stretches

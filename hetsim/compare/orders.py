@@ -105,16 +105,19 @@ class Errors:
             if len({measurement.size for measurement in own}) >= least_sizes
         ]
 
-
-def orders(points: Iterable[Comparison], observable: str | None, confidence: float) -> dict[str, Estimate]:
-    """Each approximation's order. `Campaign.orders` describes the arguments."""
-    found = Errors(points, observable).convergences(checks.fraction("confidence", confidence), least_sizes=2)
-    if not found:
+    def required(self, confidence: float = intervals.CONFIDENCE) -> list[Convergence]:
+        """The `convergences` for a user who asked for them. Raises InputError if there are none."""
+        if found := self.convergences(checks.fraction("confidence", confidence), least_sizes=2):
+            return found
         raise InputError(
             "An order needs an approximation's error at several sizes: sweep the number of objects, with the exact "
             'solver or the simulation among the methods. Under keep = "observables", also name an observable.'
         )
-    return {convergence.method: convergence.order for convergence in found}
+
+
+def orders(points: Iterable[Comparison], observable: str | None, confidence: float) -> dict[str, Estimate]:
+    """Each approximation's order. `Campaign.orders` describes the arguments."""
+    return {own.method: own.order for own in Errors(points, observable).required(confidence)}
 
 
 def _order(measurements: list[Measurement], confidence: float) -> Estimate:

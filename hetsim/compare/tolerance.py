@@ -1,6 +1,6 @@
 """How far a method may lie from the reference and still agree with it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from hetsim.support import checks
 from hetsim.support.errors import InputError
 
+DEFAULT_TOLERANCE = "1%"
 SMALLEST = 1e-12
 """A relative tolerance of an observable that is 0 throughout would be 0, and rounding alone would then differ."""
 
@@ -33,10 +34,10 @@ class Tolerance(NamedTuple):
         size = checks.number("tolerance", size, positive=True)
         return cls(size / 100 if relative else size, relative)
 
-    def around(self, reference: ArrayLike) -> float:
-        """The distance that is allowed from these values of an observable."""
-        scale = float(np.nan_to_num(np.abs(reference)).max()) if self.relative else 1.0
-        return max(self.size * scale, SMALLEST)
+    def around(self, reference: ArrayLike, axis: int | None = None) -> Any:
+        """The distance that is allowed from these values of an observable, or from each set of them along an `axis`."""
+        scale = np.nan_to_num(np.abs(reference)).max(axis)
+        return np.maximum(self.size * (scale if self.relative else np.ones_like(scale)), SMALLEST)
 
     def __str__(self) -> str:
         return f"{100 * self.size:g}%" if self.relative else f"{self.size:g}"

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hetsim.compare.agreement import AGREES, Check, Judgement, Pair
+from hetsim.compare.agreement import AGREES, Check, Judgement, Pair, judge
 from hetsim.compare.comparison import Comparison
+from hetsim.compare.orders import Errors
 from hetsim.compare.tolerance import Tolerance
 from hetsim.core.results import caveats
+from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.display import Displayed
 from hetsim.core.results.result import METHODS, REPLAY, SIMULATION
 from hetsim.support import checks
@@ -31,6 +33,7 @@ class Validation(Displayed):
         unobserved: The number of entries that were left out as too rare to measure.
         missing: The number of methods that failed or have not finished.
         left_out: The entries that were left out, in words, for each observable.
+        orders: In a sweep over n, a sentence on each approximation's order of convergence. `passed` ignores them.
     """
 
     checks: tuple[Check, ...]
@@ -39,6 +42,7 @@ class Validation(Displayed):
     unobserved: int
     missing: int
     left_out: tuple[str, ...] = ()
+    orders: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -52,7 +56,7 @@ class Validation(Displayed):
         """Sum the checks up.
 
         Returns:
-            Text such as "Not passed (agrees: 5, differs: 1).", followed by what was left out.
+            Text such as "Not passed (agrees: 5, differs: 1).", followed by what was left out and by the orders.
         """
         counts = Counter(check.verdict for check in self.checks)
         if self.missing:
@@ -61,7 +65,7 @@ class Validation(Displayed):
         text = f"{'Passed' if self.passed else 'Not passed'} ({tally})."
         if self.left_out:
             text += f" Left out as too rare to measure: {'; '.join(self.left_out)}."
-        return text
+        return " ".join([text, *self.orders])
 
     def __repr__(self) -> str:
         return f"<Validation: {self.summary()}>"
@@ -87,22 +91,23 @@ def validate_points(
             raise unknown("method", method, METHODS)
 
     pairs: list[Pair] = []
-    missing = 0
+    missing, errors = 0, Errors()
     for index, point in enumerate(points):
         pairs += _pairs(index, point, methods or CHECKED_BY_DEFAULT, observables)
         missing += _count_missing(point, methods)
+        errors.add(point)
     if not pairs:
         raise NothingToValidateError(
             "There is nothing to validate: run the simulation or the exact solver beside another method."
         )
 
-    comparisons = max(sum(int(pair.measured.sum()) for pair in pairs), 1)
-    judgements = [pair.judge(allowed, confidence, comparisons) for pair in pairs]
+    judgements, comparisons = judge(pairs, allowed, confidence)
     made = tuple(judgement.check for judgement in judgements if judgement.check is not None)
     if not made:  # everything was too rare to measure, which must not pass
         missing += 1
     unobserved = sum(int(judgement.left_out.sum()) for judgement in judgements)
-    return Validation(made, confidence, comparisons, unobserved, missing, _describe_left_out(pairs, judgements))
+    orders = tuple(own.sentence() for own in errors.convergences(confidence) if own.method in (methods or METHODS))
+    return Validation(made, confidence, comparisons, unobserved, missing, _describe_left_out(pairs, judgements), orders)
 
 
 def _as_list(names: Sequence[str] | None) -> list[str]:
@@ -114,16 +119,20 @@ def _pairs(index: int, point: Comparison, methods: Sequence[str], observables: S
     reference = next((method for method in (SIMULATION, "exact") if method in point), None)
     if reference is None:
         return
-    known = point[reference].observables
+    truth = point[reference]
+    known, run = truth.observables, Diagnostics.of(truth.info)
     for name in observables:
         if name not in known:
             raise unknown("observable", name, known)
     for method, result in point.items():
         if method == reference or method not in methods:
             continue
+        comparable = point.comparable(method) and point.comparable(reference)
         for name in observables or known:
             if name in result.observables:
-                yield Pair(index, point, method, reference, name)
+                states = truth.states if truth.meaning(name).by_state else ()
+                own = result.observables[name]
+                yield Pair(index, method, reference, name, own, known[name], truth.times, run, comparable, states)
 
 
 def _count_missing(point: Comparison, asked: Sequence[str]) -> int:

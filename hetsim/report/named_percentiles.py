@@ -11,8 +11,8 @@ from functools import cache
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import Result
-from hetsim.decisions.quantities import Quantity
 
 
 def with_percentiles(campaign: Campaign, names: Sequence[str]) -> Campaign:
@@ -21,7 +21,8 @@ def with_percentiles(campaign: Campaign, names: Sequence[str]) -> Campaign:
     Reading one of its points raises an InputError if that point has no response times.
     """
     percentiles = [quantity for quantity in map(Quantity.named, names) if quantity.share is not None]
-    if not percentiles:
+    first = campaign.in_brief()[0].values() if percentiles else ()
+    if all(quantity.text in result.estimates for quantity in percentiles for result in first):
         return campaign
 
     @cache  # a report reads each point several times
@@ -35,7 +36,7 @@ def with_percentiles(campaign: Campaign, names: Sequence[str]) -> Campaign:
             results[method] = replace(result, observables={**result.observables, **added})
         return replace(point, results=results)
 
-    return replace(campaign, _read=read)
+    return replace(campaign, _read=read, _read_brief=None)
 
 
 def _missing(result: Result, percentiles: Sequence[Quantity]) -> dict[str, Estimate]:

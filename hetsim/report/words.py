@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+REFERENCE_NAMES = {"simulation": "the simulation", "exact": "the exact answer"}
 MAX_LISTED = 4
 """A sentence that lists more than this is hard to read, so the rest are counted."""
 MAX_VALUE_LENGTH = 32

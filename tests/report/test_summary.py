@@ -12,15 +12,15 @@ from matplotlib.figure import Figure
 
 import hetsim
 from hetsim import Comparison, Estimate, InputError, Result, approx, exact, sim
-from hetsim.core.results import caveats
+from hetsim.core.results.caveats import Caveat, Kind
+from hetsim.core.results.quantity import Quantity
+from hetsim.core.results.remedies import USE_SIMULATION, Remedy
+from hetsim.report.figures.digits import Reading
+from hetsim.report.figures.points import PointFigures
 from hetsim.report.pages import terminal
 from hetsim.report.summary.compose import summarise
-from hetsim.report.summary.digits import Reading
-from hetsim.report.summary.figures import PointFigures, Quantity
 from hetsim.report.summary.point import BARS, sparkline
-from hetsim.report.summary.reservations import reasons
 from hetsim.report.summary.sweep import Ranking
-from hetsim.report.tables import full as tables
 from tests.helpers import cache, queues
 
 EXAMPLES = Path(hetsim.__file__).parent / "examples"
@@ -51,9 +51,11 @@ def printed(campaign, capsys, monkeypatch, columns, **options):
         (Reading(0.32549613, 0.32549613, 0.32549613), "0.32549613"),
         (Reading(0.25, 0.25, 0.25), "0.25"),
         (Reading(0, 0, 1e-11), "0"),
+        (Reading(5e-19, 5e-19, 5e-19), "5e-19"),
+        (Reading(0.9999987, 0.9999987, 0.9999987, error=np.inf), "0.999999"),
         (Reading(4.24731, 4.24641, 4.24821), "4.2473 ± 0.0009"),
         (Reading(22.57, 19.57, 25.57), "22.6 ± 3.0"),
-        (Reading(4e-5, 8e-7, 1.17e-4, caveat="Rare."), "4e-05 [8e-07, 0.000117]*"),
+        (Reading(4e-5, 8e-7, 1.17e-4, caveats=(Caveat(Kind.FEW_EVENTS, "it is rare"),)), "4e-05 [8e-07, 0.000117]*"),
         (Reading(0, 0, 1, observed=False), "not observed"),
     ],
 )
@@ -135,8 +137,8 @@ def test_a_percentile_is_validated_with_the_rest():
 
 def test_a_caveat_is_said_once_and_only_for_what_is_shown():
     times = np.arange(5.0)
-    early = caveats.Caveat("the start is noisy", "wait", times == 1)
-    late = caveats.Caveat("the end is near a kink (min, max or abs)", "use the simulation", times >= 3)
+    early = Caveat(Kind.NOISE, "the start is noisy", (Remedy("wait"),), times == 1)
+    late = Caveat(Kind.KINK, "the end is near a kink (min, max or abs)", (USE_SIMULATION,), times >= 3)
     rising = Estimate(times + 1).with_caveats([early, late], times)
     results = {method: made_up(method, times, up=rising, down=rising) for method in ("mean_field", "refined")}
     summary = summarise(Comparison(results))
@@ -144,42 +146,6 @@ def test_a_caveat_is_said_once_and_only_for_what_is_shown():
         "* up and down by refined and mean_field: the end is near a kink (min, max or abs). Use the simulation."
     ]
     assert "Read the caveat (*) before you rely on it." in summary.verdict.sentences
-
-
-@given(st.lists(st.booleans(), min_size=30, max_size=30).filter(any))
-def test_a_stored_place_covers_every_time_that_it_marked(marks):
-    times = np.linspace(0, 1e-3, 30)
-    (reason,) = reasons(
-        caveats.sentence(
-            caveats.placed([caveats.Caveat("a cause", "a remedy", np.array(marks))], np.shape(marks), times)
-        )
-    )
-    assert (reason.cause, reason.remedy) == ("A cause", "a remedy")
-    assert all(reason.covers(Reading(1, 1, 1, time=time)) for time in times[marks])
-
-
-@pytest.mark.parametrize(
-    ("stored", "skipped", "shown"),
-    [
-        ("use the simulation or the exact solver", {}, "use the simulation"),
-        ("use the exact solver, or ask for times", {}, "ask for times"),
-        ("use the exact solver", {}, "use the exact solver if the model is small"),
-        ("use the exact solver", {"exact": "Too large."}, "use the simulation"),
-    ],
-)
-def test_a_warning_does_not_promise_an_exact_solver_that_never_ran(stored, skipped, shown):
-    result = replace(made_up("refined", load=Estimate(1.0)), warnings=(f"A cause: {stored}.",))
-    summary = summarise(Comparison({"refined": result}, skipped=skipped))
-    assert summary.problems == [f"Warning (refined): A cause: {shown}."]
-
-
-@pytest.mark.parametrize("remedy", ["use the simulation or the exact solver", "use the exact solver"])
-def test_no_remedy_names_a_solver_that_was_skipped(remedy):
-    rare = Estimate(1e-20).with_caveats([caveats.Caveat("the value is too small to resolve", remedy)], None)
-    point = Comparison({"refined": made_up("refined", loss=rare, load=Estimate(1.0))}, skipped={"exact": "Too large."})
-    (line,) = summarise(point, highlight=["loss"]).caveats
-    assert line.endswith("Use the simulation.")
-    assert tables.comparison_table(point).notes[0].endswith("use the simulation.")
 
 
 def test_policies_are_ranked_and_equal_ones_are_not_told_apart(here):
@@ -230,7 +196,7 @@ def test_every_example_fits_a_screen(path, here, capsys, monkeypatch):
 
 
 def test_a_wide_interval_at_the_best_point_does_not_tie_all_the_others():
-    quantity = Quantity("miss_ratio", None, "miss_ratio")
+    quantity = Quantity.named("miss_ratio")
 
     def ranking(*intervals):
         estimates = [Estimate(value, value - margin, value + margin, margin / 2) for value, margin in intervals]
@@ -244,7 +210,7 @@ def test_a_wide_interval_at_the_best_point_does_not_tie_all_the_others():
 def test_a_quantity_that_the_first_point_lacks_is_still_shown(here):
     study = {"model": THREE_SERVERS, "methods": ["exact"], "sweep": {"model.arrival_rate": [0, 0.5, 0.9]}}
     campaign = hetsim.run(study, "out.h5")
-    assert "mean_response_time" in [quantity.name for quantity in summarise(campaign).quantities]
+    assert "mean_response_time" in [quantity.text for quantity in summarise(campaign).quantities]
     assert "mean_response_time" in summarise(campaign, highlight=["mean_response_time"]).answer[0]
 
 

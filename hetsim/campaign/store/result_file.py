@@ -86,6 +86,7 @@ def _campaign(
         answer=None if manifest.answer is None else decisions.answer_from_tree(manifest.answer),
         _read=read,
         _read_sensitivity=read_sensitivity,
+        _read_brief=read_brief,
     )
 
 
@@ -125,7 +126,7 @@ class ResultFile:
         InputError: As `load` does.
     """
 
-    def __init__(self, path: Path, checked: bool = True) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self._checked: set[int] = set()
         self._briefs: dict[int, Array] = {}
@@ -267,8 +268,6 @@ def assemble(parts: Parts, manifest: Manifest, failures: Iterable[dict[str, str]
             raise DamagedError
         return tree
 
-    if isinstance(failures, dict):
-        failures = [failures.get(index, {}) for index in range(len(manifest.points))]
     failed: dict[int, dict[str, str]] = {}
     with writing.created(parts.output, parts.folder / "result.draft") as file:
         points, brief_writer = file.child("points"), layout.BriefWriter(file)

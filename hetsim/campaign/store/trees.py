@@ -1,5 +1,6 @@
 """Results and models' specifications as trees of plain values and arrays, which is the form that is stored."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ LONGEST_INLINE = 16
 
 def result_tree(result: Result) -> dict[str, Any]:
     """All of a result but its recordings. Its summaries are worked out here, once, for every later reader."""
-    fields = {name: value for name, value in vars(result).items() if name != "recordings" and value is not None}
+    fields = {own.name: getattr(result, own.name) for own in dataclasses.fields(result) if own.name != "recordings"}
     estimates = {"observables": result.observables, "known_summaries": result.summaries()}
     for kind, by_name in estimates.items():
         fields[kind] = {name: own.parts() | reservations_tree(own) for name, own in by_name.items()}

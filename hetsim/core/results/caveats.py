@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetsim.core.results.digits import digits_apart
-from hetsim.core.results.remedies import Remedy, alternatives
+from hetsim.core.results.remedies import Remedy, alternatives, shared
 from hetsim.support.arrays import Array
 
 STATED_ERROR = 0.2
@@ -108,12 +108,8 @@ def by_remedy(caveats: Iterable[Caveat]) -> list[list[Caveat]]:
     groups: dict[object, list[Caveat]] = {}
     for caveat in caveats:
         groups.setdefault(caveat.remedies[:1] or caveat.cause, []).append(caveat)
-
-    def with_shared_remedies(group: list[Caveat]) -> list[Caveat]:
-        shared = tuple(remedy for remedy in group[0].remedies if all(remedy in own.remedies for own in group))
-        return [caveat._replace(remedies=shared) for caveat in group]
-
-    return list(map(with_shared_remedies, groups.values()))
+    cures = [shared([caveat.remedies for caveat in group]) for group in groups.values()]
+    return [[caveat._replace(remedies=cure) for caveat in group] for group, cure in zip(groups.values(), cures)]
 
 
 def placed(caveats: Iterable[Caveat], shape: tuple[int, ...], times: Array | None) -> tuple[Caveat, ...]:

@@ -1,12 +1,10 @@
 """The entries of a result's `info` that verdicts and intervals depend on, with names and types."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 
-@dataclass(frozen=True)
-class Diagnostics:
+class Diagnostics(NamedTuple):
     """A typed view of `Result.info`. The defaults describe a method with no statistical error.
 
     `info` is an open mapping, which result files store as it is. Code that decides anything from a finished result
@@ -36,4 +34,4 @@ class Diagnostics:
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> "Diagnostics":
         """The diagnostics in the `info` of a result by any method, from a file of any format."""
-        return cls(**{field.name: info[field.name] for field in fields(cls) if field.name in info})
+        return cls(**{name: info[name] for name in cls._fields if name in info})

@@ -2,8 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,20 +20,19 @@ _PERCENTILE = re.compile(r"response_time_p(\d{1,2}(?:\.\d+)?)")
 _ENTRY = re.compile(r"(.+?)\[(.+)\]")
 
 
-@dataclass(frozen=True)
-class Quantity:
+class Quantity(NamedTuple):
     """An observable, one entry of an observable, or a percentile of the response time.
 
     Attributes:
         text: The name as the user wrote it, such as "hit_ratio", "state_shares[R]" or "response_time_p99.9".
         observable: That name without its entry.
-        entry: The entry's state or number, if one was named.
+        entry: The entry's state or number, as text if the user named it.
         share: For a percentile, the share of the jobs that are faster.
     """
 
     text: str
     observable: str
-    entry: str | None = None
+    entry: str | int | None = None
     share: float | None = None
 
     @classmethod
@@ -81,8 +79,7 @@ class Quantity:
     def entry_in(self, result: Result) -> int | None:
         """The number of the entry that is meant, or None if the observable is a single number."""
         name, estimate = self._with_all_entries(result)
-        has_time_axis = result.times is not None and name in result.observables
-        shape = np.shape(estimate.value)[has_time_axis:]
+        shape = np.shape(estimate.value)[result.times_of(name) is not None :]
         if not shape:
             if name != self.text:
                 raise InputError(f"Observable {name!r} is a single number: leave out [{self.entry}].")
@@ -90,9 +87,9 @@ class Quantity:
         names = [result.entry_name(name, entry) for entry in range(shape[0])]
         if self.entry is None:
             raise InputError(f"Observable {name!r} has {len(names)} entries: name one, as in '{name}[{names[-1]}]'.")
-        if self.entry in names:
+        if isinstance(self.entry, str) and self.entry in names:
             return names.index(self.entry)
-        if self.entry.isdecimal() and int(self.entry) < len(names):
+        if str(self.entry).isdecimal() and int(self.entry) < len(names):
             return int(self.entry)
         raise unknown(f"entry of {name}:", self.entry, names)
 
@@ -101,7 +98,7 @@ class Quantity:
         for name in (self.text, self.observable):
             if name in result.observables:
                 return name, result.observables[name]
-        summaries = result.summaries()
-        if self.observable not in summaries:
-            raise result.error_for_missing(self.observable, list(summaries))
-        return self.observable, summaries[self.observable]
+        for name in (self.text, self.observable):
+            if name in result.estimates:
+                return name, result.estimates[name]
+        raise result.error_for_missing(self.observable, list(result.summaries()))

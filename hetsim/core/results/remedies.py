@@ -87,6 +87,14 @@ def merged(offers: Sequence[Sequence[Remedy]], model: "Model", steady: bool) -> 
     return [tuple(dict.fromkeys(in_force(own) for own in offer if own.needs not in lacking)) for offer in offers]
 
 
+def shared(offers: Sequence[Sequence[Remedy]]) -> tuple[Remedy, ...]:
+    """The remedies that cure all of several caveats, each at its highest. Failing any, those of the first."""
+    by_advice = [{remedy.advice: remedy for remedy in offer} for offer in offers]
+    common = [advice for advice in by_advice[0] if all(advice in own for own in by_advice)]
+    highest = (max((own[advice] for own in by_advice), key=lambda remedy: remedy.least or 0) for advice in common)
+    return tuple(highest) or tuple(offers[0])
+
+
 def _is_met(need: Need, model: "Model", steady: bool) -> bool:
     if need is Need.APPROXIMATION:
         return not model.beyond_rules(steady)

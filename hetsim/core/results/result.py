@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.core.results import display, outcomes, remedies
-from hetsim.core.results.caveats import Caveat, by_remedy, place, sentence
+from hetsim.core.results.caveats import Caveat, Kind, by_remedy, place, sentence
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.meanings import Meaning, meaning_of
@@ -30,7 +31,6 @@ REPLAY = "replay"
 METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined", REPLAY)
 APPROXIMATIONS = ("refined", "mean_field", "homogeneous_refined", "homogeneous_mean_field")
 """The most trusted comes first."""
-BY_STATE = ("state_shares", "list_popularity")
 NO_JOBS = "No job was served, so there is no response time. Raise arrival_rate, or simulate for longer."
 ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
 
@@ -125,6 +125,11 @@ class Result(display.Displayed):
     n: int | None = None
     known_summaries: Mapping[str, Estimate] | None = None
 
+    def __post_init__(self) -> None:
+        if self.warnings and not self.caveats and not self.notes:  # each sentence that was given by hand is a record
+            notes = tuple(Caveat(Kind.OTHER, text.removesuffix(".")) for text in self.warnings)
+            object.__setattr__(self, "notes", notes)
+
     @classmethod
     def of(
         cls, model: "Model", method: str, probabilities: Array, observables: dict[str, Estimate], **fields: Any
@@ -135,7 +140,7 @@ class Result(display.Displayed):
                 if name not in observables and observables[bottom].value > 0:
                     observables[name] = Estimate(observables[top].value / observables[bottom].value)
         states = model.state_names(probabilities.shape[-1])
-        fields.setdefault("meanings", getattr(model, "meanings", {}))
+        fields.setdefault("meanings", model.meanings)
         return cls(method, probabilities, states, observables, labels=model.labels, counts=model.counts, **fields)
 
     def with_caveats(
@@ -149,7 +154,10 @@ class Result(display.Displayed):
             own: Caveats about single observables, by name.
             notes: Warnings that mark no number.
         """
-        groups = [[caveat for caveat in group if np.any(caveat.where)] for group in (whole, notes, *own.values())]
+        groups = [
+            [caveat for caveat in group if np.any(caveat.where)]
+            for group in (whole, [*self.notes, *notes], *own.values())
+        ]
         offers = [caveat.remedies for group in groups for caveat in group]
         working = iter(remedies.merged(offers, model, steady=self.times is None))
         whole, notes, *rest = [[caveat._replace(remedies=next(working)) for caveat in group] for group in groups]
@@ -162,7 +170,7 @@ class Result(display.Displayed):
         return replace(
             self,
             observables=observables,
-            warnings=(*sentences, *self.warnings),
+            warnings=tuple(sentences),
             caveat=sentences[0] if whole else None,
             caveats=tuple(whole),
             notes=tuple(notes),
@@ -249,6 +257,11 @@ class Result(display.Displayed):
         """The number of objects."""
         return self.n or (self.probabilities.shape[-2] if self.counts is None else int(self.counts.sum()))
 
+    @property
+    def tail_name(self) -> str | None:
+        """The observable that is the tail of a distribution, such as that of the queue lengths, if there is one."""
+        return next((name for name in self.observables if self.meaning(name).tail_of), None)
+
     def meaning(self, name: str) -> Meaning:
         """What the model says about an observable or a percentile."""
         return meaning_of(name, self.meanings)
@@ -297,6 +310,15 @@ class Result(display.Displayed):
             found[f"{name}_{kind}"] = outcome.mean
             found |= {f"{name}_{kind}_p{share}": outcome.quantile(share / 100) for share in (5, 95)}
         return found
+
+    @cached_property
+    def estimates(self) -> Mapping[str, Estimate]:
+        """The observables, and then the `summaries`."""
+        return {**self.observables, **self.summaries(), **self.observables}
+
+    def times_of(self, name: str) -> Array | None:
+        """The times along the first axis of one of the `estimates`. None if it has no such axis."""
+        return self.times if name in self.observables else None
 
     def trajectory(self, replica: int = 0) -> Trajectory:
         """One kept replica's states at the output times, or at thinned times in steady state.
@@ -368,7 +390,7 @@ class Result(display.Displayed):
 
     def entry_name(self, observable: str, entry: int) -> str:
         """The state that an observable's entry stands for, or else its number."""
-        return self.states[entry] if observable in BY_STATE and entry < len(self.states) else str(entry)
+        return self.states[entry] if self.meaning(observable).by_state and entry < len(self.states) else str(entry)
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the result.

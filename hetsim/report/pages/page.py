@@ -51,7 +51,7 @@ def write_report(campaign: Campaign, path: Path, title: str, tolerance: str, hig
 def report_html(campaign: Campaign, title: str, tolerance: str, highlight: Sequence[str] = ()) -> str:
     """The report's text. `title` serves if the study has none, and `highlight` names the observables to put first."""
     summary = summarise(campaign, highlight=highlight, tolerance=tolerance)
-    problems = [problem for point in campaign for problem in tables.problems(point)]
+    problems = [problem for point in campaign.in_brief() for problem in tables.problems(point)]
     if len(campaign) == 1:
         full, points = tables.comparison_table(campaign[0]), []
         groups = pictures.of_point(campaign[0], summary.quantities, tolerance)

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results import outcomes
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import SIMULATION
-from hetsim.report.estimates import count_entries
+from hetsim.report.figures.courses import count_entries
 from hetsim.report.summary.compose import Summary
-from hetsim.report.summary.figures import Quantity
 from hetsim.report.summary.point import OUTCOME_NAMES, main_plot
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.support.errors import InputError
@@ -49,8 +49,9 @@ def of_point(point: Comparison, quantities: Sequence[Quantity], tolerance: str) 
     """The further plots of a study with one point, under their headings."""
     if not point:
         return {}
-    over_time = next(iter(point.values())).times is not None
-    names = [quantity.name for quantity in quantities] + ([] if over_time else ["queue_tail", "list_popularity"])
+    result = next(iter(point.values()))
+    details = [name for name, meaning in result.meanings.items() if meaning.role == "detail" and result.times is None]
+    names = [quantity.observable for quantity in quantities] + details
     plottable = [name for name in dict.fromkeys(names) if _has_something_to_show(point, name)]
     return {
         "Each observable, with the differences between the methods": [

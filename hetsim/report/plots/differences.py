@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.tolerance import Tolerance
 from hetsim.core.results.estimate import Estimate
-from hetsim.report.estimates import count_entries, select
+from hetsim.report.figures.courses import count_entries
 from hetsim.report.plots import style
 from hetsim.support.arrays import widened
 from hetsim.support.errors import InputError
@@ -30,7 +30,7 @@ def plot_differences(point: Comparison, name: str, ax: Axes, tolerance: float | 
     if reference.times is not None and entries is not None:
         entry = _most_different_entry(differences) if entry is None else entry
         label += f" in [{reference.entry_name(name, entry)}]"
-        differences = {method: select(_padded(own, entry + 1), np.s_[:, entry]) for method, own in differences.items()}
+        differences = {method: _padded(own, entry + 1).at(np.s_[:, entry]) for method, own in differences.items()}
 
     for position, (method, difference) in enumerate(differences.items()):
         if reference.times is not None:
@@ -38,7 +38,7 @@ def plot_differences(point: Comparison, name: str, ax: Axes, tolerance: float | 
         elif entries is None:
             style.points(ax, method, [list(point).index(method)], difference)
         else:
-            on_reference_entries = select(_padded(difference, entries), np.s_[:entries])
+            on_reference_entries = _padded(difference, entries).at(np.s_[:entries])
             measured = replace(on_reference_entries, observed=reference.observables[name].observed)
             style.points(
                 ax, method, style.dodged(np.arange(entries), position, len(differences)), measured, linestyle=""

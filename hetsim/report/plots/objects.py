@@ -11,7 +11,6 @@ from matplotlib.ticker import MaxNLocator
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
 from hetsim.core.spec.rules import state_index
-from hetsim.report.estimates import probabilities, select
 from hetsim.report.plots import style
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -45,18 +44,24 @@ def plot_objects(
     results = _with_objects(results)
     # Methods follow an unbounded queue up to different lengths. Every method has the states of the shortest.
     first = min(results.values(), key=lambda result: len(result.states))
-    default = 0 if "queue_tail" in first.observables else len(first.states) - 1  # an idle server, or the last state
+    default = 0 if first.tail_name else len(first.states) - 1  # an idle server, or the last state
     column = default if state is None else state_index(state, first.states)
     quantity = f"probability of state {first.states[column]}"
     if row is None:
-        by_object = {method: select(probabilities(own), (*moment, np.s_[:], column)) for method, own in results.items()}
+        by_object = {method: probabilities(own).at((*moment, np.s_[:], column)) for method, own in results.items()}
         style.finish(ax, _draw_objects(ax, by_object, first), quantity + style.when(first, moment))
         return
     if first.times is None:
         raise InputError("object draws one object over time: leave it out in steady state.")
     for method, result in results.items():
-        style.points(ax, method, first.times, select(probabilities(result), np.s_[:, row, column]))
+        style.points(ax, method, first.times, probabilities(result).at(np.s_[:, row, column]))
     style.finish(ax, "time", quantity)
+
+
+def probabilities(result: Result) -> Estimate:
+    """A result's probabilities as one estimate. A caveat on the whole result marks them all."""
+    marked = None if result.caveat is None else np.broadcast_to(True, result.probabilities.shape)
+    return Estimate(result.probabilities, result.low, result.high, observed=result.observed, marked=marked)
 
 
 def _with_objects(results: Mapping[str, Result]) -> dict[str, Result]:
@@ -82,15 +87,16 @@ def _draw_objects(ax: Axes, by_method: Mapping[str, Estimate], result: Result) -
             style.name_ticks(ax, result.labels)
         return noun
 
-    # A cache's objects are usually ranked by popularity, and the first few matter most: they get a log axis, from 1.
-    by_rank = "miss_ratio" in result.observables
+    # If the first few objects stand out, as when they are ranked by popularity, they get a log axis, from 1.
+    curves = [estimate.value for estimate in by_method.values()]
+    by_rank = all(abs(own[: objects // 100].mean() - own.mean()) > 2 * own.std() for own in curves)
     spaced = np.geomspace(1, objects + 1, MAX_POINTS) - 1 if by_rank else np.linspace(0, objects, MAX_POINTS + 1)
     edges = np.unique(np.round(spaced).astype(int))
     starts, sizes = edges[:-1], np.diff(edges)
     centres = starts + (sizes - 1) / 2 + (1 if by_rank else 0)
     for method, estimate in by_method.items():
         means = np.add.reduceat(estimate.value, starts) / sizes
-        style.curve(ax, method, centres, means, marked=estimate.caveat is not None)
+        style.curve(ax, method, centres, means, marked=np.any(estimate.marked))
     if by_rank:
         ax.set_xscale("log")
         return f"{noun}, from 1 (means over bins)"

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hetsim.compare.comparison import Comparison
-from hetsim.core.results.result import BY_STATE, SIMULATION, Result
-from hetsim.report.estimates import count_entries, select
+from hetsim.core.results.result import SIMULATION, Result
+from hetsim.report.figures.courses import count_entries
 from hetsim.report.plots import objects as object_plots
 from hetsim.report.plots import style
 from hetsim.report.plots.differences import plot_differences
@@ -16,7 +16,6 @@ from hetsim.report.plots.outcomes import draw_band, plot_outcome
 from hetsim.support import checks
 from hetsim.support.errors import InputError, unknown
 
-QUEUE_TAIL = "queue_tail"
 OTHER_PLOTS = ("objects", "states", "trajectory")
 LOWEST_ON_LOG_AXIS = 1e-9
 """An approximation's tail falls doubly exponentially, and would squeeze what a simulation can see into a sliver."""
@@ -64,13 +63,13 @@ def plot(
     elif tolerance is not None:
         point = results if isinstance(results, Comparison) else Comparison(dict(results))
         return plot_differences(point, what, ax, tolerance, entry)
-    elif first.times is not None and time is None and (what != QUEUE_TAIL or entry is not None):
+    elif first.times is not None and time is None and (not first.meaning(what).tail_of or entry is not None):
         _over_time(having, ax, what, entry, band is not False)
     elif count_entries(next(iter(having.values())), what) is None:
         _by_method(having, ax, what, moment)
     else:
         _by_entry(having, ax, what, moment)
-        log = what == QUEUE_TAIL if log is None else log
+        log = bool(first.meaning(what).tail_of) if log is None else log
     if log:
         _use_log_scale(ax)
     return ax
@@ -79,7 +78,7 @@ def plot(
 def _default_plot(result: Result, observables: list[str]) -> str:
     if result.times is not None:
         return observables[0]
-    return QUEUE_TAIL if QUEUE_TAIL in observables else "objects"
+    return result.tail_name or "objects"
 
 
 def _moment(result: Result, time: float | None) -> tuple[int, ...]:
@@ -107,7 +106,7 @@ def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | 
         if entry is not None and checks.whole("entry", entry) >= count:
             raise InputError(f"entry = {entry}, but {name} has entries 0 to {count - 1}.")
         for drawn in range(min(count, style.MAX_LINES)) if entry is None else [entry]:
-            curve = select(result.observables[name], np.s_[:] if entries is None else np.s_[:, drawn])
+            curve = result.observables[name].at(np.s_[:] if entries is None else np.s_[:, drawn])
             style.curve(ax, method, times, curve.value, curve.low, curve.high, curve.marked)
             if band and name in result.outcome_names:
                 draw_band(result, name, drawn, ax)
@@ -119,25 +118,25 @@ def _over_time(results: Mapping[str, Result], ax: Axes, name: str, entry: int | 
 def _by_method(results: Mapping[str, Result], ax: Axes, name: str, moment: tuple[int, ...]) -> None:
     """An observable that is one number, with the methods side by side."""
     for position, (method, result) in enumerate(results.items()):
-        style.points(ax, method, [position], select(result.observables[name], moment), linestyle="")
+        style.points(ax, method, [position], result.observables[name].at(moment), linestyle="")
     ax.set_xticks(range(len(results)), [method.replace("_", "\n") for method in results])
     ax.margins(x=0.2)
     style.finish(ax, "", style.observable_label(result, name) + style.when(result, moment), legend=False)
 
 
 def _by_entry(results: Mapping[str, Result], ax: Axes, name: str, moment: tuple[int, ...]) -> None:
-    """An observable's entries at one time. A queue's tail is a curve, and other entries are separate points."""
+    """An observable's entries at one time. A tail is a curve, and other entries are separate points."""
     for position, (method, result) in enumerate(results.items()):
-        estimate = select(result.observables[name], moment)
+        estimate = result.observables[name].at(moment)
         entries = np.arange(len(estimate.value))
-        if name == QUEUE_TAIL:
+        if result.meaning(name).tail_of:
             style.points(ax, method, entries, estimate)
         else:
             style.points(ax, method, style.dodged(entries, position, len(results)), estimate, linestyle="")
     when = style.when(result, moment)
-    if name == QUEUE_TAIL:
+    if result.meaning(name).tail_of:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        style.finish(ax, "queue length s", "share with s jobs or more" + when)
+        style.finish(ax, f"{result.meaning(name).tail_of} s", style.observable_label(result, name) + when)
     else:
         style.name_ticks(ax, _entry_names(result, name, len(entries)))
         style.finish(ax, "", style.observable_label(result, name) + when)
@@ -145,6 +144,6 @@ def _by_entry(results: Mapping[str, Result], ax: Axes, name: str, moment: tuple[
 
 def _entry_names(result: Result, name: str, count: int) -> list[str]:
     """The states, for an observable that has an entry for each of them, and otherwise numbers."""
-    if name in BY_STATE or count == len(result.states):
+    if result.meaning(name).by_state or count == len(result.states):
         return list(result.states[:count])
     return [str(entry) for entry in range(count)]

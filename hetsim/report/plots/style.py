@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 from matplotlib.transforms import offset_copy
 
+from hetsim.core.results.digits import among
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
 from hetsim.support.arrays import Array
@@ -34,6 +35,7 @@ MAX_TICK_LENGTH = 24
 CHARACTERS_ACROSS = 50
 LEGEND_ACROSS = 62
 LEGEND_SAMPLE = 6
+LARGEST_PLAIN_TICK = 1e4
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -104,16 +106,24 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
 
 def observable_label(result: Result, name: str, entry: int | None = None) -> str:
     """An observable, or one entry of it, in the words of an axis."""
-    if entry is None:
-        return name.replace("_", " ")
-    if name == "queue_tail":
-        return f"share with {entry} or more jobs"
-    return f"{name.replace('_', ' ')} [{result.entry_name(name, entry)}]"
+    meaning = result.meaning(name)
+    if entry is None or meaning.tail_of:
+        return meaning.label.format("s" if entry is None else entry) if meaning.tail_of else meaning.label
+    return f"{meaning.label} [{result.entry_name(name, entry)}]"
+
+
+def log_x_axis(ax: Axes, numbers: Sequence[float]) -> None:
+    """A logarithmic x axis for these numbers. Small ones read better as 10, 20, 50 than as powers of ten."""
+    ax.set_xscale("log")
+    if min(numbers) >= 1 and max(numbers) < LARGEST_PLAIN_TICK:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(ScalarFormatter())
+        ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def when(result: Result, moment: tuple[int, ...]) -> str:
     """The end of an axis label, such as " at time 20". Empty in steady state."""
-    return "" if result.times is None else f" at time {result.times[moment]:g}"
+    return "" if result.times is None else f" at time {among(result.times[moment], result.times)}"
 
 
 def finish(ax: Axes, x_label: str, y_label: str, legend: bool = True) -> Axes:

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter
 
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.result import REPLAY, SIMULATION
-from hetsim.report.estimates import peak_position, select
+from hetsim.core.results.quantity import Quantity
+from hetsim.core.results.result import SIMULATION, Result
+from hetsim.report.figures.courses import Course, count_entries
+from hetsim.report.figures.digits import Reading
+from hetsim.report.figures.points import TRUST_ORDER, owners_in
 from hetsim.report.plots import style
-from hetsim.report.summary.digits import Reading
-from hetsim.report.summary.figures import TRUST_ORDER, Quantity
+from hetsim.report.plots.orders import plot_orders
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.support.errors import InputError, unknown
 
@@ -25,8 +27,6 @@ MAX_RANKED = 20
 """Labels of more points than this overlap, so a ranking keeps the best of them and the worst."""
 LOG_SPAN = 20
 """An x axis is logarithmic if its values span this factor, and most of them lie in its lowest third."""
-LARGEST_PLAIN_TICK = 1e4
-"""Below this, a log axis reads better as 10, 100, 1000 than as powers of ten."""
 
 
 class _Mark(NamedTuple):
@@ -47,31 +47,41 @@ def plot_sweep(
     log: bool | None = None,
     peak: bool = False,
     ranked: bool = False,
+    observable: str | None = None,
 ) -> Axes:
     """Draw `what` for every point and method, and return the axes. docs/plots.md lists the choices."""
     keys = SweepKeys(campaign.parameters)
     if not keys.all:
         raise InputError("This campaign has no sweep: plot its one point, with campaign[0].plot().")
+    if what == "orders":
+        return plot_orders(campaign, ax, observable)
     against = against or keys.best_axis()
     if against not in keys.all:
         raise unknown("swept key", against, keys.all)
+    campaign = campaign.in_brief()
     marks = [
         _Mark(index, method, reading)
         for index, point in enumerate(campaign)
         for method, reading in _readings(point, what, entry, peak)
     ]
     if not marks:
+        known = dict.fromkeys(
+            ["error", "seconds", "orders", *(name for point in campaign for name in owners_in(point))]
+        )
+        if what not in known:
+            raise unknown("observable", what, known)
         raise InputError(
             f"No point has {what} to draw. An error needs the simulation or the exact answer, and one more method."
         )
 
     ax = style.axes(ax)
-    label = _label(campaign, marks, what, peak)
+    result = campaign[marks[0].point][marks[0].method]
+    label = _label(result, what, entry, peak)
     if log is None:
         log = what in ("error", "seconds")
     log = log and any(mark.reading.value > 0 for mark in marks)
     if ranked:
-        _draw_ranking(ax, keys, marks, descending=Quantity(what, None, what).lower_is_better is False)
+        _draw_ranking(ax, keys, marks, descending=result.meaning(what).better == "higher")
         if log:
             ax.set_xscale("log")
             ax.xaxis.set_minor_formatter(NullFormatter())
@@ -83,17 +93,14 @@ def plot_sweep(
 
 
 def _several(marks: list[_Mark]) -> bool:
-    return len({mark.method for mark in marks}) > 1 or any(mark.reading.caveat for mark in marks)
+    return len({mark.method for mark in marks}) > 1 or any(mark.reading.caveats for mark in marks)
 
 
-def _label(campaign: Campaign, marks: list[_Mark], what: str, peak: bool) -> str:
-    if what == "error":
-        return "mean per-object error"
-    first = marks[0]
-    name = style.observable_label(campaign[first.point][first.method], what, first.reading.entry)
-    if first.reading.time is None:
-        return name
-    return f"{'peak' if peak else 'final'} {name}"
+def _label(result: Result, what: str, entry: int, peak: bool) -> str:
+    if what not in result.estimates:
+        return "mean per-object error" if what == "error" else what
+    name = style.observable_label(result, what, None if count_entries(result, what) is None else entry)
+    return name if result.times_of(what) is None else f"{'peak' if peak else 'final'} {name}"
 
 
 def _readings(point: Comparison, what: str, entry: int, peak: bool) -> Iterator[tuple[str, Reading]]:
@@ -102,35 +109,17 @@ def _readings(point: Comparison, what: str, entry: int, peak: bool) -> Iterator[
         yield from ((method, Reading.of(Estimate(result.seconds))) for method, result in point.items())
         return
     if what == "error":
-        errors = {method: error.value for method in point if (error := point.error(method)) is not None}
+        errors = {method: error.value for method, error in point.errors.items()}
         if errors and point.noise is not None:
             errors[NOISE] = point.noise
         yield from ((method, Reading.of(Estimate(error))) for method, error in errors.items())
         return
     for method, result in point.items():
-        known = result.observables if what in result.observables else {**result.observables, **result.summaries()}
-        if what not in known:
-            if method == REPLAY or any(what in other.summaries() for other in point.values()):
-                continue
-            raise unknown("observable", what, known)
-        times = result.times if what in result.observables else None
-        reading = _reading(known[what], times, entry, peak)
-        if reading is not None and reading.observed:
-            yield method, reading
-
-
-def _reading(estimate: Estimate, times: Any, entry: int, peak: bool) -> Reading | None:
-    """One number of an estimate, or None if it has no such entry."""
-    has_entries = np.ndim(estimate.value) > (0 if times is None else 1)
-    if entry >= (np.shape(estimate.value)[-1] if has_entries else 1):
-        return None
-    if has_entries:
-        estimate = select(estimate, (..., entry))
-    time = None
-    if times is not None:
-        position = peak_position(estimate) if peak else -1
-        estimate, time = select(estimate, position), float(times[position])
-    return Reading.of(estimate, time, entry if has_entries else None)
+        if what in result.estimates:
+            has_entries = entry > 0 or count_entries(result, what) is not None
+            course = Course.of(result, Quantity(what, what, entry if has_entries else None))
+            if course is not None and (reading := course.at("peak" if peak else "final")).observed:
+                yield method, reading
 
 
 def _draw_curves(ax: Axes, keys: SweepKeys, marks: list[_Mark], against: str) -> None:
@@ -161,7 +150,7 @@ def _draw_curves(ax: Axes, keys: SweepKeys, marks: list[_Mark], against: str) ->
         low, high = [reading.low for reading in readings], [reading.high for reading in readings]
         if low != high:
             look |= {"low": low, "high": high}
-        style.curve(ax, method, x, values, marked=[reading.caveat is not None for reading in readings], **look)
+        style.curve(ax, method, x, values, marked=[bool(reading.caveats) for reading in readings], **look)
     for setting, colour in colours.items():
         ax.plot([], [], color=colour, linewidth=4, label=style.literal(setting))
     for method in dict.fromkeys(mark.method for mark in marks if colours and mark.method != NOISE):
@@ -176,10 +165,7 @@ def _draw_curves(ax: Axes, keys: SweepKeys, marks: list[_Mark], against: str) ->
 def _scale_x_axis(ax: Axes, numbers: list[float]) -> None:
     least, most = min(numbers), max(numbers)
     if least > 0 and most >= LOG_SPAN * least and np.median(numbers) < most / 3:
-        ax.set_xscale("log")
-        if least >= 1 and most < LARGEST_PLAIN_TICK:
-            ax.xaxis.set_major_formatter(ScalarFormatter())
-            ax.xaxis.set_minor_formatter(NullFormatter())
+        style.log_x_axis(ax, numbers)
 
 
 def _draw_ranking(ax: Axes, keys: SweepKeys, marks: list[_Mark], descending: bool) -> None:
@@ -209,7 +195,7 @@ def _draw_ranking(ax: Axes, keys: SweepKeys, marks: list[_Mark], descending: boo
         ax.plot(values, heights, **style.look(method, linestyle=""))
         low, high = [mark.reading.low for mark in own], [mark.reading.high for mark in own]
         ax.hlines(heights, low, high, color=style.METHODS[method]["color"])
-        style.stars(ax, values, heights, [mark.reading.caveat is not None for mark in own])
+        style.stars(ax, values, heights, [bool(mark.reading.caveats) for mark in own])
     ax.set_yticks(range(len(order)), [style.literal(", ".join(keys.values(mark.point))) for mark in order])
     ax.invert_yaxis()
     ax.margins(x=0.4)  # room for the figures beside the bars

@@ -2,25 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
-from hetsim.compare.tolerance import Tolerance
+from hetsim.compare.orders import Errors
+from hetsim.compare.tolerance import DEFAULT_TOLERANCE, Tolerance
+from hetsim.core.results import remedies
+from hetsim.core.results.quantity import Quantity
 from hetsim.decisions.choosing.answer import Answer
 from hetsim.report import words
+from hetsim.report.figures.points import PointFigures, owners_in
 from hetsim.report.summary import decisions, reservations, trust
-from hetsim.report.summary.figures import PointFigures, Quantity, candidates, choose, owners_in
 from hetsim.report.summary.findings import Findings
 from hetsim.report.summary.point import describe_point
 from hetsim.report.summary.reservations import Remarks
+from hetsim.report.summary.selection import candidates, choose
 from hetsim.report.summary.sweep import describe_sweep
 from hetsim.report.summary.trust import Verdict
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.report.tables.full import Table
 from hetsim.support.errors import unknown
-
-DEFAULT_TOLERANCE = "1%"
 
 
 class Decision(Protocol):
@@ -92,7 +95,7 @@ def summarise(
     if point is not None or len(points) == 1:
         points = [points[point or 0]]
     swept = len(points) > 1
-    survey = _Survey(points, study, highlight)
+    survey = _Survey(points.in_brief() if isinstance(points, Campaign) else points, study, highlight)
 
     summary = Summary(title=study.get("title") or "", subject=_subject(points, survey))
     if campaign is not None and campaign.answer is not None and point is None and not highlight:
@@ -104,23 +107,35 @@ def summarise(
             findings = describe_sweep(campaign, survey.figures, shown)
         else:
             (only,) = survey.figures
-            findings = describe_point(points[only.index], only, shown)
+            findings = describe_point(points[only.number], only, shown)
         if too_rare:
-            findings.notes.append(f"Too rare to measure in this run: {words.listed(q.label for q in too_rare)}.")
+            findings.notes.append(_too_rare(too_rare, survey.observables, study))
         summary.verdict = trust.judge(findings, survey.figures, tolerance)
         summary.quantities = shown
+        if campaign is not None and (convergences := survey.errors.convergences()):
+            summary.verdict.sentences.extend(convergence.sentence() for convergence in convergences)
+            findings.further_plots["The error against n"] = partial(campaign.plot, "orders")
 
-    caveats = reservations.explain_marks(findings.quoted, survey.figures, survey.remarks, swept)
+    summary.caveats, explained = reservations.explain_marks(findings.quoted, swept)
     summary.answer, summary.tables, summary.notes = findings.sentences, findings.tables, findings.notes
     summary.plot, summary.further_plots = findings.plot, findings.further_plots
-    summary.caveats = caveats.lines
-    _add_remarks(summary, survey.remarks, swept, caveats.causes)
+    _add_remarks(summary, survey.remarks, swept, explained)
     if campaign is not None and campaign.answer is not None and point is None:
         add_decision(summary, campaign.answer, first=True)
     elif campaign is not None and "sensitivity" in study:
         for decision in decisions.sensitivities(campaign, point):
             add_decision(summary, decision, first=True)
     return summary
+
+
+def _too_rare(quantities: Sequence[Quantity], observables: set[str], study: dict[str, Any]) -> str:
+    """Name what the simulation hardly saw, and the key that measures it, unless the study has tried that key."""
+    text = f"Too rare to measure in this run: {words.listed(quantity.text for quantity in quantities)}."
+    asked = (study.get("simulation") or {}).get("relative_precision")
+    for name in (quantity.observable for quantity in quantities):
+        if name in observables and not (isinstance(asked, dict) and name in asked):
+            return f"{text} To measure {'it' if len(quantities) == 1 else name}, {remedies.ask_precision(name)}."
+    return text
 
 
 def _of_search(summary: Summary, campaign: Campaign, answer: Answer, survey: "_Survey") -> Summary:
@@ -133,7 +148,7 @@ def _of_search(summary: Summary, campaign: Campaign, answer: Answer, survey: "_S
         f"A search over {words.listed(campaign.parameters[0])}. Point {shown}: {campaign[shown].description}"
     )
     summary.problems += reservations.condense("Failed", survey.remarks.failures, True)
-    summary.problems += reservations.condense("Warning", survey.remarks.warnings, True)
+    summary.problems += reservations.condense("Warning", survey.remarks.warnings(), True)
     if survey.figures:
         summary.quantities, _ = choose(survey.figures, ())
     if (found := campaign.sensitivity()) is not None:
@@ -147,24 +162,27 @@ class _Survey:
 
     def __init__(self, points: Sequence[Comparison], study: dict[str, Any], highlight: Sequence[str]) -> None:
         self.figures: list[PointFigures] = []
-        self.remarks = Remarks()
+        self.remarks, self.errors, self.observables = Remarks(), Errors(), set[str]()
         quantities: list[Quantity] = []
-        observables, names = set[str](), list[str]()
+        names: list[str] = []
         ranked = isinstance(points, Campaign) and SweepKeys(points.parameters).trend_axis() is None
         for index, point in enumerate(points):
             self.remarks.add(index, point)
             if not point:
                 continue
             # A point may have more than the earlier ones: there is no response time where no job arrives.
-            if not observables.issuperset(own := {name for result in point.values() for name in result.observables}):
-                observables |= own
+            if not self.observables >= (own := {name for _, result in point.items() for name in result.observables}):
+                self.observables |= own
                 names.extend(owners_in(point))
                 quantities = list(dict.fromkeys([*candidates(point, study, highlight, ranked), *quantities]))
             self.figures.append(PointFigures.read(index, point, quantities))
+            self.errors.add(point)
         for name in highlight if self.figures else ():
             if name not in names:
                 raise unknown("observable", name, dict.fromkeys(names))
-        self.figures = [figures.about(quantities) for figures in self.figures]
+        for position, own in enumerate(self.figures):
+            if list(own.courses) != quantities:  # it was read before the last of them was known
+                self.figures[position] = own._replace(courses={key: own.courses.get(key, {}) for key in quantities})
 
 
 def _subject(points: Sequence[Comparison], survey: _Survey) -> str:
@@ -178,13 +196,13 @@ def _subject(points: Sequence[Comparison], survey: _Survey) -> str:
     if not survey.figures:
         return swept
     first = survey.figures[0]
-    return f"{swept} Point {first.index}: {first.description}"
+    return f"{swept} Point {first.number}: {first.description}"
 
 
 def _add_remarks(summary: Summary, remarks: Remarks, swept: bool, explained: set[str]) -> None:
     summary.skips = list(reservations.condense("Skipped", remarks.skips, swept))
     summary.problems += reservations.condense("Failed", remarks.failures, swept)
-    summary.problems += reservations.condense("Warning", remarks.warnings, swept, explained)
+    summary.problems += reservations.condense("Warning", remarks.warnings(explained), swept)
     if remarks.pending:
         summary.notes.append(f"Not finished yet: {', '.join(remarks.pending)}.")
 

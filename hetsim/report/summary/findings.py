@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hetsim.report.summary.digits import BRIEF_DIGITS, Reading
-from hetsim.report.summary.figures import PointFigures, Quantity
+from hetsim.core.results.quantity import Quantity
+from hetsim.report.figures.digits import BRIEF_DIGITS, LEAST_DIGITS, Reading
+from hetsim.report.figures.points import PointFigures
 from hetsim.report.tables.full import Table
 
 
 class Quoted(NamedTuple):
     """A number that the summary shows."""
 
-    point: int
+    point: PointFigures
     method: str
     quantity: Quantity
     reading: Reading
@@ -46,11 +47,12 @@ class Findings:
         reading: Reading,
         *,
         digits: int = BRIEF_DIGITS,
+        least_digits: int = LEAST_DIGITS,
         headline: bool = False,
     ) -> str:
         """Record that a number is shown, and return its text."""
-        quoted = Quoted(point.index, method, quantity, reading)
+        quoted = Quoted(point, method, quantity, reading)
         self.quoted.append(quoted)
         if headline:
             self.headline.append(quoted)
-        return reading.text(digits)
+        return reading.text(digits, least_digits)

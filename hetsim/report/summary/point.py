@@ -1,7 +1,6 @@
 """The answer of a study that has one point: a sentence, and the main quantities by each method."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -10,11 +9,12 @@ import numpy as np
 
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results import outcomes
+from hetsim.core.results.digits import among, digits_apart
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import SIMULATION, Result
 from hetsim.report import words
-from hetsim.report.estimates import select
-from hetsim.report.summary.digits import MARK, MOST_DIGITS, Reading, significant
-from hetsim.report.summary.figures import PointFigures, Quantity
+from hetsim.report.figures.digits import LEAST_DIGITS, MARK, MOST_DIGITS, Reading, significant
+from hetsim.report.figures.points import PointFigures
 from hetsim.report.summary.findings import Findings
 from hetsim.report.tables.full import Table, duration
 from hetsim.support.arrays import Array
@@ -52,17 +52,18 @@ def describe_point(point: Comparison, figures: PointFigures, quantities: Sequenc
 def main_plot(point: Comparison, headline: Quantity) -> Callable[..., Any] | None:
     """The headline over time, or a distribution in steady state. A single number gets no plot."""
     result = next(iter(point.values()))
-    if result.times is not None and len(result.times) > 1 and headline.name in result.observables:
-        return partial(point.plot, headline.name, entry=None if headline.name == "state_shares" else headline.entry)
-    if "queue_tail" in result.observables:
-        return partial(point.plot, "queue_tail")
+    if result.times is not None and len(result.times) > 1 and headline.observable in result.observables:
+        together = result.meaning(headline.observable).by_state
+        return partial(point.plot, headline.observable, entry=None if together else headline.entry)
+    if (tail := result.tail_name) is not None:
+        return partial(point.plot, tail)
     if not result.probabilities.size:
         return None
-    last = result.probabilities if result.times is None else result.probabilities[-1]
+    rows = result.probabilities.shape[-2]
     objects_differ = not all(
         np.allclose(own.probabilities, own.probabilities[..., :1, :]) for own in _without_noise(point)
     )
-    return partial(point.plot, "objects" if len(last) >= LEAST_OBJECTS_TO_PLOT and objects_differ else "states")
+    return partial(point.plot, "objects" if rows >= LEAST_OBJECTS_TO_PLOT and objects_differ else "states")
 
 
 def _without_noise(point: Comparison) -> list[Result]:
@@ -75,7 +76,7 @@ def _steady_sentence(findings: Findings, figures: PointFigures, quantities: Sequ
     for quantity in quantities:
         method = str(figures.method_for(quantity))
         reading = figures.courses[quantity][method].final
-        parts.append(f"{quantity.label} is {findings.quote(figures, method, quantity, reading, headline=True)}")
+        parts.append(f"{quantity.text} is {findings.quote(figures, method, quantity, reading, headline=True)}")
     findings.sentences.append(f"In steady state, {words.listed(parts)}.")
 
 
@@ -89,9 +90,9 @@ def _steady_table(findings: Findings, point: Comparison, figures: PointFigures, 
             else ""
             for method in point
         ]
-        rows.append([quantity.label, *cells])
+        rows.append([quantity.text, *cells])
     if figures.errors:
-        errors = [f"{figures.errors[method]:.3g}" if method in figures.errors else "" for method in point]
+        errors = [f"{figures.errors[method].value:.3g}" if method in figures.errors else "" for method in point]
         rows.append(["error per object", *errors])
         note = f"Error per object: the distance of its probabilities from {_named(figures.reference)}."
         if figures.reference == SIMULATION and point.noise is not None:
@@ -108,21 +109,21 @@ def _named(reference: str | None) -> str:
 def _sentence_over_time(findings: Findings, figures: PointFigures, quantity: Quantity) -> None:
     method = str(figures.method_for(quantity))
     course = figures.courses[quantity][method]
+    first, peak, final, later = course.first, course.peak, course.final, course.second_wave
+    digits = digits_apart([(peak if course.has_peak else first).value, final.value], LEAST_DIGITS + 1) - 1
 
     def stated(reading: Reading) -> str:
-        text = findings.quote(figures, method, quantity, reading, headline=True)
-        return text if reading.time is None else f"{text} at time {reading.time:g}"
+        text = findings.quote(figures, method, quantity, reading, least_digits=digits, headline=True)
+        return text if reading.time is None else f"{text} at time {course.time_text(reading.time)}"
 
     if course.has_peak:
-        again = ""
-        if (position := course.second_wave) is not None and figures.times is not None:
-            later = Reading.of(select(course.estimate, position), float(figures.times[position]), quantity.entry)
-            again = f", again at {stated(replace(later, error=course.peak.error))}"
-        sentence = f"{quantity.label} peaks at {stated(course.peak)}{again}, and ends at {stated(course.final)}."
-    elif course.first.time == course.final.time:
-        sentence = f"{quantity.label} is {stated(course.final)}."
+        top = f"{'peaks at' if course.resolves_peak else 'reaches'} {stated(peak)}"
+        again = "" if later is None else f", again at {stated(later)}"
+        sentence = f"{quantity.text} {top}{again}, and ends at {stated(final)}."
+    elif first.time == final.time:
+        sentence = f"{quantity.text} is {stated(final)}."
     else:
-        sentence = f"{quantity.label} goes from {stated(course.first)} to {stated(course.final)}."
+        sentence = f"{quantity.text} goes from {stated(first)} to {stated(final)}."
     findings.sentences.append(sentence)
 
 
@@ -131,28 +132,28 @@ def _table_over_time(findings: Findings, figures: PointFigures, quantities: Sequ
     rows = []
     for quantity in quantities:
         best = figures.best(quantity)
-        line = sparkline(times, best.estimate.value) if best is not None and best.is_curve else ""
+        line = sparkline(times, best.estimate.value) if best is not None and best.times is not None else ""
         by_method = [
             [
                 method,
                 *_peak_cells(findings, figures, method, quantity),
                 findings.quote(figures, method, quantity, own.final)
-                + ("" if own.final.time in (None, times[-1]) else f" at {own.final.time:.4g}"),
+                + ("" if own.final.time in (None, times[-1]) else f" at {own.time_text(own.final.time)}"),
             ]
             for method, own in figures.courses[quantity].items()
         ]
-        names = [quantity.label, line] if line else [quantity.label]
+        names = [quantity.text, line] if line else [quantity.text]
         for name, cells in zip_longest(names, by_method):
             rows.append([name or "", *(cells or [""] * 4)])
-    header = [f"time {times[0]:.4g} to {times[-1]:.4g}", "method", "peak", "at", "final"]
-    findings.tables.append(Table("", header, rows, text_columns=2))
+    header = [f"time {among(times[0], times)} to {among(times[-1], times)}", "method", "peak", "at", "final"]
+    findings.tables.append(Table("", header, rows, text_columns=2).without_empty_columns())
 
 
 def _peak_cells(findings: Findings, figures: PointFigures, method: str, quantity: Quantity) -> list[str]:
     course = figures.courses[quantity][method]
-    if not course.is_curve:
+    if course.times is None or not (course.has_peak or course.resolves_peak):  # a higher value may hide between times
         return ["", ""]
-    return [findings.quote(figures, method, quantity, course.peak), f"{course.peak.time:.4g}"]
+    return [findings.quote(figures, method, quantity, course.peak), course.time_text(course.peak.time)]
 
 
 def sparkline(times: Array, values: Array) -> str:
@@ -171,34 +172,36 @@ def sparkline(times: Array, values: Array) -> str:
 
 def _telling(kinds: Sequence[str], simulation: Result, quantity: Quantity) -> Sequence[str]:
     """These kinds of outcome, or the final value alone if every run ends at its peak, as a total does."""
-    peak, final = (simulation.outcome(quantity.name, kind).samples for kind in ("peak", "final"))
-    if quantity.entry is not None:
+    peak, final = (simulation.outcome(quantity.observable, kind).samples for kind in ("peak", "final"))
+    if isinstance(quantity.entry, int):
         peak, final = peak[:, quantity.entry], final[:, quantity.entry]
     return ("final",) if np.array_equal(peak, final) else kinds
 
 
 def _outcomes(findings: Findings, simulation: Result, figures: PointFigures, headline: Quantity) -> None:
     """A row for each outcome: its mean, and the range that holds most single runs."""
-    kept = [quantity for quantity in figures.courses if quantity.name in simulation.outcome_names]
+    kept = [quantity for quantity in figures.courses if quantity.observable in simulation.outcome_names]
     kinds = outcomes.KINDS if len(kept) == 1 else ("peak", "final")
     shares = [(1 - outcomes.BAND) / 2, (1 + outcomes.BAND) / 2]
     rows = []
     listed = [(quantity, kind) for quantity in kept for kind in _telling(kinds, simulation, quantity)]
     for quantity, kind in listed[:MAX_OUTCOME_ROWS]:
-        outcome = simulation.outcome(quantity.name, kind)
+        outcome = simulation.outcome(quantity.observable, kind)
         entry = () if quantity.entry is None else (quantity.entry,)
-        label = f"{quantity.label} ({OUTCOME_NAMES[kind]})"
-        mean = Reading.of(select(outcome.mean, entry), entry=quantity.entry)
-        shown = quantity._replace(label=label)
-        ends = [Reading.of(select(outcome.quantile(share), entry), entry=quantity.entry) for share in shares]
+        label = f"{quantity.text} ({OUTCOME_NAMES[kind]})"
+        course = figures.courses[quantity][SIMULATION]
+        estimates = (own.at(entry) for own in (outcome.mean, *map(outcome.quantile, shares)))
+        doubts = () if kind == "final" else course.doubts_on_peak
+        mean, *ends = (Reading.of(own)._replace(caveats=own.caveats + doubts) for own in estimates)
+        shown = quantity._replace(text=label)
         for end in ends:
             findings.quote(figures, SIMULATION, shown, end)  # so that its star is explained
-        low, high = (significant(end.value, trim=True) + MARK * bool(end.caveat) for end in ends)
+        digits = digits_apart([end.value for end in ends])
+        low, high = (significant(end.value, digits, trim=True) + MARK * bool(end.caveats) for end in ends)
         rows.append([label, findings.quote(figures, SIMULATION, shown, mean), f"{low} to {high}"])
-        if quantity == headline:
-            course = figures.courses[quantity][SIMULATION]
-            if kind == ("peak" if course.has_peak else "final"):
-                sentence = f"In {outcomes.BAND:.0%} of single runs, the {OUTCOME_NAMES[kind]} is {low} to {high}."
-                findings.sentences.append(sentence)
+        if quantity == headline and kind == ("peak" if course.has_peak else "final"):
+            findings.sentences.append(
+                f"In {outcomes.BAND:.0%} of single runs, the {OUTCOME_NAMES[kind]} is {low} to {high}."
+            )
     if rows:
         findings.tables.append(Table("", ["single runs", "mean", f"{outcomes.BAND:.0%} of runs"], rows))

@@ -1,42 +1,20 @@
-"""Caveats, warnings and failures, each said once for its cause.
-
-A result stores a caveat as one sentence, "cause (place): remedy; cause (place): remedy." It is taken apart again here,
-which serves the files of every release alike. `core/results/caveats.py` writes those sentences, so the patterns below
-must follow its wording. In a summary, a number that has a caveat carries a star, the MARK.
-"""
+"""Caveats, warnings and failures, each said once for its cause. A number that has a caveat carries a star, the MARK."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hetsim.compare.comparison import Comparison
+from hetsim.core.results import remedies
+from hetsim.core.results.caveats import Caveat, by_remedy, sentence
 from hetsim.core.results.result import SIMULATION
-from hetsim.report import remedies, words
-from hetsim.report.summary.digits import MARK, Reading
-from hetsim.report.summary.figures import PointFigures
+from hetsim.report import words
+from hetsim.report.figures.digits import MARK
 from hetsim.report.summary.findings import Quoted
 
 MAX_CAUSES = 3
 """Each cause takes two or three lines, and a summary has about nine to spare."""
-NUMBER = r"\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
-PLACE = re.compile(rf" \((?=all entries|entr(?:y|ies) \d|{NUMBER} entries|at (?:times? \d|{NUMBER} times))([^()]*)\)$")
-"""The place that ends a cause, such as " (entries 3 to 10, at times 2 to 8)". Other brackets belong to the cause."""
-PRINTED_PRECISION = 1e-5
-"""A place gives its times to six digits."""
-
-
-class Reason(NamedTuple):
-    """One part of a caveat. `place` is such as "entries 3 to 10, at times 2 to 8", or empty."""
-
-    cause: str
-    place: str
-    remedy: str
-
-    def covers(self, reading: Reading) -> bool:
-        """Whether the place includes this number."""
-        entries, _, times = self.place.partition("at ")
-        return _within(reading.entry, entries) and _within(reading.time, times)
 
 
 class Remark(NamedTuple):
@@ -52,109 +30,67 @@ class Remarks:
 
     def __init__(self) -> None:
         self.failures: list[Remark] = []
-        self.warnings: list[Remark] = []
         self.skips: list[Remark] = []
         self.pending: dict[str, None] = {}
-        self._solved_exactly: set[int] = set()
-        self._too_large: set[int] = set()
+        self._caveats: dict[tuple[int, str], tuple[Caveat, ...]] = {}
 
-    def add(self, index: int, point: Comparison) -> None:
-        """Take in the remarks of the point with this index."""
-        self.failures += [Remark(index, method, reason) for method, reason in point.failed.items()]
-        self.skips += [Remark(index, method, reason) for method, reason in point.skipped.items()]
-        if "exact" in point:
-            self._solved_exactly.add(index)
-        if "exact" in point.skipped:
-            self._too_large.add(index)
-        for method, result in point.items():
-            texts = (remedies.feasible_at(point, method, text) for text in result.warnings)
-            self.warnings += [Remark(index, method, text) for text in texts]
+    def add(self, number: int, point: Comparison) -> None:
+        """Take in the remarks of the point with this number."""
+        self.failures += [Remark(number, method, reason) for method, reason in point.failed.items()]
+        self.skips += [Remark(number, method, reason) for method, reason in point.skipped.items()]
+        self._caveats |= {(number, method): own.caveats + own.notes for method, own in point.items() if own.warnings}
         self.pending |= dict.fromkeys(point.pending)
 
-    def feasible(self, advice: str, points: set[int], methods: set[str]) -> str:
-        """Advice on these methods' results that can be followed at all of these points."""
-        solved, too_large = points <= self._solved_exactly, bool(points & self._too_large)
-        return remedies.feasible(advice, solved=solved, too_large=too_large, simulated=SIMULATION in methods)
+    def warnings(self, explained: Collection[str] = ()) -> Iterator[Remark]:
+        """The warnings, without the causes whose gists are `explained` already."""
+        for (number, method), caveats in self._caveats.items():
+            for group in by_remedy(caveat for caveat in caveats if gist(caveat.cause) not in explained):
+                yield Remark(number, method, sentence(group))
 
 
-class Caveats(NamedTuple):
-    """`lines` explain the stars of a summary. `causes` holds their gists, so that no warning repeats one."""
-
-    lines: list[str]
-    causes: set[str]
-
-
-def reasons(caveat: str) -> list[Reason]:
-    """The parts of a stored caveat. Text of another form is one cause with no remedy."""
-    found = []
-    for part in re.split(r"; (?=[^;]*: )", caveat.removesuffix(".")):
-        cause, separator, remedy = part.rpartition(": ")
-        if not separator:
-            cause, remedy = part, ""
-        place = PLACE.search(cause)
-        found.append(Reason(PLACE.sub("", cause), place[1] if place else "", remedy))
-    return found
-
-
-def explain_marks(quoted: Sequence[Quoted], figures: Sequence[PointFigures], remarks: Remarks, swept: bool) -> Caveats:
-    """A line for each cause of a star among the `quoted` numbers. If the study is `swept`, it names the points."""
-    marked: dict[str, list[Quoted]] = defaultdict(list)
-    wording: dict[str, Reason] = {}
+def explain_marks(quoted: Sequence[Quoted], swept: bool) -> tuple[list[str], set[str]]:
+    """A line for each cause of a star among the `quoted` numbers, and those causes' gists."""
+    by_cause: dict[str, list[tuple[Quoted, Caveat]]] = defaultdict(list)
     for number in quoted:
-        if number.reading.caveat is None or not number.reading.observed:
-            continue
-        parts = reasons(number.reading.caveat)
-        covering = [part for part in parts if part.covers(number.reading)]
-        for reason in covering or parts:  # a star is never left unexplained
-            marked[gist(reason.cause)].append(number)
-            wording.setdefault(gist(reason.cause), reason)
+        for caveat in number.reading.caveats if number.reading.observed else ():
+            by_cause[gist(caveat.cause)].append((number, caveat))
 
-    by_index = {point.index: point for point in figures}
-    lines = []
-    for key, numbers in list(marked.items())[:MAX_CAUSES]:
-        reason = wording[key]
-        subject = words.listed(dict.fromkeys(number.quantity.label for number in numbers))
+    lines, explained = [], list(by_cause)[:MAX_CAUSES]
+    for cause in explained:
+        numbers, caveats = zip(*by_cause[cause])
+        subject = words.listed(dict.fromkeys(number.quantity.text for number in numbers))
         methods = words.listed(dict.fromkeys(number.method for number in numbers))
-        where = f" at {words.points(sorted({number.point for number in numbers}))}" if swept else ""
-        line = f"{MARK} {subject} by {methods}{where}: {_lower_first(reason.cause)}."
-        if remedy := _working_remedy(reason.remedy, numbers, by_index, remarks):
-            line += f" {remedy[0].upper()}{remedy[1:]}."
-        lines.append(line)
-    if len(marked) > MAX_CAUSES:
-        lines.append(f"{MARK} The full tables give {words.counted(len(marked) - MAX_CAUSES, 'more caveat')}.")
-    return Caveats(lines, set(list(marked)[:MAX_CAUSES]))
+        where = f" at {words.points(sorted({number.point.number for number in numbers}))}" if swept else ""
+        advice = _sound_source(numbers) or remedies.alternatives(remedies.shared([own.remedies for own in caveats]))
+        line = f"{MARK} {subject} by {methods}{where}: {caveats[0].cause}."
+        lines.append(f"{line} {advice[0].upper()}{advice[1:]}." if advice else line)
+    if len(by_cause) > MAX_CAUSES:
+        lines.append(f"{MARK} The full tables give {words.counted(len(by_cause) - MAX_CAUSES, 'more caveat')}.")
+    return lines, set(explained)
 
 
-def _working_remedy(
-    remedy: str, numbers: Sequence[Quoted], figures: Mapping[int, PointFigures], remarks: Remarks
-) -> str:
-    """The stored remedy, unless the study already holds a sound figure or the remedy cannot be followed."""
-    for reference, advice in (("exact", "go by the exact answer"), (SIMULATION, "go by the simulation")):
-        if all(_is_sound(figures[number.point], reference, number) for number in numbers):
-            return advice
-    return remarks.feasible(remedy, {number.point for number in numbers}, {number.method for number in numbers})
+def _sound_source(numbers: Sequence[Quoted]) -> str | None:
+    """The advice to go by a reference, if the study holds one that gives all these numbers with no caveat."""
+
+    def is_sound(number: Quoted, reference: str) -> bool:
+        course = number.point.courses.get(number.quantity, {}).get(reference)
+        if course is None or reference == number.method:
+            return False
+        reading = course.final if number.reading.time == course.final.time else course.peak
+        return reading.observed and not reading.caveats
+
+    sound = (name for name in ("exact", SIMULATION) if all(is_sound(number, name) for number in numbers))
+    return next((f"go by {words.REFERENCE_NAMES[name]}" for name in sound), None)
 
 
-def _is_sound(point: PointFigures, reference: str, number: Quoted) -> bool:
-    """Whether the reference gives the same quantity with no caveat on what is shown of it."""
-    course = point.courses.get(number.quantity, {}).get(reference)
-    if course is None or reference == number.method:
-        return False
-    reading = course.final if number.reading.time == course.final.time else course.peak
-    return reading.observed and reading.caveat is None
-
-
-def condense(kind: str, remarks: Iterable[Remark], swept: bool, known: Iterable[str] = ()) -> Iterator[str]:
+def condense(kind: str, remarks: Iterable[Remark], swept: bool) -> Iterator[str]:
     """A line for each distinct remark, such as "Warning (refined at points 0 and 1): ...".
 
-    Remarks that differ only in their numbers count as one, in the words of the first. Those whose cause is `known`
-    are left out.
+    Remarks that differ only in their numbers count as one, in the words of the first.
     """
-    known = set(known)
     alike: dict[str, list[Remark]] = defaultdict(list)
     for remark in remarks:
-        if not all(gist(reason.cause) in known for reason in reasons(remark.text)):
-            alike[gist(remark.text)].append(remark)
+        alike[gist(remark.text)].append(remark)
     for group in list(alike.values())[:MAX_CAUSES]:
         first = group[0]
         who = ", ".join(dict.fromkeys(remark.method for remark in group))
@@ -171,19 +107,4 @@ def condense(kind: str, remarks: Iterable[Remark], swept: bool, known: Iterable[
 
 def gist(text: str) -> str:
     """A message without its numbers, which differ from point to point while its cause stays the same."""
-    return re.sub(NUMBER, "#", text.lower())
-
-
-def _within(position: float | None, ranges: str) -> bool:
-    """Whether a time or an entry lies in text such as "times 0, 5 to 8". Text with no numbers covers everything."""
-    _, _, ranges = ranges.rpartition(" from ")  # a long list is written as a count, and then "from" its range
-    spans = re.findall(r"(\d[\d.e+-]*)(?: to (\d[\d.e+-]*))?", ranges)
-    if position is None or not spans:
-        return True
-    slack = PRINTED_PRECISION * abs(position)
-    return any(float(first) - slack <= position <= float(last or first) + slack for first, last in spans)
-
-
-def _lower_first(cause: str) -> str:
-    """Undo the capital that began the stored sentence. An abbreviation such as LRU keeps its own."""
-    return cause if cause[:2].isupper() and cause[1:2].isalpha() else cause[:1].lower() + cause[1:]
+    return re.sub(r"\d[\d,]*\.?\d*(?:e[-+]?\d+)?", "#", text)

@@ -2,16 +2,19 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from hetsim.campaign.results import Campaign
+from hetsim.core.results.digits import digits_apart
+from hetsim.core.results.quantity import Quantity
 from hetsim.report import words
-from hetsim.report.summary.digits import BRIEF_DIGITS, MOST_DIGITS, Reading, significant
-from hetsim.report.summary.figures import REFERENCES, TRUST_ORDER, Moment, PointFigures, Quantity
+from hetsim.report.figures.courses import Moment
+from hetsim.report.figures.digits import BRIEF_DIGITS, LEAST_DIGITS, MOST_DIGITS, Reading, significant
+from hetsim.report.figures.points import REFERENCES, TRUST_ORDER, PointFigures
 from hetsim.report.summary.findings import Findings
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.report.tables.full import Table
@@ -43,17 +46,22 @@ class Ranking:
         self.quantity = quantity
         self.moment = moment
         having = [point for point in points if point.courses[quantity]]
-        over_time = any(course.is_curve for point in having for course in point.courses[quantity].values())
-        self.label = f"{moment} {quantity.label}" if over_time else quantity.label
-        self.has_direction = quantity.lower_is_better is not None
+        over_time = any(course.times is not None for point in having for course in point.courses[quantity].values())
+        self.label = f"{moment} {quantity.text}" if over_time else quantity.text
+        better = having[0].meaning(quantity).better
+        self.has_direction = better is not None
         self.extremes = ("best", "worst") if self.has_direction else ("lowest", "highest")
 
         shared = _shared_method(having, quantity)
         methods = [shared or str(point.method_for(quantity)) for point in having]
         entrants = [Entrant(point, method, self.read(point, method)) for point, method in zip(having, methods)]
-        descending = quantity.lower_is_better is False
-        self.entrants = sorted(entrants, key=lambda entrant: entrant.reading.value, reverse=descending)
+        self.entrants = sorted(entrants, key=lambda entrant: entrant.reading.value, reverse=better == "higher")
         self.best, self.worst = self.entrants[0], self.entrants[-1]
+        # The sentences set the best against the worst and, unless they are tied, against the next.
+        rivals = [
+            own.reading for own in (*self.entrants[1:2], self.worst) if not own.reading.overlaps(self.best.reading)
+        ]
+        self.digits = digits_apart([own.value for own in (self.best.reading, *rivals[:1])], LEAST_DIGITS + 1) - 1
 
     def read(self, point: PointFigures, method: str) -> Reading:
         return point.courses[self.quantity][method].at(self.moment)
@@ -61,9 +69,9 @@ class Ranking:
     def tied_with(self, entrant: Entrant) -> list[int]:
         """The other points that the intervals cannot tell from this one."""
         others = (other for other in self.entrants if other is not entrant)
-        return sorted(other.point.index for other in others if _tied(other.reading, entrant.reading))
+        return sorted(other.point.number for other in others if _tied(other.reading, entrant.reading))
 
-    @property
+    @cached_property
     def all_tied(self) -> bool:
         """Whether no two points can be told apart. If any can, so can those with the outermost ends."""
         highest_start = max(self.entrants, key=lambda entrant: entrant.reading.low)
@@ -75,7 +83,7 @@ class Ranking:
 def _tied(first: Reading, second: Reading) -> bool:
     """Whether two readings cannot be told apart. One that was never observed ties only with one that has a caveat."""
     if first.observed != second.observed:
-        return (first if first.observed else second).caveat is not None
+        return (first if first.observed else second).caveats != ()
     return first.overlaps(second)
 
 
@@ -122,7 +130,7 @@ class _SweepWriter:
     def _plot(self, ranking: Ranking) -> Callable[..., Any]:
         quantity = ranking.quantity
         peak, ranked = ranking.moment == "peak", self.axis is None
-        return partial(self.campaign.plot, quantity.name, entry=quantity.entry or 0, peak=peak, ranked=ranked)
+        return partial(self.campaign.plot, quantity.observable, entry=quantity.entry or 0, peak=peak, ranked=ranked)
 
     def _moment(self, quantity: Quantity) -> Moment:
         """Over time, points are compared by their peaks if any curve has one, and otherwise by their final values."""
@@ -130,15 +138,24 @@ class _SweepWriter:
         return "peak" if any(course is not None and course.has_peak for course in courses) else "final"
 
     def _quote(self, ranking: Ranking, entrant: Entrant, headline: bool = False) -> str:
-        return self.findings.quote(entrant.point, entrant.method, ranking.quantity, entrant.reading, headline=headline)
+        return self.findings.quote(
+            entrant.point,
+            entrant.method,
+            ranking.quantity,
+            entrant.reading,
+            least_digits=ranking.digits,
+            headline=headline,
+        )
 
     def _cell(self, ranking: Ranking, point: PointFigures, method: str | None, digits: int = BRIEF_DIGITS) -> str:
         if method is None or method not in point.courses[ranking.quantity]:
             return ""
-        return self.findings.quote(point, method, ranking.quantity, ranking.read(point, method), digits=digits)
+        return self.findings.quote(
+            point, method, ranking.quantity, ranking.read(point, method), digits=digits, least_digits=ranking.digits
+        )
 
     def _setting(self, entrant: Entrant) -> str:
-        return self.keys.setting(entrant.point.index)
+        return self.keys.setting(entrant.point.number)
 
     def _sentences(self) -> Iterator[str]:
         ranking = self.headline
@@ -162,11 +179,11 @@ class _SweepWriter:
         axis = [str(self.axis)]
         by_position = defaultdict(list)
         for entrant in self.headline.entrants:
-            by_position[self.keys.setting(entrant.point.index, axis)].append(entrant)
+            by_position[self.keys.setting(entrant.point.number, axis)].append(entrant)
         wins: Counter[str] = Counter()
         for winner, *others in by_position.values():
             if others and not any(_tied(winner.reading, other.reading) for other in others):
-                wins[self.keys.setting(winner.point.index, self.curve_keys)] += 1
+                wins[self.keys.setting(winner.point.number, self.curve_keys)] += 1
         for setting, count in wins.most_common(1):
             share = "each" if count == len(by_position) else f"{count:,}"
             first, _ = self.headline.extremes
@@ -174,15 +191,18 @@ class _SweepWriter:
 
     def _other_winner(self) -> Iterator[str]:
         """The first other quantity by which the headline's winner is clearly not the best."""
-        winner = self.headline.best.point.index
+        winner = self.headline.best.point.number
         for ranking in self.rankings[1:]:
-            leaders = (ranking.best.point.index, *ranking.tied_with(ranking.best))
+            leaders = (ranking.best.point.number, *ranking.tied_with(ranking.best))
             if self.headline.has_direction and ranking.has_direction and winner not in leaders:
                 yield f"By {ranking.label}, the best is {self._setting(ranking.best)}."
                 return
 
     def _methods(self) -> list[str]:
         return list(dict.fromkeys(method for point in self.points for method in point.courses[self.headline.quantity]))
+
+    def _is_extreme(self, point: PointFigures) -> bool:
+        return point is self.headline.best.point or point is self.headline.worst.point
 
     def _list(self) -> Table:
         """A row for each point. Alternatives are ranked, and a trend keeps its order."""
@@ -193,12 +213,12 @@ class _SweepWriter:
             first, _ = ranking.extremes
             title = f"{ranking.label}, the {first} first"
         else:
-            shown = _spread(sorted(points, key=lambda point: point.index))
+            shown = _spread(sorted(points, key=lambda point: point.number), self._is_extreme)
             title = ranking.label
         if len(shown) < len(points):
             title += f" ({len(shown)} of {len(points):,} points)"
 
-        self.listed = {point.index for point in shown}
+        self.listed = {point.number for point in shown}
         methods = self._methods()
         if len(methods) > 1:
             header = [words.method_heading(method) for method in methods]
@@ -207,7 +227,7 @@ class _SweepWriter:
             columns = self.rankings[:MEASURES_SIDE_BY_SIDE]
             header = [column.label for column in columns]
             cells = [[self._cell(own, point, point.method_for(own.quantity)) for own in columns] for point in shown]
-        rows = [[str(point.index), *self.keys.values(point.index), *own] for point, own in zip(shown, cells)]
+        rows = [[str(point.number), *self.keys.values(point.number), *own] for point, own in zip(shown, cells)]
         names = [self.keys.short[key] for key in self.keys.naming]
         return Table(title, ["point", *names, *header], rows, text_columns=1 + len(names))
 
@@ -217,8 +237,8 @@ class _SweepWriter:
             return None
         cells: dict[str, dict[str, PointFigures]] = defaultdict(dict)
         for point in self.points:
-            (position,) = self.keys.values(point.index, [self.axis])
-            cells[position][", ".join(self.keys.values(point.index, self.curve_keys))] = point
+            (position,) = self.keys.values(point.number, [self.axis])
+            cells[position][", ".join(self.keys.values(point.number, self.curve_keys))] = point
         curves = list(dict.fromkeys(curve for row in cells.values() for curve in row))
         if len(curves) > MAX_COLUMNS:
             return None
@@ -227,7 +247,7 @@ class _SweepWriter:
             methods = [self.headline.best.method]
         columns = [(method, curve) for method in methods for curve in curves]
         rows = []
-        for position in _spread(list(cells)):
+        for position in _spread(list(cells), lambda position: any(map(self._is_extreme, cells[position].values()))):
             row = cells[position]
             texts = [self._cell(self.headline, row[curve], method) if curve in row else "" for method, curve in columns]
             rows.append([position, *texts])
@@ -251,7 +271,7 @@ class _SweepWriter:
 
     def _name(self, entrant: Entrant) -> str:
         """A point's number if the list of points has it, and otherwise its values."""
-        index = entrant.point.index
+        index = entrant.point.number
         return f"point {index}" if index in self.listed else ", ".join(self.keys.values(index))
 
     def _ties(self) -> Iterator[str]:
@@ -261,10 +281,10 @@ class _SweepWriter:
             if ranking.all_tied:
                 clauses.append(f"any two points in {ranking.label}")
                 continue
-            groups = [sorted([end.point.index, *ranking.tied_with(end)]) for end in (ranking.best, ranking.worst)]
+            groups = [sorted([end.point.number, *ranking.tied_with(end)]) for end in (ranking.best, ranking.worst)]
             if ranking is self.headline and self.axis is None:
                 neighbours = pairwise(ranking.entrants[:MAX_ROWS])
-                pairs = [sorted([a.point.index, b.point.index]) for a, b in neighbours if _tied(a.reading, b.reading)]
+                pairs = [sorted([a.point.number, b.point.number]) for a, b in neighbours if _tied(a.reading, b.reading)]
                 groups += [pair for pair in pairs if not any(set(pair) <= set(group) for group in groups)]
             if tied := [words.points(group) for group in groups if len(group) > 1]:
                 clauses.append(f"{', or '.join(tied)} in {ranking.label}")
@@ -278,13 +298,16 @@ class _SweepWriter:
         by_method = defaultdict(list)
         for point in self.points:
             for method, error in point.errors.items():
-                by_method[method].append(error)
+                by_method[method].append(error.value)
         if ranges := [
             f"{method} {significant(min(own))} to {significant(max(own))}" for method, own in by_method.items()
         ]:
             yield f"Error per object, against exact: {'; '.join(ranges)}."
 
 
-def _spread(items: Sequence[Item]) -> list[Item]:
-    """As many as a table has room for, evenly spaced, with the first and the last."""
-    return [items[position] for position in np.unique(np.linspace(0, len(items) - 1, MAX_ROWS).round().astype(int))]
+def _spread(items: Sequence[Item], is_needed: Callable[[Item], bool]) -> list[Item]:
+    """As many as a table has room for: those that are needed, and others evenly spaced from the first to the last."""
+    needed = [position for position, item in enumerate(items) if is_needed(item)]
+    inner = len({*needed} - {0, len(items) - 1}) if len(items) > MAX_ROWS else 0
+    spaced = np.linspace(0, len(items) - 1, MAX_ROWS - inner).round().astype(int)
+    return [items[position] for position in sorted({*spaced, *needed})]

@@ -1,28 +1,21 @@
 """How far to trust the answer: where its figures come from, and whether the methods agree."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
-import numpy as np
-
-from hetsim.compare.agreement import AGREES, DIFFERS, NOT_COMPARABLE, NOT_MIXED, UNDECIDED, Check
-from hetsim.compare.comparison import Comparison
+from hetsim.compare import agreement
+from hetsim.compare.agreement import AGREES, DIFFERS, NOT_COMPARABLE, NOT_MIXED, UNDECIDED, Check, Pair
 from hetsim.compare.tolerance import Tolerance
-from hetsim.compare.validation import NothingToValidateError, validate_points
 from hetsim.core.results.diagnostics import Diagnostics
-from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.intervals import critical_value
-from hetsim.core.results.result import REPLAY, SIMULATION, Result
+from hetsim.core.results.intervals import CONFIDENCE
+from hetsim.core.results.quantity import Quantity
+from hetsim.core.results.result import APPROXIMATIONS, REPLAY, SIMULATION
 from hetsim.report import words
-from hetsim.report.summary.digits import MARK, percent, significant
-from hetsim.report.summary.figures import APPROXIMATIONS, PointFigures, Quantity
+from hetsim.report.figures.digits import MARK, percent, significant
+from hetsim.report.figures.points import PointFigures
 from hetsim.report.summary.findings import Findings
 
-CONFIDENCE = 0.95
-"""That of `hetsim validate`."""
-REFERENCE_NAMES = {SIMULATION: "the simulation", "exact": "the exact answer"}
 UNSETTLED = {
     NOT_MIXED: "{methods} cannot be checked, since the simulation has not mixed",
     NOT_COMPARABLE: "{methods} cannot be checked, since the chain dies out and an approximation does not",
@@ -40,16 +33,17 @@ class Verdict(NamedTuple):
 def judge(findings: Findings, figures: Sequence[PointFigures], tolerance: float | str) -> Verdict:
     """The verdict on these findings. The methods are validated on the quantities that the findings show."""
     shown = {quoted.quantity for quoted in findings.quoted}
-    points = [_only(shown, point) for point in figures]
-    checks = [*_checks(map(_without_needless_noise, points), tolerance), *_checks(points, tolerance, ["exact"])]
-    runs = [Diagnostics.of(point.infos[SIMULATION]) for point in figures if SIMULATION in point.infos]
+    allowed = Tolerance.parse(tolerance)
+    judgements, _ = agreement.judge([pair for point in figures for pair in _pairs(point, shown)], allowed, CONFIDENCE)
+    checks = [judgement.check for judgement in judgements if judgement.check is not None]
+    runs = [point.runs[SIMULATION] for point in figures if SIMULATION in point.runs]
     sources = list(dict.fromkeys(quoted.method for quoted in findings.headline))
 
     sentences = [_source(method, runs, checked=bool(checks)) for method in sources]
-    marked = any(quoted.reading.caveat or not quoted.reading.observed for quoted in findings.headline)
-    if any(quoted.reading.caveat and quoted.reading.observed for quoted in findings.headline):
+    marked = any(quoted.reading.caveats or not quoted.reading.observed for quoted in findings.headline)
+    if any(quoted.reading.caveats and quoted.reading.observed for quoted in findings.headline):
         sentences.append(f"Read the caveat ({MARK}) before you rely on it.")
-    sentences += _agreement(checks, Tolerance.parse(tolerance), figures)
+    sentences += _agreement(checks, allowed, figures)
     if REPLAY in sources:
         sentences += _replay_gap(figures, findings.headline[0].quantity)
 
@@ -58,45 +52,20 @@ def judge(findings: Findings, figures: Sequence[PointFigures], tolerance: float 
     return Verdict("caution" if marked or faulty or approximate else "sound", sentences)
 
 
-def _checks(
-    points: Iterable[Comparison], tolerance: float | str, methods: Sequence[str] | None = None
-) -> Sequence[Check]:
-    try:
-        return validate_points(points, tolerance, CONFIDENCE, methods, None).checks
-    except NothingToValidateError:
-        return ()
-
-
-def _without_needless_noise(point: Comparison) -> Comparison:
-    """Leave out the simulation where there is an exact answer, which is the better judge of an approximation."""
-    if "exact" not in point:
-        return point
-    return Comparison({method: result for method, result in point.items() if method != SIMULATION})
-
-
-def _only(shown: set[Quantity], point: PointFigures) -> Comparison:
-    """A point whose observables are the quantities that are shown, percentiles among them."""
-    observables: dict[str, dict[str, Estimate]] = {method: {} for method in point.infos}
-    for quantity, courses in point.courses.items():
-        for method, course in courses.items():
-            if quantity in shown and course.is_curve == (point.times is not None):
-                observables[method][quantity.label] = _with_standard_error(course.estimate, point.infos[method])
-    no_objects = np.empty((0, 0))
-    return Comparison(
-        {
-            method: Result(method, no_objects, (), observables[method], point.times, info=info)
-            for method, info in point.infos.items()
-        }
-    )
-
-
-def _with_standard_error(estimate: Estimate, info: Mapping[str, Any]) -> Estimate:
-    """An outcome's quantile has no standard error, which validation needs. Its interval implies one."""
-    if estimate.low is None or estimate.standard_error is not None:
-        return estimate
-    run = Diagnostics.of(info)
-    t = critical_value(run.confidence, run.degrees_of_freedom)
-    return replace(estimate, standard_error=(estimate.high - estimate.low) / (2 * t))
+def _pairs(point: PointFigures, shown: set[Quantity]) -> Iterator[Pair]:
+    """Each approximation beside the exact answer or else the simulation, and the exact answer beside the simulation."""
+    for method, run in point.runs.items():
+        reference = SIMULATION if method == "exact" else point.reference
+        if reference is None or reference not in point.runs or method in (SIMULATION, REPLAY):
+            continue
+        truth = point.runs[reference]
+        comparable = not (run.before_extinction or truth.before_extinction)
+        for quantity, courses in point.courses.items():
+            if quantity in shown and method in courses and reference in courses:
+                own, other = courses[method], courses[reference]
+                if (own.times is None) == (point.times is None):
+                    names = point.number, method, reference, quantity.text
+                    yield Pair(*names, own.estimate, other.estimate, own.times, truth, comparable)
 
 
 def _source(method: str, runs: Sequence[Diagnostics], checked: bool) -> str:
@@ -122,7 +91,7 @@ def _agreement(checks: Sequence[Check], tolerance: Tolerance, figures: Sequence[
 
     def references(methods: Sequence[str]) -> str:
         used = (check.reference for method in methods for check in by_method[method])
-        return " or ".join(REFERENCE_NAMES[reference] for reference in dict.fromkeys(used))
+        return " or ".join(words.REFERENCE_NAMES[reference] for reference in dict.fromkeys(used))
 
     points = len(figures)
     of_the_peak = " of the peak" if tolerance.relative and figures[0].times is not None else ""
@@ -174,5 +143,5 @@ def _replay_gap(figures: Sequence[PointFigures], quantity: Quantity) -> Iterator
     if gaps:
         yield (
             f"The {words.listed(sorted(methods))} figures take the requests to be independent, "
-            f"and differ from the replay by up to {significant(max(gaps), 2)}, in {quantity.label}."
+            f"and differ from the replay by up to {significant(max(gaps), 2)}, in {quantity.text}."
         )

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.running.planning import Planned, label
 from hetsim.compare.agreement import AGREES, NOT_MIXED, Check
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
+from hetsim.core.results.caveats import by_remedy, sentence
 from hetsim.core.results.diagnostics import Diagnostics
+from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import REPLAY, SIMULATION, Result
 from hetsim.report import words
-from hetsim.report.remedies import feasible_at
-from hetsim.report.summary.digits import MARK
+from hetsim.report.figures.courses import quantities_of
+from hetsim.report.figures.digits import MARK
 from hetsim.report.tables import cells
 from hetsim.report.tables.cells import Row
 from hetsim.support.limits import in_bytes
@@ -24,7 +24,6 @@ MAX_CHECKS = 60
 """Past about a screen of checks, those that agree would bury the others."""
 ALL_VARIANCE = 1e12
 """A control variate that divides the variance by this much has left only rounding."""
-SLOWEST = "response_time_p99"
 SKIPPING = "Skipping"
 REPLAY_NOTE = (
     "replay runs the trace in its order, from an empty cache. The other methods take the requests to be "
@@ -42,17 +41,18 @@ class Table:
     notes: list[str] = field(default_factory=list)
     text_columns: int = 1
 
+    def without_empty_columns(self) -> "Table":
+        """This table with only those columns of numbers that hold any."""
+        used = [at for at in range(len(self.header)) if at < self.text_columns or any(row[at] for row in self.rows)]
+        header, *rows = ([row[at] for at in used] for row in (self.header, *self.rows))
+        return replace(self, header=header, rows=rows)
+
 
 def comparison_table(point: Comparison) -> Table:
     """One point's methods side by side: every observable, percentile and outcome, the error and the time."""
     title = f"At {label(point.parameters)}: {point.description}" if point.parameters else point.description
-    listed = list(cells.observable_rows(point))
-    summaries = {method: result.summaries() for method, result in point.items()}
-    rows = [
-        [row.label, *(cells.cell(result.observables.get(row.observable), row.at) for result in point.values())]
-        for row in listed
-    ]
-    rows += cells.summary_rows(list(summaries.values()))
+    listed = list(cells.rows(point))
+    rows = [[row.label, *map(row.cell, point)] for row in listed]
     if _has_errors(point):
         rows.append([f"error vs {point.reference}", *(_object_error(point, method) for method in point)])
         if point.noise is not None:
@@ -61,63 +61,58 @@ def comparison_table(point: Comparison) -> Table:
     if point:
         rows.append(["time", *(duration(result.seconds) for result in point.values())])
     over_time = any(result.times is not None for result in point.values())
-    notes = [*cells.caveat_notes(point, listed), *cells.summary_caveats(point, summaries), *_notes(point)]
+    notes = [*cells.caveat_notes(point, listed), *_notes(point)]
     return Table(title, ["over time" if over_time else "steady state", *point], rows, notes)
 
 
 def overview_table(campaign: Campaign) -> Table:
-    """A line for each point and method, with the first observable at the last time, and its error."""
+    """A line for each point and method, with the first observable at the last time, its error, and what decides."""
     keys = list(words.short_keys(campaign.parameters[0]).values())
-    shown: Row | None = None
-    rows: list[list[str]] = []
+    quantities: list[Quantity] = []
+    labels, rows = ["", ""], []
     notes: dict[str, None] = {}
-    for index, point in enumerate(campaign):
+    for index, point in enumerate(campaign.in_brief()):
         lines = []
         if point:
-            shown = shown or _overview_row(point)
+            quantities = quantities or _overview_quantities(next(iter(point.values())))
+            shown = [cells.row(point, quantity) for quantity in quantities]
+            labels = [row.label for row in shown]
             lines = [_overview_line(point, method, shown) for method in point]
-            notes |= dict.fromkeys(_overview_notes(point, shown, lines))
+            notes |= dict.fromkeys(_overview_notes(point, shown[0], lines))
         lines += [[method, "failed", "", "", "", ""] for method in point.failed]
         lines += [[method, "pending", "", "", "", ""] for method in point.pending]
         leading = [str(index), *map(words.swept_value, point.parameters.values())]
         for line in lines:
             rows.append([*leading, *line])
             leading = [""] * len(leading)
-    header = ["point", *keys, "method", shown.label if shown else "", SLOWEST, "error", "object error", "time"]
-    used = [column for column in range(len(header)) if any(row[column] for row in rows)]
-    rows = [[row[column] for column in used] for row in rows]
+    header = ["point", *keys, "method", *labels, "error", "object error", "time"]
     title = campaign.study.get("title") or f"{len(campaign):,} points"
-    return Table(title, [header[column] for column in used], rows, list(notes), text_columns=len(keys) + 2)
+    return Table(title, header, rows, list(notes), text_columns=len(keys) + 2).without_empty_columns()
 
 
-def _overview_row(point: Comparison) -> Row:
-    """The last of the rows of a point's first observable."""
-    first, *others = cells.observable_rows(point)
-    return [first, *(row for row in others if row.observable == first.observable)][-1]
+def _overview_quantities(result: Result) -> list[Quantity]:
+    """The first observable or its last entry, and the one that leads a ranking. That may be one with no name."""
+    *_, first = quantities_of(result, next(iter(result.observables)))
+    *_, decisive = "", *(name for name, meaning in result.meanings.items() if meaning.role == "decisive")
+    return [first, Quantity(decisive, decisive)]
 
 
-def _overview_line(point: Comparison, method: str, row: Row) -> list[str]:
-    result = point[method]
-    difference = point.difference(method, row.observable)
-    has_error = difference is not None and cells.holds(difference, row.at)
+def _overview_line(point: Comparison, method: str, shown: list[Row]) -> list[str]:
+    values = {name: reading.value for name, reading in shown[0].readings.items()}
+    reference = point.reference_for(method)
+    has_error = reference is not None and method in values and reference.method in values
     object_error = _object_error(point, method)
     if method == SIMULATION and not object_error and point.noise is not None:
         object_error = f"({point.noise:.1g})"
-    return [
-        method,
-        cells.cell(result.observables.get(row.observable), row.at),
-        cells.cell(result.summaries().get(SLOWEST), ()) if result.times is None else "",
-        f"{np.asarray(difference.value)[row.at]:+.1e}" if difference is not None and has_error else "",
-        object_error,
-        duration(result.seconds),
-    ]
+    error = f"{values[method] - values[str(point.reference)]:+.1e}" if has_error else ""
+    return [method, *(row.cell(method) for row in shown), error, object_error, duration(point[method].seconds)]
 
 
 def _overview_notes(point: Comparison, row: Row, lines: list[list[str]]) -> Iterator[str]:
     if any(text.endswith(MARK) for line in lines for text in line):
         yield f"{MARK} Has a caveat, which that point's own table gives."
     if point.reference and len(point) > 1:
-        yield f"Error: each method's {row.observable} minus the one by {point.reference}."
+        yield f"Error: each method's {row.quantity.observable} minus the one by {point.reference}."
     if _has_errors(point):
         yield f"Object error: {_error_definition(point)}"
     if point.reference == SIMULATION and point.noise is not None:
@@ -131,8 +126,8 @@ def problems(point: Comparison) -> list[str]:
     where = f" at {label(point.parameters)}" if point.parameters else ""
     methods_by_warning: dict[str, list[str]] = {}
     for method, result in point.items():
-        for message in result.warnings:
-            methods_by_warning.setdefault(feasible_at(point, method, message), []).append(method)
+        for group in by_remedy(result.caveats + result.notes):
+            methods_by_warning.setdefault(sentence(group), []).append(method)
     failures = [f"Failed ({method}{where}): {reason}" for method, reason in point.failed.items()]
     warnings = [f"Warning ({', '.join(methods)}{where}): {text}" for text, methods in methods_by_warning.items()]
     return failures + warnings
@@ -216,7 +211,11 @@ def duration(seconds: float) -> str:
 
 def _has_errors(point: Comparison) -> bool:
     """Whether there is a reference with per-object probabilities, and another method to measure against it."""
-    return point.reference is not None and len(point) > 1 and point[point.reference].probabilities.size > 0
+    return (
+        point.reference is not None
+        and len(point) > 1
+        and bool(point.errors or point[point.reference].probabilities.size)
+    )
 
 
 def _object_error(point: Comparison, method: str) -> str:

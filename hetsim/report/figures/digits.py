@@ -1,10 +1,10 @@
 """One number of a result, printed with as many digits as its accuracy deserves."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
+from hetsim.core.results.caveats import Caveat
+from hetsim.core.results.digits import digits_apart
 from hetsim.core.results.estimate import Estimate
 
 MARK = "*"
@@ -16,23 +16,20 @@ BRIEF_DIGITS = 5
 """For sentences and wide tables, where a figure with no interval is read and not compared digit by digit."""
 ROUNDING = 1e-9
 """An interval or an error below this share of a value, or of 1 if the value is 0, is only rounding."""
-NUMERICAL_ZERO = 1e-14
-"""A sum of probabilities that is smaller than this is what rounding left of 0."""
 SYMMETRY = 0.7
 """An interval is shown with ± if its shorter side is at least this share of its longer one."""
 PLAIN_EXPONENTS = range(-4, 7)
 """Numbers from 0.0001 to a few million are shorter, or easier to read, without an exponent."""
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     """One number by one method.
 
     Attributes:
         low, high: The confidence interval. They equal `value` for a method that gives none.
         observed: False if the simulation never saw the quantity, so that its interval says nothing.
-        caveat: The estimate's caveat, if that marks this number.
-        time, entry: Where in the estimate the number lies.
+        caveats: Those that mark this number.
+        time: The output time, if the number lies on a curve.
         error: Roughly how far an approximation is off, or infinity if nothing tells. 0 for the other methods.
     """
 
@@ -40,24 +37,17 @@ class Reading:
     low: float
     high: float
     observed: bool = True
-    caveat: str | None = None
+    caveats: tuple[Caveat, ...] = ()
     time: float | None = None
-    entry: int | None = None
     error: float = 0.0
 
     @classmethod
-    def of(cls, estimate: Estimate, time: float | None = None, entry: int | None = None) -> "Reading":
+    def of(cls, estimate: Estimate, time: float | None = None, error: float = 0.0) -> "Reading":
         """From an estimate that is one number."""
         value = float(estimate.value)
-        return cls(
-            value,
-            low=value if estimate.low is None else float(estimate.low),
-            high=value if estimate.high is None else float(estimate.high),
-            observed=estimate.observed is None or bool(estimate.observed),
-            caveat=estimate.caveat if np.any(estimate.marked) else None,
-            time=time,
-            entry=entry,
-        )
+        low, high = (value, value) if estimate.low is None else (float(estimate.low), float(estimate.high))
+        observed = estimate.observed is None or bool(estimate.observed)
+        return cls(value, low, high, observed, estimate.caveats, time, float(error))
 
     @property
     def margin(self) -> float:
@@ -69,23 +59,18 @@ class Reading:
         slack = ROUNDING * max(abs(self.value), abs(other.value))
         return self.low <= other.high + slack and other.low <= self.high + slack
 
-    def text(self, most_digits: int = MOST_DIGITS) -> str:
-        """The number, with its interval if it has one and a star if it has a caveat."""
+    def text(self, most_digits: int = MOST_DIGITS, least_digits: int = LEAST_DIGITS) -> str:
+        """The number, with its interval if it has one and a star if it has a caveat.
+
+        The limits on the digits hold for a number with no interval. `least_digits` wins, to tell it from another.
+        """
         if not self.observed:
             return "not observed"
-        return self._figures(most_digits) + (MARK if self.caveat else "")
-
-    def _figures(self, most_digits: int) -> str:
-        if not math.isfinite(self.value):
-            return str(self.value)
-        is_known = self.margin <= ROUNDING * (abs(self.value) or 1)
-        if not is_known:
-            return self._with_interval()
-        if abs(self.value) < NUMERICAL_ZERO:
-            return "0"
-        if self.error <= ROUNDING * abs(self.value):
-            return significant(self.value, most_digits, trim=True)
-        return significant(self.value, min(self._digits_to(self.error), most_digits))
+        if math.isfinite(self.value) and self.margin > ROUNDING * (abs(self.value) or 1):
+            return self._with_interval() + MARK * bool(self.caveats)
+        is_exact = self.error <= ROUNDING * abs(self.value)
+        digits = max(most_digits if is_exact else min(self._digits_to(self.error), most_digits), least_digits)
+        return significant(self.value, digits, trim=is_exact) + MARK * bool(self.caveats)
 
     def _with_interval(self) -> str:
         shorter_side = min(self.value - self.low, self.high - self.value)
@@ -103,17 +88,22 @@ class Reading:
 
     def _digits_to(self, error: float) -> int:
         """The significant digits up to the first one that an error of this size changes."""
-        if not math.isfinite(error):
+        if not math.isfinite(error + self.value):
             return LEAST_DIGITS
         return max(_exponent(self.value) - _exponent(error) + 1, LEAST_DIGITS)
 
 
 def significant(value: float, digits: int = LEAST_DIGITS, *, trim: bool = False) -> str:
-    """A number to this many significant digits. With `trim`, a round number such as 0.25 gets no trailing zeros."""
+    """A number to this many significant digits. With `trim`, a round number such as 0.25 gets no trailing zeros.
+
+    A number just below 1 gets the digits that tell it from 1, since a chance of 0.999999 is no certainty.
+    """
     if not math.isfinite(value):
         return str(value)
     if value == 0:
         return "0"
+    if value < 1 == round(value, digits):
+        digits = digits_apart([value, 1], digits + 1) - 1
     scientific = f"{value:.{digits - 1}e}"
     rounded, exponent = float(scientific), int(scientific.partition("e")[-1])
     trim = trim and math.isclose(rounded, value, rel_tol=ROUNDING)
