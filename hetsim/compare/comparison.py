@@ -10,7 +10,7 @@ import numpy as np
 from hetsim.core.results import display
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.result import SIMULATION, Result
+from hetsim.core.results.result import REFERENCES, SIMULATION, TRUST_ORDER, Result
 from hetsim.support.arrays import Array, same_width
 from hetsim.support.errors import InputError
 from hetsim.support.extras import optional_module
@@ -101,7 +101,15 @@ class Comparison(display.Displayed, Mapping[str, Result]):
     @property
     def reference(self) -> str | None:
         """The method that errors are measured against: the exact one, or else the simulation."""
-        return next((method for method in ("exact", SIMULATION) if method in self), None)
+        return next((method for method in REFERENCES if method in self), None)
+
+    @property
+    def best_method(self) -> str:
+        """The method that gives the answer: the most trusted with no caveat as a whole, or else the most trusted."""
+        ranked = [method for method in TRUST_ORDER if method in self]
+        # A baseline describes another model, however sound it is.
+        sound = (method for method in ranked if self[method].caveat is None and not method.startswith("homogeneous"))
+        return next(sound, ranked[0])
 
     def comparable(self, method: str) -> bool:
         """Whether a method answers the same question as the others.

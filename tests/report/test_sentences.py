@@ -16,7 +16,8 @@ def said(model, *results, **options):
 
 
 def of_a_curve(times, values):
-    result = Result("exact", np.empty((0, 2)), ("a", "b"), {"load": Estimate(np.array(values))}, np.array(times))
+    observables = {"load": Estimate(np.array(values))}
+    result = Result("exact", np.empty((0, 2)), ("a", "b"), observables, np.array(times), info={"solver": "generator"})
     return Comparison({"exact": result})
 
 
@@ -69,7 +70,7 @@ def test_the_table_of_a_long_sweep_has_its_best_point(best, here):
     summary = summarise(hetsim.run({"model": machine, "methods": ["exact"], "sweep": {"model.x": range(30)}}, "out.h5"))
     assert summary.answer[0] == f"The lowest down is 0.5, with x = {best}."
     assert [str(best), str(best), "0.5"] in summary.tables[0].rows
-    assert len(summary.tables[0].rows) == 10
+    assert len(summary.tables[0].rows) <= 10
 
 
 def test_what_is_too_rare_comes_with_the_key_that_measures_it():

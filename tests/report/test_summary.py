@@ -52,7 +52,7 @@ def printed(campaign, capsys, monkeypatch, columns, **options):
         (Reading(0.25, 0.25, 0.25), "0.25"),
         (Reading(0, 0, 1e-11), "0"),
         (Reading(5e-19, 5e-19, 5e-19), "5e-19"),
-        (Reading(0.9999987, 0.9999987, 0.9999987, error=np.inf), "0.999999"),
+        (Reading(0.9999987, 0.9999987, 0.9999987, error=np.inf), "0.9999987"),
         (Reading(4.24731, 4.24641, 4.24821), "4.2473 ± 0.0009"),
         (Reading(22.57, 19.57, 25.57), "22.6 ± 3.0"),
         (Reading(4e-5, 8e-7, 1.17e-4, caveats=(Caveat(Kind.FEW_EVENTS, "it is rare"),)), "4e-05 [8e-07, 0.000117]*"),

@@ -30,7 +30,10 @@ SIMULATION = "simulation"
 REPLAY = "replay"
 METHODS = (SIMULATION, "mean_field", "refined", "exact", "homogeneous_mean_field", "homogeneous_refined", REPLAY)
 APPROXIMATIONS = ("refined", "mean_field", "homogeneous_refined", "homogeneous_mean_field")
-"""The most trusted comes first."""
+REFERENCES = ("exact", SIMULATION)
+TRUST_ORDER = (REPLAY, *REFERENCES, *APPROXIMATIONS)
+"""The first of these that a point has gives its answer. A replay leads, since a study that asks for one is about the
+trace, and the other methods take its requests to be independent."""
 NO_JOBS = "No job was served, so there is no response time. Raise arrival_rate, or simulate for longer."
 ARRAYS = ("probabilities", "low", "high", "standard_error", "observed", "plain")
 

@@ -8,14 +8,9 @@ from hetsim.compare.comparison import Comparison, Error
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.meanings import Meaning, meaning_of
 from hetsim.core.results.quantity import Quantity
-from hetsim.core.results.result import APPROXIMATIONS, REPLAY, SIMULATION, Result
+from hetsim.core.results.result import APPROXIMATIONS, REFERENCES, SIMULATION, TRUST_ORDER, Result
 from hetsim.report.figures.courses import Course
 from hetsim.support.arrays import Array
-
-REFERENCES = ("exact", SIMULATION)
-TRUST_ORDER = (REPLAY, *REFERENCES, *APPROXIMATIONS)
-"""The first of these that a point has gives its answer. A replay leads, since a study that asks for one is about the
-trace, and the other methods take its requests to be independent."""
 
 
 def owners_in(point: Comparison) -> dict[str, Result]:
@@ -58,10 +53,7 @@ class PointFigures(NamedTuple):
 
     @classmethod
     def read(cls, number: int, point: Comparison, quantities: Sequence[Quantity]) -> "PointFigures":
-        ranked = [method for method in TRUST_ORDER if method in point]
-        best_method = next((method for method in ranked if point[method].caveat is None), ranked[0])
-        if best_method.startswith("homogeneous"):  # a baseline describes another model, however sound it is
-            best_method = ranked[0]
+        best_method = point.best_method
         return cls(
             number,
             point.description,

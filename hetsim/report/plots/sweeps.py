@@ -12,10 +12,10 @@ from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.quantity import Quantity
-from hetsim.core.results.result import SIMULATION, Result
+from hetsim.core.results.result import SIMULATION, TRUST_ORDER, Result
 from hetsim.report.figures.courses import Course, count_entries
 from hetsim.report.figures.digits import Reading
-from hetsim.report.figures.points import TRUST_ORDER, owners_in
+from hetsim.report.figures.points import owners_in
 from hetsim.report.plots import style
 from hetsim.report.plots.orders import plot_orders
 from hetsim.report.sweep_keys import SweepKeys

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results import remedies
 from hetsim.core.results.caveats import Caveat, by_remedy, sentence
-from hetsim.core.results.result import SIMULATION
+from hetsim.core.results.result import REFERENCES
 from hetsim.report import words
 from hetsim.report.figures.digits import MARK
 from hetsim.report.summary.findings import Quoted
@@ -79,7 +79,7 @@ def _sound_source(numbers: Sequence[Quoted]) -> str | None:
         reading = course.final if number.reading.time == course.final.time else course.peak
         return reading.observed and not reading.caveats
 
-    sound = (name for name in ("exact", SIMULATION) if all(is_sound(number, name) for number in numbers))
+    sound = (name for name in REFERENCES if all(is_sound(number, name) for number in numbers))
     return next((f"go by {words.REFERENCE_NAMES[name]}" for name in sound), None)
 
 

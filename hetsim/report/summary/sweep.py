@@ -11,10 +11,11 @@ import numpy as np
 from hetsim.campaign.results import Campaign
 from hetsim.core.results.digits import digits_apart
 from hetsim.core.results.quantity import Quantity
+from hetsim.core.results.result import REFERENCES, TRUST_ORDER
 from hetsim.report import words
 from hetsim.report.figures.courses import Moment
 from hetsim.report.figures.digits import BRIEF_DIGITS, LEAST_DIGITS, MOST_DIGITS, Reading, significant
-from hetsim.report.figures.points import REFERENCES, TRUST_ORDER, PointFigures
+from hetsim.report.figures.points import PointFigures
 from hetsim.report.summary.findings import Findings
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.report.tables.full import Table
