@@ -59,7 +59,7 @@ class Estimate:
 
     def at(self, index: Any) -> "Estimate":
         """The estimate at a NumPy index, such as (..., entry), with only the caveats that are about that part."""
-        parts = {name: np.asarray(part)[index][()] for name, part in self.parts().items()}
+        parts: dict[str, Any] = {name: np.asarray(part)[index][()] for name, part in self.parts().items()}
         if not np.any(parts.get("marked")):
             return Estimate(**parts | {"marked": None})
         caveats = (caveat._replace(where=caveat.where[index]) for caveat in self.caveats)

@@ -1,25 +1,23 @@
 """What a notebook shows: the summary, with the full table folded beneath it."""
 
 from functools import singledispatch
+from typing import Any
 
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
 from hetsim.core.results.result import Result
 from hetsim.report.pages.templating import render
-from hetsim.report.summary.compose import Decision, Summary, add_decision, summarise
+from hetsim.report.summary.compose import Summary, add_decision, summarise
 from hetsim.report.tables import full as tables
 
 
 @singledispatch
-def html(decision: Decision) -> str:
+def html(decision: Any) -> str:
     """The HTML of a result of any type. One that is not listed below gives its own sentence, caveat and plot."""
     summary = Summary()
     add_decision(summary, decision)
     return render("notebook.html", summary=summary, full=None)
-
-
-answer_html = html
 
 
 @html.register

@@ -180,9 +180,9 @@ class _Survey:
         for name in highlight if self.figures else ():
             if name not in names:
                 raise unknown("observable", name, dict.fromkeys(names))
-        for position, own in enumerate(self.figures):
-            if list(own.courses) != quantities:  # it was read before the last of them was known
-                self.figures[position] = own._replace(courses={key: own.courses.get(key, {}) for key in quantities})
+        for position, early in enumerate(self.figures):
+            if list(early.courses) != quantities:  # it was read before the last of them was known
+                self.figures[position] = early._replace(courses={key: early.courses.get(key, {}) for key in quantities})
 
 
 def _subject(points: Sequence[Comparison], survey: _Survey) -> str:
