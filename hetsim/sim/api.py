@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 from numpy.typing import ArrayLike
 
+from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.result import Result
 from hetsim.core.spec.model import Model, as_model
 from hetsim.sim.driver import Run
@@ -14,7 +16,7 @@ from hetsim.sim.planning.preparation import prepare
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.replicas.journal import MemoryJournal
 from hetsim.sim.replicas.workers import hire
-from hetsim.support.progress import progress_bar
+from hetsim.support.progress import watched
 
 
 def simulate(
@@ -25,7 +27,7 @@ def simulate(
     warmup: float | None = None,
     replicas: int | None = None,
     seed: int | None = None,
-    confidence: float = 0.95,
+    confidence: float = CONFIDENCE,
     control: bool = True,
     precision: Mapping[str, float] | None = None,
     relative_precision: Mapping[str, float] | None = None,
@@ -55,8 +57,8 @@ def simulate(
         seed: The seed of all random numbers. If it is not given, one is drawn and kept in `result.info["seed"]`.
         confidence: The level of every confidence interval.
         control: Whether to use the drift as a control variate, which narrows the intervals and adds no bias.
-        precision: The half-widths to reach, by the name of an observable or for "probabilities". A pilot run sizes
-            the real one.
+        precision: The half-widths to reach, by the name of an observable or for "probabilities". A short first run
+            sizes the real one, unless it is ample itself.
         relative_precision: The same, as shares of the observable's largest value.
         max_seconds: A cap on the time taken. With a precision, it is an hour by default.
         engine: "tuned" for a model's own kernel, "general" for any rules, or "auto". One method of the general
@@ -68,6 +70,7 @@ def simulate(
         workers: The number of tasks to run at once. By default, one for each processor that this process may use.
         executor: Where to run the tasks. By default, on threads.
         progress: Whether to show a bar on standard error. By default, it is shown if that is a terminal.
+            A run of over ten seconds says so there in any case, unless this is False.
 
     Returns:
         Each object's probabilities and each observable, with confidence intervals. `info` says how the run was made.
@@ -107,7 +110,9 @@ def simulate(
         outcomes=outcomes,
     )
     journal = MemoryJournal()
-    with hire(workers, executor) as crew, progress_bar("Simulating", progress) as report:
+    cap = "" if max_seconds else "Set max_seconds to cap it."
+    watch = watched("The simulation", progress, cap=cap, instead=partial(forecast.quicker_method, model, settings))
+    with hire(workers, executor) as crew, watch as report:
         forecast.require_room_in_memory(model, settings, crew.count)
         run = Run(prepare(model, settings), crew, journal, saved=None)
         result = run.finish(report)

@@ -1,9 +1,10 @@
 """One simulation, from its first stage to its result.
 
 A stage is a set of equal replicas. Most runs have one. Another follows a stage that has not mixed, and a run to a
-precision begins with a pilot stage. The result comes from the last stage alone.
+precision begins with one that sizes the next. The result comes from the last stage alone.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -12,7 +13,8 @@ from typing import Any
 from hetsim.core.results.result import Recordings, Result
 from hetsim.sim.planning import stages
 from hetsim.sim.planning.forecast import require_countable
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
+from hetsim.sim.planning.scales import MEAN_FIELD_SECONDS, PREPARATION_SHARE
 from hetsim.sim.planning.stages import Grid, Stage
 from hetsim.sim.replicas.dispatch import Dispatcher, StageProgress, advance
 from hetsim.sim.replicas.jobs import Job
@@ -21,11 +23,12 @@ from hetsim.sim.replicas.replay import ReplayedRecordings, replay
 from hetsim.sim.replicas.workers import StoppedError, Workers
 from hetsim.sim.statistics.findings import Findings
 from hetsim.support.arrays import Array
-from hetsim.support.clock import Stopwatch, work_clock
+from hetsim.support.clock import Stopwatch, wall_clock, work_clock
 from hetsim.support.errors import InputError
+from hetsim.support.progress import QUIET_SECONDS, expect
 
-TIMING_SECONDS, TIMING_SHARE = 0.1, 0.05
-"""A run with a cap on its time first times itself for this long, or for this share of the cap if that is less."""
+TIMING_SHARE = 0.05
+"""A run with a cap on its time first times itself for this share of the cap, or for a tenth of a second at most."""
 STAGE_SHARE, PILOT_SHARE = 0.8, 0.2
 """A stage is planned to take this share of the time that is left, since its pace is known only to about a fifth.
 
@@ -37,15 +40,15 @@ class CannotResumeError(InputError):
     """The saved work is sound, but cannot be carried on here."""
 
 
-def measure_pace(preparation: Preparation, stage: Stage, seconds: float) -> tuple[float, float]:
+def measure_pace(plan: Plan, stage: Stage, seconds: float) -> tuple[float, float]:
     """Run a stage for about `seconds`, and throw the work away.
 
     Returns:
         The seconds that one unit of model time takes, and the seconds that were spent on finding that out.
     """
     trial = replace(stage, pilot=True, warmup=0.0)
-    warming = advance(preparation, trial, Job(first=0, stop=1, replica=0), seconds / 10)  # loads the kernels
-    timed = advance(preparation, trial, Job(first=0, stop=stage.replicas, replica=0), seconds)
+    warming = advance(plan, trial, Job(first=0, stop=1, replica=0), seconds / 10)  # loads the kernels
+    timed = advance(plan, trial, Job(first=0, stop=stage.replicas, replica=0), seconds)
     return timed.seconds / max(timed.job.done * trial.duration, 1e-300), warming.seconds + timed.seconds
 
 
@@ -53,7 +56,7 @@ class Run:
     """A simulation in progress.
 
     Args:
-        preparation: What was settled before the run.
+        plan: What was settled before the run.
         workers: Where the replicas run.
         journal: Where the recordings and the checkpoints go.
         saved: An earlier `state()` of this run, to carry on from. `preparation` must have kept its "choices".
@@ -62,29 +65,29 @@ class Run:
         current: The dispatcher of the current stage.
         seconds: The computing time outside the current stage.
         elapsed: The time on the wall clock, less any pauses. This is what `max_seconds` caps.
+        needed: The cap under which no stage so far would have been cut.
 
     Raises:
         CannotResumeError: The saved run made choices that this machine cannot keep.
         TooLargeError: A replica could never finish.
     """
 
-    def __init__(
-        self, preparation: Preparation, workers: Workers, journal: Journal, saved: dict[str, Any] | None
-    ) -> None:
-        self.preparation, self.settings = preparation, preparation.settings
+    def __init__(self, plan: Plan, workers: Workers, journal: Journal, saved: dict[str, Any] | None) -> None:
+        self.plan, self.settings = plan, plan.settings
         self.workers, self.journal = workers, journal
-        self.seconds = self.elapsed = preparation.seconds
-        stage = stages.first_stage(preparation.model, self.settings, preparation.scales, preparation.starts)
-        require_countable(stage.span * preparation.scales.step_rate, self.settings)
+        self.seconds = self.elapsed = plan.seconds
+        self.needed = MEAN_FIELD_SECONDS / PREPARATION_SHARE if plan.scales.cut_short else 0.0
+        stage = stages.first_stage(plan)
+        require_countable(plan, stage)
         if saved is not None and (resumed := self._resumed_stage(saved)) is not None:
             self.seconds += saved["seconds"]
-            self.elapsed = saved["elapsed"]
+            self.elapsed, self.needed = saved["elapsed"], saved["needed"]
             progress = StageProgress.restored(saved["progress"])
-            self.current = Dispatcher(preparation, resumed, workers, journal, progress)
+            self.current = Dispatcher(plan, resumed, workers, journal, progress, self._seconds_left())
             return
         if self.settings.max_seconds is not None and stage.duration > 0:
-            allowed = min(TIMING_SECONDS, TIMING_SHARE * self.settings.max_seconds)
-            pace, took = workers.call(measure_pace, preparation, stage, allowed)
+            allowed = min(TIMING_SHARE * self.settings.max_seconds, 0.1)
+            pace, took = workers.call(measure_pace, plan, stage, allowed)
             self.elapsed += took
             stage = self._within_the_cap(stage, pace)
         self._begin(stage)
@@ -105,15 +108,15 @@ class Run:
             self._run_stage(report)
             stage, progress = self.current.stage, self.current.progress
             began = work_clock()
-            findings = Findings.of(self.preparation, stage, progress.tally)
+            findings = Findings.of(self.plan, stage, progress.tally)
             took = work_clock() - began
             self.seconds += took
             self.elapsed += took
             wanted = self._next_stage(findings)
             if wanted is None:
                 return self._result(findings, cut_short=stage.capped)
-            following = self._within_the_cap(wanted, pace=progress.seconds / (stage.work or 1))
-            if following.capped and not stage.pilot and following.work < 2 * stage.work:  # too little to gain
+            following = self._within_the_cap(wanted, pace=progress.seconds / (stage.total or 1))
+            if following.capped and not stage.pilot and following.total < 2 * stage.total:  # too little to gain
                 return self._result(findings, cut_short=True)
             self.seconds += progress.seconds
             self._begin(following)
@@ -122,11 +125,12 @@ class Run:
         """All that is needed to carry on later, as plain values and arrays."""
         return {
             "replicas": self.settings.replicas,
-            "choices": self.preparation.choices._asdict(),
+            "choices": self.plan.choices._asdict(),
             "stage": vars(self.current.stage),
             "progress": self.current.progress.saved(),
             "seconds": self.seconds,
             "elapsed": self.elapsed,
+            "needed": self.needed,
         }
 
     @property
@@ -138,12 +142,12 @@ class Run:
         """The times of a kept trajectory."""
         if self.settings.times is not None:
             return self.settings.times
-        return Grid.of(self.current.stage, self.preparation.model.n).kept_times()
+        return Grid.of(self.current.stage, self.plan.model.n).kept_times()
 
     def recordings(self, journal: MemoryJournal) -> Recordings:
         """The kept replicas of a finished run whose journal is in memory."""
-        if self.preparation.replays:
-            return ReplayedRecordings(self.preparation, self.current.stage, self.kept, self.snapshot_times())
+        if self.plan.reducer.replays:
+            return ReplayedRecordings(self.plan, self.current.stage, self.kept, self.snapshot_times())
         return MemoryRecordings(journal, self.kept, self.snapshot_times())
 
     def record_replays(self) -> None:
@@ -152,20 +156,21 @@ class Run:
         Raises:
             StoppedError: The workers were told to stop.
         """
-        if not self.preparation.replays:
+        if not self.plan.reducer.replays:
             return
         self.journal.save(self.state())
         self.journal.discard_recordings()
         stage, times = self.current.stage, self.snapshot_times()
         for replica in range(self.kept):
-            for pieces in replay(self.preparation, stage, replica, times, self.settings.events):
+            for pieces in replay(self.plan, stage, replica, times, self.settings.events):
                 if self.workers.stop.is_set():
                     raise StoppedError
                 self.journal.record(pieces)
 
     def _begin(self, stage: Stage) -> None:
         self.journal.discard_recordings()
-        self.current = Dispatcher(self.preparation, stage, self.workers, self.journal)
+        seconds = self._seconds_left() * (PILOT_SHARE if stage.pilot else 1)
+        self.current = Dispatcher(self.plan, stage, self.workers, self.journal, seconds=seconds)
 
     def _resumed_stage(self, saved: dict[str, Any]) -> Stage | None:
         """The saved stage, with any replicas that have been asked for since.
@@ -173,9 +178,9 @@ class Run:
         None if a run of that many replicas would not have begun as the saved run did.
         """
         stage = Stage(**saved["stage"])
-        same_choices = saved["choices"] == self.preparation.choices._asdict()
+        same_choices = saved["choices"] == self.plan.choices._asdict()
         if saved["replicas"] != self.settings.replicas:
-            whole_batches = saved["replicas"] % self.preparation.batch == 0
+            whole_batches = saved["replicas"] % stages.batch_size(self.plan, stage) == 0
             extends = same_choices and stage.stream == 0 and whole_batches
             return replace(stage, replicas=self.settings.replicas) if extends else None
         if not same_choices:
@@ -186,7 +191,7 @@ class Run:
         return stage
 
     def _run_stage(self, report: Callable[[float], None]) -> None:
-        stopwatch = Stopwatch()
+        stopwatch, began, done_before = Stopwatch(), wall_clock(), self.current.share_done
         with closing(self.current) as current:
             while not current.finished and not self._out_of_time():
                 if self.workers.stop.is_set():
@@ -195,9 +200,16 @@ class Run:
                     raise StoppedError
                 current.work()
                 self.elapsed += stopwatch.lap()
-                report(current.share_done)
+                report(share := current.share_done)
+                if (took := wall_clock() - began) > QUIET_SECONDS and share > done_before:
+                    expect(min(took * (1 - share) / (share - done_before), self._seconds_left()))
                 if self.journal.due():
                     self.journal.save(self.state())
+            if not current.finished:
+                self.needed = max(self.needed, self.elapsed / current.share_done)
+
+    def _seconds_left(self) -> float:
+        return max(self.settings.cap - self.elapsed, TIMING_SHARE * self.settings.cap)
 
     def _out_of_time(self) -> bool:
         """An interval needs two samples, so a run goes on past its cap until it has them."""
@@ -209,21 +221,25 @@ class Run:
         if not mixing.too_short:
             if not self.settings.has_targets:
                 return None
-            return stages.to_meet_targets(self.settings, stage, findings.shortfall, findings.degrees_of_freedom)
-        model, scales = self.preparation.model, self.preparation.scales
-        following = stages.longer(model, self.settings, scales, stage, mixing.warmup_may_do, mixing.least_growth)
-        if following is not None and following.pilot and self.elapsed > PILOT_SHARE * self.settings.cap:
-            return replace(following, replicas=self.settings.replicas, pilot=False)
+            shortfalls = findings.shortfall, findings.shortfall_by_halves
+            return stages.to_meet_targets(self.settings, stage, *shortfalls, findings.degrees_of_freedom)
+        following = stages.longer(self.plan, stage, mixing.warmup_may_do, mixing.least_growth)
+        if following is not None and following.sizes_the_next and self.elapsed > PILOT_SHARE * self.settings.cap:
+            return replace(following, replicas=self.settings.replicas, pilot=False, trial=False)
         return following
 
     def _within_the_cap(self, stage: Stage, pace: float) -> Stage:
         """The stage, shortened to fit the time that is left. `pace` is a worker's seconds for a unit of model time."""
-        left = max(self.settings.cap - self.elapsed, TIMING_SHARE * self.settings.cap)
-        allowed = left * (PILOT_SHARE if stage.pilot else STAGE_SHARE)
-        busy_workers = min(self.workers.count, stage.replicas)
-        return stage.within(allowed * busy_workers / max(pace, 1e-300), steady=self.settings.times is None)
+        share = PILOT_SHARE if stage.sizes_the_next else STAGE_SHARE
+        seconds_a_unit = max(pace, 1e-300) / min(self.workers.count, stage.replicas) / share
+        self.needed = max(self.needed, self.elapsed + stage.total * seconds_a_unit)
+        return stage.within(self._seconds_left() / seconds_a_unit, steady=self.settings.times is None)
 
     def _result(self, findings: Findings, cut_short: bool) -> Result:
-        progress = self.current.progress
-        result = findings.reported(progress.folded, finished=self.current.finished, cut_short=cut_short)
+        """A cut run advises twice the cap that it needed, since the pace and the variance are only estimates."""
+        progress, finished = self.current.progress, self.current.finished
+        lost_the_mean_field = self.plan.scales.cut_short and self.needed > self.settings.cap
+        was_cut = cut_short or not finished or lost_the_mean_field or progress.tally.unreached < math.inf
+        advised = 2 * max(self.needed, self.settings.cap) if was_cut else None
+        result = findings.reported(progress.folded, finished, advised)
         return replace(result, seconds=self.seconds + progress.seconds)

@@ -12,7 +12,7 @@ from scripts.lib.benchmarks.approximations import random_tensors
 
 
 def test_a_control_variate_that_costs_more_than_it_saves_is_left_out():
-    result = sim.simulate(random_tensors(), [0.5, 2], seed=1)
+    result = sim.simulate(random_tensors(), np.linspace(0, 2, 300), seed=1)
     assert result.info["no_control"] == "it would cost more than it is likely to save"
 
 

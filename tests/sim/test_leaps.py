@@ -20,7 +20,7 @@ from hetsim.sim.engines.populations.leap_plans import Tuning
 from hetsim.sim.engines.populations.slots import lay_out
 from hetsim.sim.engines.variates import poisson
 from hetsim.sim.replicas.checkpoints import to_plain
-from hetsim.sim.replicas.reducers import CountsReducer
+from hetsim.sim.snapshots.reducers import CountsReducer
 from hetsim.support.errors import TooLargeError
 from hetsim.support.jit import inline, subroutine
 from tests.helpers import assert_agrees, small_models

@@ -54,8 +54,8 @@ def test_the_warmup_outlasts_the_passage_between_wells():
     ],
 )
 def test_wells_that_are_never_left_are_reported(options, cause, monkeypatch):
-    monkeypatch.setitem(stages.LONGEST_RETRY, "general", 0)
-    monkeypatch.setitem(stages.LONGEST_REPLICA, "general", 5e4)
+    monkeypatch.setattr(stages, "LONGEST_RETRY", 0)
+    monkeypatch.setattr(stages, "LONGEST_REPLICA", 1.25e-3)
     model = two_wells(200, 180)
     with pytest.warns(HetsimWarning) as caught:
         result = sim.simulate(model, seed=1, **options)
@@ -97,8 +97,8 @@ def test_a_pause_is_not_counted_against_the_cap(monkeypatch):
 
 
 def test_a_simulation_does_not_wait_for_the_mean_field(monkeypatch):
-    monkeypatch.setattr(scales, "MEAN_FIELD_WORK", 0)
-    with pytest.warns(HetsimWarning, match="the mean field would take too long"):
+    monkeypatch.setattr(scales, "MEAN_FIELD_SECONDS", 0)
+    with pytest.warns(HetsimWarning, match="mean field would take too long"):
         result = sim.simulate(queues(), seed=1)
     assert_agrees(result, exact.solve(queues()).probabilities)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.core.compiled.system import Origin, System
+from hetsim.core.results.meanings import Meaning
 from hetsim.core.spec.flows import Flow
 from hetsim.core.spec.joining import joined
 from hetsim.core.spec.model import BuiltIn
@@ -63,6 +64,14 @@ class Cache(BuiltIn):
     alternatives: ClassVar[tuple[tuple[str, str], ...]] = (("lists", "list_fractions"),)
     row_parameters: ClassVar[tuple[str, ...]] = ("rates",)
     policy: ClassVar[str]
+
+    @property
+    def meanings(self) -> Mapping[str, Meaning]:
+        return {
+            "miss_ratio": Meaning("miss ratio", (0, 1), "lower"),
+            "hit_ratio": Meaning("hit ratio", (0, 1), "higher", "detail"),
+            "list_popularity": Meaning("popularity of each list", (0, 1), role="detail", by_state=True),
+        }
 
     def __new__(cls, rates: Any = None, lists: Any = None, policy: str = "lru", **options: Any) -> "Cache":
         """Each policy is a subclass."""

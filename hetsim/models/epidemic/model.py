@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hetsim.core.compiled.tracing import plain, scaled_matrix
+from hetsim.core.results.meanings import STATE_SHARES, Meaning
 from hetsim.core.spec import schedule
 from hetsim.core.spec.edges import as_matrix, without_diagonal
 from hetsim.core.spec.joining import joined
@@ -68,6 +69,10 @@ class Epidemic(BuiltIn):
 
     kind: ClassVar[str] = "epidemic"
     alternatives: ClassVar[tuple[tuple[str, str], ...]] = (("infected", "initial"), ("contacts", "network"))
+
+    @property
+    def meanings(self) -> Mapping[str, Meaning]:
+        return {"prevalence": Meaning("prevalence", (0, 1), "lower"), **STATE_SHARES}
 
     def __init__(
         self,

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from hetsim.approx.equations.terms import Terms
-from hetsim.sim.planning.prices import TYPICAL_STATES
-from hetsim.sim.replicas import snapshots
-from hetsim.sim.replicas.reducers import CountsReducer, SnapshotReducer
+from hetsim.core.results.intervals import ROUNDING
+from hetsim.sim.snapshots import kernels
+from hetsim.sim.snapshots.reducers import SnapshotReducer
 from hetsim.support.arrays import Array
 from hetsim.support.jit import kernel
 
@@ -22,20 +22,14 @@ class DriftMeter:
     the rate sums, (layer, time, state, column). Moves with different source states share a layer. A move whose rate is
     constant needs no layer, since the visits to its source state give its sum.
 
-    Where classes are large, the snapshots are first turned into population counts, so that a column is a whole class.
-
     Attributes:
-        reducer: Sums over the snapshots in the form that the meter takes them in.
         varying: The moves whose rates are not constant.
         layer: The layer of each move, or NO_LAYER.
         layers: The number of layers.
     """
 
     def __init__(self, reducer: SnapshotReducer, states: int) -> None:
-        model, self._given = reducer.model, reducer
-        cells = model.system().rows * model.system_showing(TYPICAL_STATES).states
-        self.reducer = CountsReducer(model) if cells < reducer.columns else reducer
-        system = self.reducer.system(states)
+        self.reducer, system = reducer, reducer.system(states)
         self.terms = terms = Terms(system)
         reading_fields = {move for monomial in terms.rates.monomials if monomial.exponents for move in monomial.output}
         self.varying = sorted(reading_fields | set(terms.partners))
@@ -59,9 +53,7 @@ class DriftMeter:
         if not self.varying:
             return
         terms, states = self.terms, self.terms.system.states
-        if self.reducer is not self._given:
-            block = self._given.population_counts(block, states)
-        fields = snapshots.combine(self.table, self.reducer.occupancies(block, self.weights, states))
+        fields = kernels.combine(self.table, self.reducer.occupancies(block, self.weights, states))
         rates = terms.rates.at_each(terms.variables(fields, times))
         amounts = np.zeros((self.layers, len(block), states))
         shared = [channel for channel in self.varying if channel not in terms.partners]
@@ -77,30 +69,26 @@ class DriftMeter:
     def total(self, visits: Array, rate_sums: Array) -> Array:
         """One object's drift summed over the snapshots, (time, state, row of the model's system).
 
-        The `visits` are the runner's own, (time, state, column).
+        The `visits` are the objects in each state, summed over the same snapshots, (time, state, column).
         """
         return self.reducer.row_means(self.terms.steps.T @ self.flows(visits, rate_sums))
 
-    def is_absorbing(self, block: Array, visits: Array) -> bool:
-        """Whether no jump can happen in the one snapshot of a block, whose `visits` (state, column) are given."""
-        rate_sums = np.zeros((self.layers, 1, len(visits), self.reducer.columns))
+    def is_absorbing(self, block: Array, visits: Array) -> Array:
+        """For each snapshot of a block, whether no jump can happen there. `visits` is (snapshot, state, column)."""
+        rate_sums = np.zeros((self.layers, *visits.shape))
         self.add(block, 0, rate_sums)
-        flows = self.flows(visits[None], rate_sums)
+        flows = self.flows(visits, rate_sums)
         # Terms with opposite signs take out the jumps that an object would make with itself, up to rounding.
-        return bool(abs(abs(self.terms.steps.T) @ flows).max(initial=0) <= 1e-12 * abs(flows).max(initial=0))
+        leaving = abs(abs(self.terms.steps.T) @ flows).max(axis=(1, 2), initial=0)
+        return leaving <= ROUNDING * abs(flows).max(axis=(1, 2), initial=0)
 
     def flows(self, visits: Array, rate_sums: Array) -> Array:
         """The rate at which one object makes each move, summed over the snapshots, (time, move, column)."""
         terms = self.terms
-        if self.reducer is not self._given:
-            visits = self._given.row_means(visits) * terms.system.counts
-        constants = terms.rates(np.zeros(terms.variable_count))
-        flows = np.empty((len(visits), *self.weights_by_channel.shape))
-        for channel, (source, weights) in enumerate(zip(terms.sources, self.weights_by_channel)):
-            if self.layer[channel] != NO_LAYER:
-                np.multiply(rate_sums[self.layer[channel], :, source], weights, out=flows[:, channel])
-            else:
-                np.multiply(visits[:, source], weights * constants[channel], out=flows[:, channel])
+        constants, varies = terms.rates(np.zeros(terms.variable_count)), self.layer != NO_LAYER
+        flows = visits[:, terms.sources] * constants[:, None]
+        flows[:, varies] = rate_sums[self.layer[varies], :, terms.sources[varies]].swapaxes(0, 1)
+        flows *= self.weights_by_channel
         return flows
 
 

@@ -107,26 +107,26 @@ class PathControl:
             drifts: Its mean of f(X) there.
             plain: Its mean of X at the output times, (time, state, column).
         """
-        start, sampled, drifts, folded = (_folded(values, self.states) for values in (start, sampled, drifts, plain))
+        start, sampled, drifts, means = (folded(values, self.states) for values in (start, sampled, drifts, plain))
         estimates = np.empty((len(self.edges), start.size))
         estimates[0] = start.ravel()
         scratch = np.empty((5, start.size))  # the five vectors that `_propagate` names
-        spread_entries = np.empty((self.jacobians.entries.shape[1], start.shape[1]), np.float32)
+        spread = np.empty((self.jacobians.entries.shape[1], start.shape[1]), np.float32)
         path = self.x.reshape(len(self.x), -1), self.derivatives.reshape(len(self.x), 2, -1)
-        means = sampled.reshape(len(positions), -1), drifts.reshape(len(positions), -1)
-        _propagate(self.jacobians, np.diff(self.edges), positions, *path, *means, estimates, scratch, spread_entries)
+        in_strata = sampled.reshape(len(positions), -1), drifts.reshape(len(positions), -1)
+        _propagate(self.jacobians, np.diff(self.edges), positions, *path, *in_strata, estimates, scratch, spread)
         shift = np.zeros_like(plain)
-        shift[:, : self.states] = (estimates[self.outputs].reshape(folded.shape) - folded) * self.followed
+        shift[:, : self.states] = (estimates[self.outputs].reshape(means.shape) - means) * self.followed
         return shift
 
 
-def _folded(values: Array, states: int) -> Array:
+def folded(values: Array, states: int) -> Array:
     """States past the last, which unbounded queues reach, count as the last. That is linear, and so adds no bias."""
     if values.shape[-2] == states:
         return np.ascontiguousarray(values)
-    folded = values[..., :states, :].copy()
-    folded[..., -1, :] += values[..., states:, :].sum(axis=-2)
-    return folded
+    kept = values[..., :states, :].copy()
+    kept[..., -1, :] += values[..., states:, :].sum(axis=-2)
+    return kept
 
 
 @kernel

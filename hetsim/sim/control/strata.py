@@ -15,9 +15,9 @@ from hetsim.core.compiled.system import System
 from hetsim.core.spec.schedule import before, segments
 from hetsim.sim.control.over_time import AFTER, BEFORE, ORDER, PathControl, StratumJacobians
 from hetsim.sim.control.products import Products
-from hetsim.sim.planning.settings import Settings
-from hetsim.sim.replicas.reducers import CountsReducer, SnapshotReducer
+from hetsim.sim.snapshots.reducers import SnapshotReducer
 from hetsim.support.arrays import Array
+from hetsim.support.work import BRANCH, CALL, FLOP, LOOKUP, STREAMED
 
 STEP = 1.5
 """A stratum is at most this long, in units of the fastest rate's time. The Taylor polynomial is accurate that far."""
@@ -31,8 +31,6 @@ MAX_BYTES = 1.5e9
 """Each batch reads the whole path and every Jacobian, so a larger control variate would wait on memory."""
 BATCH_SIZES = (1, 2, 5, 10, 25)
 """These divide round numbers of replicas, so that a finished run can be extended."""
-LARGE_BATCHES_FROM = 1_000
-"""The largest size is used from this many replicas on, which then still make forty batches."""
 LEAST_BATCHES = 5
 """Fewer corrected samples say too little about their own spread."""
 
@@ -53,22 +51,23 @@ class _Path(NamedTuple):
     derivatives: Array
 
 
-class Limits(NamedTuple):
-    """The bytes that the control variate may take, and the nominal seconds that it may add to the run."""
+class PlainRun(NamedTuple):
+    """The run that is to be corrected: its output times and replicas, whether those `may_grow`, and the work of one."""
 
-    memory: float
-    seconds: float
+    times: Array
+    replicas: int
+    may_grow: bool
+    replica_work: float
 
 
-def path_control(reducer: SnapshotReducer, settings: Settings, step_rate: float, limits: Limits) -> PathControl:
-    """The control variate for a run over time, within these limits.
+def path_control(reducer: SnapshotReducer, run: PlainRun, memory: float, worth: float) -> PathControl:
+    """The control variate for a run over time, if it fits in this `memory` and adds no more work than it is `worth`.
 
     Raises:
         NoControlError: It cannot help, or cannot be afforded.
         SolverError: The mean field could not be followed.
     """
-    model, times = reducer.model, settings.times
-    assert times is not None
+    model, times = reducer.model, run.times
     end = times[-1]
     if end == 0:
         raise NoControlError("no time passes")
@@ -80,7 +79,7 @@ def path_control(reducer: SnapshotReducer, settings: Settings, step_rate: float,
         if len(breaks) >= MOST_STRATA:
             breaks = breaks[-1:]
         looks = np.union1d(np.linspace(0, end, 21), breaks[:: len(breaks) // 50 + 1])
-        _batch_size(reducer, terms, max(len(times), LEAST_STRATA), settings, step_rate, limits)
+        _batch_size(reducer, terms, max(len(times), LEAST_STRATA), run, memory, worth)
         _slow_rows(system, _row_rates(Drift(terms, system.start())), end / MOST_STRATA)
         coarse = _path(terms, looks)
         if system.boundary_probability(coarse) < 1e-7 or len(model.truncation_levels) == 1:
@@ -92,7 +91,7 @@ def path_control(reducer: SnapshotReducer, settings: Settings, step_rate: float,
     most_strata = min(max(2_000_000 // (reducer.columns * states), 240), MOST_STRATA)
     edges = _edges(np.union1d(times, breaks), fastest, most_strata)
     slow = _slow_rows(system, rates, np.diff(edges).max())
-    batch = _batch_size(reducer, terms, len(edges), settings, step_rate, limits, products)
+    batch = _batch_size(reducer, terms, len(edges), run, memory, worth, products)
 
     middles, outputs = (edges[:-1] + edges[1:]) / 2, np.searchsorted(edges, times)
     at_both = _path(terms, np.insert(edges, np.arange(1, len(edges)), middles))
@@ -162,41 +161,42 @@ def _batch_size(
     reducer: SnapshotReducer,
     terms: Terms,
     strata: int,
-    settings: Settings,
-    step_rate: float,
-    limits: Limits,
+    run: PlainRun,
+    memory: float,
+    worth: float,
     products: Products | None = None,
 ) -> int:
     """Enough replicas to outweigh the solve that they share. Raises NoControlError if that cannot be afforded."""
-    assert settings.times is not None
-    rows, states, columns = terms.system.rows, terms.system.states, reducer.columns
-    links = sum(partner.matrix.nnz for partner in terms.partners.values())
+    rows, states, links = terms.system.rows, terms.system.states, _links(terms)
     coupled = links if products is None else products.size**2 / 4
-    width = states + 2 * len(terms.fields)
-    if 8.0 * strata * (states * (15 * columns + rows * width) + 4 * coupled) > min(limits.memory, MAX_BYTES):
+    entries = states * (15 * reducer.columns + rows * (states + 2 * len(terms.fields))) + 4 * coupled
+    if 8.0 * strata * entries > min(memory, MAX_BYTES):
         raise NoControlError("it would take too much memory")
-    solve_seconds = 1e-3 + strata * ORDER * (columns * states * width + 4 * coupled) * 5e-10
-    replica_seconds = 5e-6 + 1e-8 * step_rate * settings.times[-1] + strata * (columns + links) * 1e-9
-    sizes = BATCH_SIZES if settings.replicas >= LARGE_BATCHES_FROM else BATCH_SIZES[:-1]
-    batch = next((size for size in sizes if size * replica_seconds > 3 * solve_seconds), sizes[-1])
-    if settings.replicas < LEAST_BATCHES * sizes[-1] and not settings.has_targets:
-        batch = max((size for size in BATCH_SIZES if size <= min(batch, settings.replicas / 10)), default=0)
-    if not batch:
+    to_a_replica, to_a_batch = work_added(reducer, terms, strata)
+    # The largest batches are for runs that still have forty of them. A small run gets ten batches, if it can.
+    most = BATCH_SIZES[-1 if run.replicas >= 40 * BATCH_SIZES[-1] else -2]
+    if run.replicas < LEAST_BATCHES * most and not run.may_grow:
+        most = run.replicas // 10
+    if not (sizes := [size for size in BATCH_SIZES if size <= most]):
         raise NoControlError("there are too few replicas")
-    setting_up = strata * (4e-4 + 5e-5 * len(terms.partners) + 1e-7 * links + 2e-7 * rows * states)
-    if setting_up + settings.replicas * replica_seconds_added(reducer, terms, strata, batch) > limits.seconds:
+    batch = next((size for size in sizes if size * run.replica_work > 3 * to_a_batch), sizes[-1])
+    setting_up = strata * (CALL * (20 + 2 * len(terms.partners)) + LOOKUP * (links + 2 * rows * states))
+    if setting_up + run.replicas * (to_a_replica + to_a_batch / batch) > worth:
         raise NoControlError("it would cost more than it is likely to save")
     return batch
 
 
-def replica_seconds_added(reducer: SnapshotReducer, terms: Terms, strata: int, batch: int) -> float:
-    """The nominal time that the control variate adds to a replica: its snapshots, and its share of a batch's solve."""
-    system, columns, channels = terms.system, reducer.columns, len(terms.channels)
-    links = sum(partner.matrix.nnz for partner in terms.partners.values())
-    jacobian = reducer.model.system().rows * system.states * (system.states + 2 * len(terms.fields)) + 4 * links
-    a_batch = 1e-3 + 5e-5 * len(terms.partners) + strata * (5e-10 * ORDER * jacobian + 4e-9 * columns * channels)
-    a_snapshot = 1.5e-7 + 2e-9 * (columns + links) + 2e-8 * channels
-    return a_batch / batch + strata * a_snapshot
+def work_added(reducer: SnapshotReducer, terms: Terms, strata: int) -> tuple[float, float]:
+    """What the control variate adds to a replica, by its snapshots, and to a batch, by its solve."""
+    states, channels, links = terms.system.states, len(terms.channels), _links(terms)
+    jacobian = reducer.model.system().rows * states * (states + 2 * len(terms.fields)) + 4 * links
+    a_snapshot = BRANCH * (30 + 4 * channels) + STREAMED * (reducer.columns + links)
+    a_stratum = 5 * FLOP * ORDER * jacobian + reducer.pooled.columns * channels
+    return strata * a_snapshot, CALL * (50 + 2 * len(terms.partners)) + strata * a_stratum
+
+
+def _links(terms: Terms) -> int:
+    return sum(partner.matrix.nnz for partner in terms.partners.values())
 
 
 def _stratum_jacobians(
@@ -229,7 +229,7 @@ def _products(reducer: SnapshotReducer, fastest_waits: float) -> Products | None
 
     Products change twice as fast as counts do, and so need twice the strata.
     """
-    if not isinstance(reducer, CountsReducer) or len(reducer.model.truncation_levels) > 1:
+    if not reducer.holds_counts or len(reducer.model.truncation_levels) > 1:
         return None
     return Products.of(reducer.model.system()) if 2 * fastest_waits <= STEP * MOST_PRODUCT_STRATA else None
 

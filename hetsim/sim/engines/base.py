@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from hetsim.core.results.estimate import Estimate
 from hetsim.core.spec.model import Model
 from hetsim.sim.engines.counters import NO_COUNTERS, Counters
 from hetsim.support.arrays import Array, aligned_copy
@@ -71,13 +72,10 @@ class Engine:
     Attributes:
         method: The name that `info["method"]` shows.
         algorithm: What `info["algorithm"]` shows, for a method that has more than one.
-        follows_counts: Whether a snapshot holds population counts, (state, row of the model's system). Otherwise it
-            holds each object's state.
     """
 
     method: str
     algorithm: str | None = None
-    follows_counts = False
 
     def start(self, snapshot: Array, generator: Array, now: float = 0.0) -> EngineState:
         """Begin a replica.
@@ -136,6 +134,14 @@ class Engine:
             The number of replicas that were finished. An engine may stop early, or decline and return 0.
         """
         return 0
+
+    def take_ledger(self, state: EngineState) -> Array | None:
+        """What a replica has counted of its customers since the last call, as whole numbers that can be summed."""
+        return None
+
+    def read_ledgers(self, batches: Array, confidence: float) -> tuple[dict[str, Estimate], dict[str, Array]]:
+        """From the ledgers' sums over independent batches, (batch, ...): further observables, and `Result.details`."""
+        raise NotImplementedError
 
 
 @inline

@@ -1,61 +1,150 @@
-"""Choosing the engine. It follows from the model, so that a seed gives the same bits on any machine."""
+"""Choosing the engine, and all that a plan may know of it: what it can do, and the work that it takes.
 
-from functools import lru_cache
+The choice follows from the model, so that a seed gives the same bits on any machine. Work is counted as in
+`support/work.py`, and is right to a factor of two or three.
+"""
+
+import math
+from functools import cached_property
 
 from hetsim.core.spec.model import Model
+from hetsim.core.spec.offers import Kernel
 from hetsim.sim.engines.base import Engine
+from hetsim.sim.engines.envelopes import mean_step_rate, under_envelopes
 from hetsim.sim.engines.general import GeneralEngine
 from hetsim.sim.engines.populations.engine import PopulationEngine
 from hetsim.sim.engines.populations.reactions import reaction_count
 from hetsim.sim.engines.switching import SwitchingEngine
 from hetsim.sim.engines.uniformization import UniformizedEngine
 from hetsim.sim.planning.settings import Settings
-from hetsim.sim.replicas.reducers import CountsReducer, SnapshotReducer
+from hetsim.sim.snapshots.reducers import CountsReducer, SnapshotReducer, typical_system
 from hetsim.support.limits import MAX_OBJECTS, require_at_most
+from hetsim.support.work import BRANCH, CALL, FLOP, STREAMED
 
 OBJECTS_A_REACTION = 30
 """The cost of population counts grows with the reactions, so they pay only with many more objects than reactions."""
-KERNEL_UP_TO = 100_000
-"""A tuned kernel is preferred up to this many objects. Past that, its arrays outgrow the processor's cache."""
 MAX_REACTIONS = 2_000_000
 """Reactions are listed one by one in Python, so more would take too long to lay out."""
+OBJECTS_IN_CACHE = 100_000
+"""The records of more objects outgrow the processor's cache. A step then takes about four times as long."""
 
 
-def follows_counts(model: Model, settings: Settings) -> bool:
-    """Whether classes are followed as population counts. That pays once the objects far outnumber the reactions."""
-    if model.counts is None or settings.method not in ("auto", "head counts") or settings.insists_on_kernel:
+class EngineChoice:
+    """The general engine for a model and its settings, before its tables are built. Subclasses are the other engines.
+
+    Attributes:
+        name: What `info["engine"]` shows.
+        rests: Whether a chain that has stopped costs nothing more. Otherwise steps come at a fixed rate.
+        steps_to_move: About how many steps pass before a typical object has moved, if that is known.
+        steps_a_snapshot: The steps, for each object, that take as long as one snapshot does.
+        reducer: Sums over the snapshots that this engine takes.
+    """
+
+    name = "general"
+    rests = True
+    steps_to_move: float | None = None
+    steps_a_snapshot = 1 / 8
+
+    def __init__(self, model: Model, settings: Settings, reducer: SnapshotReducer) -> None:
+        self.model, self.settings, self.reducer = model, settings, reducer
+
+    def build(self, jump_rate: float | None) -> Engine:
+        """The engine, for a chain that keeps to this `jump_rate`, or whose rate may change much if that is None."""
+        if self.settings.method != "auto":
+            return GeneralEngine(self.model, self.settings.method, self.settings.timed)
+        return GeneralEngine.choose(self.model, jump_rate, self.settings.timed)
+
+    def step_rate(self, jump_rate: float) -> float:
+        """The steps in a unit of model time, for a chain that jumps at this rate."""
+        return jump_rate
+
+    @cached_property
+    def step_work(self) -> float:
+        """The work of one step, while the objects' records are in the processor's cache."""
+        system = typical_system(self.model)
+        neighbours = sum(jump.matrix.nnz for jump in system.jumps if jump.matrix is not None) / system.objects
+        operations = sum(len(factor.formula.steps) for factor in system.factors if factor.fields)
+        jumps_within_bounds = max(math.sqrt(system.objects) / 10, 1)  # a formula is bounded anew after so many
+        return BRANCH * (5 + 2 * operations / jumps_within_bounds) + 2 * FLOP * (len(system.jumps) + neighbours)
+
+    @property
+    def bytes_a_column(self) -> float:
+        """The memory of a replica, for each column of a snapshot."""
+        return 64.0 * len(typical_system(self.model).jumps)
+
+    def replica_work(self, steps: float, snapshots: float) -> float:
+        """The work of a replica without a control variate."""
+        columns = self.reducer.columns
+        a_step = self.step_work * (4 if columns > OBJECTS_IN_CACHE else 1)
+        return CALL + steps * a_step + snapshots * (10 * BRANCH + STREAMED * columns)
+
+
+class _HeadCounts(EngineChoice):
+    """Classes as population counts, which leap where that pays."""
+
+    def build(self, jump_rate: float | None) -> Engine:
+        return self._engine
+
+    @cached_property
+    def step_work(self) -> float:
+        return super().step_work / self._engine.gain
+
+    @cached_property
+    def _engine(self) -> PopulationEngine:
+        return PopulationEngine(self.model)
+
+
+class _Tuned(EngineChoice):
+    """A model's own kernel. The kernel is not kept, since a plan goes to other processes, and it may not."""
+
+    name, rests, step_work, bytes_a_column = "tuned", False, BRANCH, 24.0
+
+    def __init__(self, model: Model, settings: Settings, reducer: SnapshotReducer) -> None:
+        super().__init__(model, settings, reducer)
+        kernel = self._kernel()
+        self.steps_to_move = kernel.steps_to_move
+        if kernel.has_clocks:
+            self.steps_a_snapshot = 8.0
+
+    def build(self, jump_rate: float | None) -> Engine:
+        kernel, objects = self._enveloped(), self.model.n
+        for own in (kernel, *(later for _, later in kernel.later)):
+            if own_engine := getattr(own, "own_engine", None):
+                return own_engine(self.model, self.settings.times)
+        if kernel.later:
+            return SwitchingEngine(kernel, objects)
+        return UniformizedEngine(kernel, objects, self.settings.timed)
+
+    def step_rate(self, jump_rate: float) -> float:
+        return mean_step_rate(self._enveloped(), self.settings.end)
+
+    def _kernel(self) -> Kernel:
+        kernel = self.model.kernel()
+        assert kernel is not None
+        return kernel if self.settings.events or self.model.totals else kernel.unlogged or kernel
+
+    def _enveloped(self) -> Kernel:
+        if self.settings.times is None:
+            return self._kernel()
+        return under_envelopes(self._kernel(), self.model.n, self.settings.end)
+
+
+def choose_engine(model: Model, settings: Settings) -> EngineChoice:
+    """The engine that was asked for, or else the fastest."""
+    if _head_counts_pay(model, settings):
+        return _HeadCounts(model, settings, CountsReducer(model))
+    return (_Tuned if settings.engine == "tuned" else EngineChoice)(model, settings, SnapshotReducer(model))
+
+
+def _head_counts_pay(model: Model, settings: Settings) -> bool:
+    """They do once the objects far outnumber the reactions, and outgrow any kernel's place in the cache."""
+    if model.counts is None or settings.asked_engine not in ("auto", "general", "head counts"):
         return False
     if model.beyond_rules(False):
         return False
-    reactions = reaction_count(model.system_showing(max(len(model.states), 12)))
+    reactions = reaction_count(typical_system(model))
     if model.n > MAX_OBJECTS:
         require_at_most("combinations of classes and rules in a simulation", reactions, MAX_REACTIONS)
         return True
-    least = max(OBJECTS_A_REACTION * reactions, KERNEL_UP_TO * (settings.engine == "tuned"))
+    least = max(OBJECTS_A_REACTION * reactions, OBJECTS_IN_CACHE * (settings.engine == "tuned"))
     return settings.method == "head counts" or (model.n > least and reactions <= MAX_REACTIONS)
-
-
-def leap_gain(model: Model, settings: Settings) -> float:
-    """About how many jumps the engine makes in the time of one single jump: 1, unless it leaps."""
-    return _gain_of_populations(model) if follows_counts(model, settings) else 1.0
-
-
-@lru_cache(maxsize=1)
-def _gain_of_populations(model: Model) -> float:
-    return PopulationEngine(model).gain
-
-
-def choose_engine(model: Model, settings: Settings, jump_rate: float | None) -> Engine:
-    """The engine for a chain that keeps to this `jump_rate`, or whose rate may change much if that is None."""
-    timed = settings.times is not None or settings.events
-    if follows_counts(model, settings):
-        return PopulationEngine(model)
-    if (kernel := settings.kernel(model)) is not None:
-        return SwitchingEngine(kernel, model.n) if kernel.later else UniformizedEngine(kernel, model.n, timed)
-    if settings.method != "auto":
-        return GeneralEngine(model, settings.method, timed)
-    return GeneralEngine.choose(model, jump_rate, timed)
-
-
-def reducer_for(model: Model, settings: Settings) -> SnapshotReducer:
-    return CountsReducer(model) if follows_counts(model, settings) else SnapshotReducer(model)

@@ -22,7 +22,7 @@ from hetsim.approx.integration.ode import Ode
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.schedule import segments
-from hetsim.sim.planning.prices import TYPICAL_STATES
+from hetsim.sim.snapshots.reducers import typical_system
 from hetsim.support.arrays import Array
 from hetsim.support.budget import BudgetSpentError, spend, work_budget
 from hetsim.support.errors import SolverError
@@ -79,7 +79,7 @@ def find_forks(model: Model, times: Array, whole_path: bool = True) -> Forks:
 
 def stand_in(model: Model) -> System:
     """A system of a few rows that behaves roughly as the model does."""
-    merged, _ = model.system_showing(TYPICAL_STATES).lumped(ANY_WEIGHT)
+    merged, _ = typical_system(model).lumped(ANY_WEIGHT)
     if merged.has_matrix or merged.rows * merged.states > MAX_SIZE:
         merged, _ = merged.averaged().lumped()
     return merged

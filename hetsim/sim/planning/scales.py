@@ -15,21 +15,18 @@ from hetsim.approx.integration.steady import SteadyState, steady_state
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
-from hetsim.sim.engines.envelopes import mean_step_rate
-from hetsim.sim.planning import prices
-from hetsim.sim.planning.prices import TYPICAL_STATES
+from hetsim.sim.planning.engines import EngineChoice
 from hetsim.sim.planning.settings import Settings
+from hetsim.sim.snapshots.reducers import typical_system
+from hetsim.support import work
 from hetsim.support.arrays import Array
 from hetsim.support.budget import BudgetSpentError, without_budget, work_budget
 from hetsim.support.errors import NotApplicableError, SolverError, TooLargeError
 
-MEAN_FIELD_WORK = 3e8
-MEAN_FIELD_WORK_AN_ENTRY = 300
-"""What a simulation lets the mean field spend: a few seconds, and more for each object and state."""
-NETWORK_SOLVE_SECONDS = 2e-6
-"""The price of a network's fixed point and relaxation time, for each link and each entry of the probabilities."""
-CHECKS_SHARE, UNNOTICED_SECONDS = 0.1, 0.05
-"""A mean field that serves only to check a run may take this share of the run's price, or this long."""
+MEAN_FIELD_SECONDS = 1.5
+"""The nominal time that a simulation lets the mean field take. A large model gets more."""
+PREPARATION_SHARE = 0.2
+"""The share of a cap on the time that the mean field may take."""
 GUESSED_RELAXATION = 10
 """With no mean field, the relaxation time is taken for this many of the slowest object's waits. Objects that interact
 relax more slowly than each would alone, and the checks of mixing lengthen a run that is still too short."""
@@ -58,16 +55,13 @@ class Scales:
     cut_short: bool = False
 
     @classmethod
-    def of(cls, model: Model, settings: Settings, rough: bool = True) -> "Scales":
-        """The scales for a run with these settings. Only a steady-state run solves the mean field for them."""
-        if settings.times is None:
-            scales = cls._in_steady_state(model, settings, rough)
+    def of(cls, choice: EngineChoice, rough: bool) -> "Scales":
+        """The scales for a run by this engine. Only a steady-state run solves the mean field for them."""
+        if choice.settings.times is None:
+            scales = cls._in_steady_state(choice, rough)
         else:
-            scales = cls(0.0, _activity_when_spread(model).total_rate)
-        kernel = settings.kernel(model)
-        end = 0.0 if settings.times is None else settings.times[-1]
-        step_rate = scales.step_rate if kernel is None else mean_step_rate(kernel, end)
-        return replace(scales, rough=rough, step_rate=step_rate)
+            scales = cls(0.0, _activity_when_spread(choice.model).total_rate)
+        return replace(scales, rough=rough, step_rate=choice.step_rate(scales.step_rate))
 
     @property
     def dies_out(self) -> bool:
@@ -75,9 +69,10 @@ class Scales:
         return self.steady is not None and self.steady.attractors.dies_out
 
     @classmethod
-    def _in_steady_state(cls, model: Model, settings: Settings, rough: bool) -> "Scales":
+    def _in_steady_state(cls, choice: EngineChoice, rough: bool) -> "Scales":
+        model = choice.model
         try:
-            well_mixed = _outweighs_the_run(model, settings)
+            well_mixed = _outweighs_the_run(choice)
             steady = _well_mixed_steady_state(model) if well_mixed else steady_state(model, rough=rough)
             with without_budget():
                 return replace(cls._around(model, steady), well_mixed=well_mixed)
@@ -113,25 +108,26 @@ class Scales:
 
 
 def mean_field_budget(model: Model, settings: Settings) -> AbstractContextManager[None]:
-    """A simulation never waits long on an approximation, and gives it a fifth of any cap on its time."""
-    work = MEAN_FIELD_WORK + MEAN_FIELD_WORK_AN_ENTRY * min(model.n, model.rows + 100_000) * max(
-        model.internal_states, 12 * model.unbounded * model.truncation_levels.step
-    )
-    return work_budget(work, math.inf if settings.max_seconds is None else settings.max_seconds / 5)
+    """A simulation never waits long on an approximation, but allows some hundred passes over its probabilities."""
+    entries = min(model.n, model.rows + 100_000) * typical_system(model).states
+    seconds = PREPARATION_SHARE * (settings.max_seconds or math.inf)
+    return work_budget(work.done_in(MEAN_FIELD_SECONDS) + 300 * entries, seconds)
 
 
-def _outweighs_the_run(model: Model, settings: Settings) -> bool:
-    """Whether a network's mean field would serve only to check a run of a given length, and cost too much for that."""
+def _outweighs_the_run(choice: EngineChoice) -> bool:
+    """Whether a network's mean field would serve only to check a run of a given length, and add over a tenth to it."""
+    model, settings = choice.model, choice.settings
     if settings.control or settings.duration is None or model.unbounded or not model.system().has_matrix:
         return False
     system = model.system()
-    solve = NETWORK_SOLVE_SECONDS * (prices.links(system) + system.rows * system.states)
-    if solve < UNNOTICED_SECONDS:
+    links = sum(jump.matrix.nnz for jump in system.jumps if jump.matrix is not None)
+    solve = 400 * (links + system.rows * system.states)  # the passes of the fixed point and of the relaxation time
+    if work.seconds(solve) < 0.05:
         return False
     mixed, _ = system.averaged().lumped()
     jump_rate = _activity(mixed, Reach.of(mixed).spread()).total_rate
-    jumps = settings.replicas * (settings.duration + (settings.warmup or 0)) * jump_rate
-    return solve > CHECKS_SHARE * jumps * prices.step_seconds(model, settings)
+    jumps = (settings.duration + (settings.warmup or 0)) * jump_rate
+    return 10 * solve > settings.replicas * choice.replica_work(jumps, 0)
 
 
 def _well_mixed_steady_state(model: Model) -> SteadyState:
@@ -157,6 +153,6 @@ def _activity(system: System, x: Array) -> _Activity:
 def _activity_when_spread(model: Model) -> _Activity:
     """The activity with the objects spread evenly over the states that they can reach, which needs no solve."""
     with without_budget():
-        system, _ = model.system_showing(TYPICAL_STATES).lumped(resolution=0.5)
+        system, _ = typical_system(model).lumped(resolution=0.5)
         activity = _activity(system, Reach.of(system).spread())
     return _Activity(activity.total_rate or 1.0, model.slowest_rate(system) or activity.slowest_rate)

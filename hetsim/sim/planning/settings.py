@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.spec.model import Model
-from hetsim.core.spec.offers import Kernel
-from hetsim.sim.engines.envelopes import under_envelopes
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, NotApplicableError, unknown
@@ -60,7 +59,7 @@ class Settings:
         warmup: Any = None,
         replicas: Any = None,
         seed: Any = None,
-        confidence: Any = 0.95,
+        confidence: Any = CONFIDENCE,
         control: Any = True,
         precision: Any = None,
         relative_precision: Any = None,
@@ -130,22 +129,20 @@ class Settings:
         return self.asked_engine if self.asked_engine in METHODS else "auto"
 
     @property
-    def insists_on_kernel(self) -> bool:
-        """Whether the model's own kernel was asked for by name."""
-        return self.asked_engine == "tuned"
+    def timed(self) -> bool:
+        """Whether the times of the jumps matter."""
+        return self.times is not None or self.events
+
+    @property
+    def end(self) -> float:
+        """The last output time, or 0 in steady state."""
+        return 0.0 if self.times is None else float(self.times[-1])
 
     def identity(self) -> dict[str, Any]:
         """What decides a run's law and length, but for its times. A released campaign's keys depend on these names."""
         # Settings that came after the first release count only where they are set.
         counts = {"times": False, "asked_engine": self.method != "auto", "outcomes": bool(self.outcomes)}
         return {name: value for name, value in vars(self).items() if counts.get(name, True)}
-
-    def kernel(self, model: Model) -> Kernel | None:
-        """The model's own kernel, if that is the one to run."""
-        kernel = model.kernel() if self.engine == "tuned" else None
-        if kernel is not None and not (self.events or model.totals):
-            kernel = kernel.unlogged or kernel
-        return kernel if kernel is None or self.times is None else under_envelopes(kernel, model.n, self.times[-1])
 
 
 def new_seed() -> int:
@@ -159,6 +156,7 @@ def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, flo
             f"{name} = {checks.shown(given)}: map observables to half-widths, as in {{'miss_ratio': 1e-5}}."
         )
     known = [*model.system().observables, *(model.ratios if steady else ()), "probabilities"]
+    known += getattr(model, "counted_observables", ())
     for key in given or {}:
         if key not in known:
             raise unknown(f"observable in {name}:", key, known)

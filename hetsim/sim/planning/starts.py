@@ -13,7 +13,7 @@ from hetsim.core.compiled.system import Factor, Field, System
 from hetsim.core.spec.model import Model
 from hetsim.sim.planning.scales import Scales
 from hetsim.sim.planning.settings import Settings
-from hetsim.sim.replicas.reducers import CountsReducer, SnapshotReducer
+from hetsim.sim.snapshots.reducers import SnapshotReducer
 from hetsim.support.arrays import Array, same_width
 
 
@@ -54,7 +54,7 @@ class Starts:
             all_in_one_state = np.eye(steady.rough.system.states)[steady.attractors.absorbing.state]
             others.append(np.broadcast_to(all_in_one_state, steady.rough.x.shape))
         attractors = (Attractor(steady.point.x, steady.places), *(Attractor(x, steady.rough_places) for x in others))
-        can_mend = model.mend_draw() is not None and not isinstance(reducer, CountsReducer)
+        can_mend = model.mend_draw() is not None and not reducer.holds_counts
         keeps_conserved_sums = can_mend or steady.point.reach.independent_movers
         may_draw = settings.warmup is None and keeps_conserved_sums and not scales.well_mixed
         drawn = may_draw and _forgets_its_start(model, steady)

@@ -5,7 +5,7 @@ import numpy as np
 from hetsim.core.compiled.observables import CompiledObservable
 from hetsim.core.compiled.system import System
 from hetsim.sim.control.over_time import PathControl
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.jobs import Job
 from hetsim.sim.replicas.samples import Estimates, Sample
@@ -25,10 +25,10 @@ class ControlledRunner(TransientRunner):
         positions: Where the current batch samples each stratum, as a share of the stratum's length.
     """
 
-    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
-        super().__init__(preparation, stage, job)
-        assert isinstance(preparation.control, PathControl)
-        self.control = preparation.control
+    def __init__(self, plan: Plan, stage: Stage, job: Job) -> None:
+        super().__init__(plan, stage, job)
+        assert isinstance(plan.control, PathControl)
+        self.control, self.pooled = plan.control, plan.pooled
         self._outputs_before = np.cumsum(self.control.is_output) - self.control.is_output
         self._draw_positions()
 
@@ -52,9 +52,10 @@ class ControlledRunner(TransientRunner):
         super().reduce(block, first_snapshot)
         sums = self.sums
         states = max(self.reducer.states_needed(block), self.control.states)
-        sums.visits = self.grown(sums.visits, (len(self.snapshot_times),), states, self.reducer.columns)
+        sums.visits = self.grown(sums.visits, (len(self.snapshot_times),), states, self.pooled.columns)
         states = sums.visits.shape[1]
-        self.reducer.accumulate(block, np.ones((len(block), states)), first_snapshot, sums.visits)
+        block = self.pooled.pool(block, states)
+        self.pooled.accumulate(block, np.ones((len(block), states)), first_snapshot, sums.visits)
 
         in_strata = ~self._is_output(block, first_snapshot)
         times = self.snapshot_times.take(first_snapshot + np.flatnonzero(in_strata), mode="wrap")
@@ -64,10 +65,10 @@ class ControlledRunner(TransientRunner):
     def sample(self) -> Sample:
         sample, visits, rate_sums = super().sample(), self.sums.visits, self.sums.rate_sums
         assert visits is not None and rate_sums is not None
-        system = self.reducer.system(visits.shape[1])
+        system = self.pooled.system(visits.shape[1])
         plain = (visits[self.control.is_output] / (sample.replicas * system.counts)).swapaxes(1, 2)
         shift = self._shift(system, visits, rate_sums, sample.replicas).swapaxes(1, 2)
-        sample.corrected = Estimates(probabilities=self.reducer.gather(plain + shift)[None])
+        sample.corrected = Estimates(probabilities=self.pooled.gather(plain + shift)[None])
         moved = system.occupancy(shift)
         for name, observable in system.observables.items():
             mean = widened(sample.plain.observables[name].mean(axis=0), observable.entries)
@@ -77,35 +78,31 @@ class ControlledRunner(TransientRunner):
 
     def _measure_drift(self, block: Array, first_stratum: int, times: Array, states: int) -> None:
         """Add snapshots that were taken at `times`, in one stratum after another, to the rate sums."""
-        meter = self.preparation.meter(states)
+        meter = self.plan.meter(states)
         leading = meter.layers, len(self.positions)
-        self.sums.rate_sums = self.grown(self.sums.rate_sums, leading, states, meter.reducer.columns)
+        self.sums.rate_sums = self.grown(self.sums.rate_sums, leading, states, self.pooled.columns)
         meter.add(block, first_stratum, self.sums.rate_sums, times)
 
     def _shift(self, system: System, visits: Array, rate_sums: Array, replicas: int) -> Array:
         """The correction of the batch's probabilities, (time, state, column). The objects of a class share theirs."""
         is_output, objects = self.control.is_output, replicas * system.counts
         in_strata = visits[~is_output]
-        drifts = self.preparation.meter(system.states).total(in_strata, rate_sums)
+        drifts = self.plan.meter(system.states).total(in_strata, rate_sums)
         drifts /= replicas
         in_strata /= objects
-        start, in_strata, plain = map(
-            self.reducer.row_means, (system.start().T, in_strata, visits[is_output] / objects)
-        )
-        return self.reducer.spread_over_columns(
-            self.control.correction(self.positions, start, in_strata, drifts, plain)
-        )
+        start, in_strata, plain = map(self.pooled.row_means, (system.start().T, in_strata, visits[is_output] / objects))
+        return self.pooled.spread_over_columns(self.control.correction(self.positions, start, in_strata, drifts, plain))
 
     def _mean_field(self, system: System) -> Array:
         """The mean field's probabilities at the output times, (time, state, column)."""
-        return self.reducer.spread_over_columns(self.control.x[self.control.outputs])
+        return self.pooled.spread_over_columns(self.control.x[self.control.outputs])
 
     def _is_output(self, block: Array, first_snapshot: int) -> Array:
         return self.control.is_output.take(np.arange(first_snapshot, first_snapshot + len(block)), mode="wrap")
 
     def _draw_positions(self) -> None:
         batch_number = self.job.replica // self.control.batch
-        random = self.preparation.generator(self.stage.stream, batch_number, STRATA_STREAM)
+        random = self.plan.generator(self.stage.stream, batch_number, STRATA_STREAM)
         self.positions = random.random(len(self.control.edges) - 1)
         self.snapshot_times = self.control.snapshot_times(self.positions)
 
@@ -136,7 +133,7 @@ class ProductRunner(ControlledRunner):
             self.sums.rate_sums = np.zeros((len(self.positions), 2, products.size))
         counts = np.ascontiguousarray(block.reshape(-1, products.cells).T)
         both = np.ascontiguousarray(np.stack([products.extended(counts).T, products.drift(counts, times).T], axis=1))
-        self.reducer.accumulate(both, np.ones(both.shape[:2]), first_stratum, self.sums.rate_sums)
+        self.pooled.accumulate(both, np.ones(both.shape[:2]), first_stratum, self.sums.rate_sums)
 
     def _shift(self, system: System, visits: Array, rate_sums: Array, replicas: int) -> Array:
         in_strata, drifts = np.split(rate_sums / replicas, 2, axis=1)

@@ -1,21 +1,22 @@
 """Hands one stage's jobs to the workers, and folds their samples into the tally in the order of the replicas."""
 
+import math
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from typing import Any
 
 from hetsim.sim.control.over_time import PathControl
-from hetsim.sim.planning.preparation import Preparation
-from hetsim.sim.planning.stages import Stage
+from hetsim.sim.planning.plan import Plan
+from hetsim.sim.planning.stages import Stage, batch_size
 from hetsim.sim.replicas.checkpoints import from_plain, to_plain
 from hetsim.sim.replicas.controlled import ControlledRunner, ProductRunner
 from hetsim.sim.replicas.jobs import Job, Link, Runner, Slice
 from hetsim.sim.replicas.journal import Journal
 from hetsim.sim.replicas.samples import Estimates, MixingEvidence, Sample
 from hetsim.sim.replicas.steady import RunningTotals, SteadyRunner, SteadySums
+from hetsim.sim.replicas.tally import EstimatorTally, MixingTally, Moments, Tally
 from hetsim.sim.replicas.transient import TransientRunner, TransientSums
 from hetsim.sim.replicas.workers import POLL_SECONDS, Workers
-from hetsim.sim.statistics.tally import EstimatorTally, MixingTally, Moments, Tally
 from hetsim.support.clock import work_clock
 
 SLICE_SECONDS = 5.0
@@ -30,17 +31,17 @@ WIND_DOWN_SECONDS = 0.3
 """How long a stopped run waits for its slices. They look for a stop every few milliseconds."""
 
 
-def advance(preparation: Preparation, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
+def advance(plan: Plan, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
     """The job after about `seconds` more of work. This is the task that a worker runs."""
-    return _runner(preparation)(preparation, stage, job).run(seconds, link)
+    return _runner(plan)(plan, stage, job).run(seconds, link)
 
 
-def _runner(preparation: Preparation) -> type[Runner]:
-    if preparation.settings.times is None:
+def _runner(plan: Plan) -> type[Runner]:
+    if plan.settings.times is None:
         return SteadyRunner
-    if not isinstance(preparation.control, PathControl):
+    if not isinstance(plan.control, PathControl):
         return TransientRunner
-    return ControlledRunner if preparation.control.products is None else ProductRunner
+    return ControlledRunner if plan.control.products is None else ProductRunner
 
 
 @dataclass
@@ -70,20 +71,24 @@ class StageProgress:
 
 
 class Dispatcher:
-    """Runs one stage, from the start or from the `progress` that a checkpoint held."""
+    """Runs one stage, from the start or from the `progress` that a checkpoint held.
+
+    An interval needs two replicas, so the first two share the `seconds` that the stage may take, and end by then.
+    """
 
     def __init__(
         self,
-        preparation: Preparation,
+        plan: Plan,
         stage: Stage,
         workers: Workers,
         journal: Journal,
         progress: StageProgress | None = None,
+        seconds: float = math.inf,
     ) -> None:
-        self.preparation, self.stage, self.workers, self.journal = preparation, stage, workers, journal
+        self.plan, self.stage, self.workers, self.journal = plan, stage, workers, journal
         self.progress = progress or StageProgress()
         self._running: dict[Future[Slice], Job] = {}
-        self._job_size = 1
+        self._job_size, self._batch, self._seconds = 1, batch_size(plan, stage), seconds
         self._link = Link(workers.stop) if workers.in_process else None
 
     @property
@@ -104,7 +109,7 @@ class Dispatcher:
         idle = [job for job in self.progress.jobs if not job.finished and not self._is_running(job)]
         queued = 1 if self.workers.in_process else 0  # a queued slice lets a thread go on without waiting for this one
         for job in idle[: self.workers.count + queued - len(self._running)]:
-            future = self.workers.submit(advance, self.preparation, self.stage, job, SLICE_SECONDS, self._link)
+            future = self.workers.submit(advance, self.plan, self.stage, job, SLICE_SECONDS, self._link)
             self._running[future] = job
         self._collect(wait(self._running, timeout=POLL_SECONDS, return_when=FIRST_COMPLETED).done)
 
@@ -125,13 +130,14 @@ class Dispatcher:
 
     def _open_jobs(self) -> None:
         """Keep two jobs open for each worker. With more, finished jobs would pile up behind a slow one."""
-        jobs, replicas, batch = self.progress.jobs, self.stage.replicas, self.preparation.batch
+        jobs, replicas, batch = self.progress.jobs, self.stage.replicas, self._batch
         window = 2 * self.workers.count
         issued = jobs[-1].stop if jobs else self.progress.folded
         while issued < replicas and len(jobs) < window:
             size = min(self._job_size, (replicas - issued) // window)
             stop = min(issued + batch * max(1, size // batch), replicas)
-            jobs.append(Job(first=issued, stop=stop, replica=issued))
+            share = min(max(self.workers.count, stop - issued) / 2, 1) if issued < 2 else math.inf
+            jobs.append(Job(first=issued, stop=stop, replica=issued, seconds_left=share * self._seconds))
             issued = stop
 
     def _collect(self, done: set["Future[Slice]"]) -> None:
@@ -140,7 +146,7 @@ class Dispatcher:
             before = self._running.pop(future)
             after, pieces, seconds = future.result()
             self.journal.record(pieces)
-            if after.finished:
+            if after.finished and progress.jobs[-1].stop < self.stage.replicas:
                 self._resize_jobs(after, seconds / (after.done - before.done or 1))
             progress.jobs = [after if job is before else job for job in progress.jobs]
             progress.seconds += seconds
@@ -154,7 +160,9 @@ class Dispatcher:
         while progress.jobs and not self._is_running(job := progress.jobs[0]):
             for sample in job.samples:
                 progress.tally.add(sample)
-            job.samples = []
+            for batch, ledger in job.ledgers.items():
+                progress.tally.ledgers[batch] = progress.tally.ledgers.get(batch, 0) + ledger
+            job.samples, job.ledgers = [], {}
             if not job.finished:
                 return
             progress.folded = progress.jobs.pop(0).stop

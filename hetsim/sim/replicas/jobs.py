@@ -5,6 +5,7 @@ again after a crash, or be saved and continued, and the outcome is the same to t
 """
 
 import copy
+import math
 import threading
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,17 +15,19 @@ import numpy as np
 from hetsim.sim.engines import random
 from hetsim.sim.engines.base import EngineState, Log
 from hetsim.sim.engines.counters import Counters
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Stage
-from hetsim.sim.replicas import snapshots
 from hetsim.sim.replicas.samples import ARRAY_OVERHEAD, Sample
 from hetsim.sim.replicas.visible_jumps import visible_jumps
+from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, reuse_freed_memory
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
 
 SLICE_BYTES = 16_000_000
 """A slice ends early once it holds this much output, so that memory stays flat however long the run is."""
+LEDGERS = 16
+"""The replicas' ledgers are summed in this many independent batches, which give the intervals."""
 
 
 class Piece(NamedTuple):
@@ -59,6 +62,8 @@ class Job:
         samples: The samples that are finished and wait to be folded into the tally.
         done: The number of replicas that are done, with the share of the one that is running.
         logged_states: If the running replica's jumps are kept, each object's state after the last of them.
+        ledgers: The sums of `Engine.take_ledger` that wait to be folded into the tally, by the number of their batch.
+        seconds_left: The computing time after which a replica over time stops where it is.
     """
 
     first: int
@@ -70,6 +75,8 @@ class Job:
     samples: list[Sample] = field(default_factory=list)
     done: float = 0.0
     logged_states: Array | None = None
+    ledgers: dict[str, Array] = field(default_factory=dict)
+    seconds_left: float = math.inf
 
     @property
     def finished(self) -> bool:
@@ -108,15 +115,15 @@ class Link:
 class Runner:
     """Runs one slice of a job. A subclass says when to take snapshots, and what to make of them."""
 
-    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
+    def __init__(self, plan: Plan, stage: Stage, job: Job) -> None:
         self.began = work_clock()
-        self.preparation, self.stage = preparation, stage
-        self.model, self.settings = preparation.model, preparation.settings
-        self.engine, self.reducer = preparation.engine, preparation.reducer
-        self.key = preparation.key(stage.stream)
+        self.plan, self.stage = plan, stage
+        self.model, self.settings = plan.model, plan.settings
+        self.engine, self.reducer = plan.engine, plan.reducer
+        self.key = plan.key(stage.stream)
         self.job = copy.copy(job)
         self.job.sums, self.job.samples = copy.deepcopy(job.sums), list(job.samples)
-        self.job.logged_states = copy.copy(job.logged_states)
+        self.job.logged_states, self.job.ledgers = copy.copy(job.logged_states), dict(job.ledgers)
         self.job.chain = job.chain and self.engine.restore(job.chain)
         self.log = Log.empty() if self.settings.events else None
         self.block: Array = np.empty((0, 0))
@@ -138,7 +145,9 @@ class Runner:
                 if link is not None and link.interrupted:
                     break
             self.flush()
-        return Slice(job, self.pieces, work_clock() - self.began)
+        took = work_clock() - self.began
+        job.seconds_left -= took
+        return Slice(job, self.pieces, took)
 
     def step(self) -> None:
         """Advance the job by some milliseconds."""
@@ -150,7 +159,7 @@ class Runner:
     @property
     def recorded(self) -> bool:
         """Whether the trajectory of the current replica is to be kept."""
-        return self.job.replica < self.settings.trajectories and not (self.stage.pilot or self.preparation.replays)
+        return self.job.replica < self.settings.trajectories and not (self.stage.pilot or self.reducer.replays)
 
     def fit_block(self) -> None:
         """Start a replica if none is running, and make sure that the block can hold its snapshots."""
@@ -167,7 +176,7 @@ class Runner:
     def block_rows(self, entries: int) -> int:
         """How many snapshots of this many entries the block holds."""
         system = self.model.system(0)
-        return snapshots.block_rows(entries, system.states, len(system.weights))
+        return kernels.block_rows(entries, system.states, len(system.weights))
 
     def take_snapshots(self, times: Array, out: Array, counters: Counters | None = None) -> Array:
         """Advance the replica towards these times, and return the part of `out` that was filled."""
@@ -185,8 +194,15 @@ class Runner:
         """Keep a block of snapshots as part of the current replica's trajectory, from snapshot `offset` on."""
         self._record("states", offset, self.reducer.trajectory(block))
 
+    def keep_ledger(self, number: int) -> None:
+        """Add what the engine has counted to the batch whose turn it is. `number` counts the independent samples."""
+        if (ledger := self.engine.take_ledger(self.job.chain)) is not None:
+            batch = str(number % LEDGERS)
+            self.job.ledgers[batch] = self.job.ledgers.get(batch, 0) + ledger
+
     def end_replica(self) -> None:
         """Pass on to the next replica."""
+        self.keep_ledger(self.job.replica)
         self.job.chain, self.job.snapshot = None, 0
         self.job.replica += 1
 
@@ -205,7 +221,7 @@ class Runner:
         return larger
 
     def _start_replica(self) -> None:
-        states = self.preparation.first_snapshot(self.stage.stream, self.job.replica)
+        states = self.plan.first_snapshot(self.stage.stream, self.job.replica)
         self.job.chain = self.engine.start(states, random.new_generator(self.key, self.job.replica))
         if self.recorded and self.settings.events:
             self.job.logged_states = self.model.visible_states(states.copy())

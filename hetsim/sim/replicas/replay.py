@@ -13,7 +13,7 @@ from hetsim.sim.engines import random
 from hetsim.sim.engines.base import Log
 from hetsim.sim.engines.populations.individuals import Individuals
 from hetsim.sim.planning.forecast import require_room_for_trajectories
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.jobs import Piece
 from hetsim.sim.replicas.journal import MemoryJournal, MemoryRecordings
@@ -24,16 +24,16 @@ MEMBERS_STREAM = 1
 """The last part of the key of the random stream that chooses which members jump."""
 
 
-def replay(preparation: Preparation, stage: Stage, replica: int, times: Array, events: bool) -> Iterator[list[Piece]]:
+def replay(plan: Plan, stage: Stage, replica: int, times: Array, events: bool) -> Iterator[list[Piece]]:
     """The pieces that a runner would have recorded, with snapshots at `times` and, with `events`, every jump.
 
     A list comes every few milliseconds, even if it is empty, so that the caller can stop.
     """
-    engine, counts = preparation.engine, preparation.first_snapshot(stage.stream, replica)
-    members_key = preparation.key(stage.stream, replica, MEMBERS_STREAM)
+    engine, counts = plan.engine, plan.first_snapshot(stage.stream, replica)
+    members_key = plan.key(stage.stream, replica, MEMBERS_STREAM)
     members = Individuals(counts, random.new_generator(members_key, 0), np.random.default_rng(members_key))
-    chain, log = engine.start(counts, random.new_generator(preparation.key(stage.stream), replica)), Log.empty()
-    model = preparation.model
+    chain, log = engine.start(counts, random.new_generator(plan.key(stage.stream), replica)), Log.empty()
+    model = plan.model
     logged_states = model.visible_states(members.states.copy())
     if events:
         yield [Piece("initial", replica, 0, [logged_states.copy()])]
@@ -52,22 +52,22 @@ def replay(preparation: Preparation, stage: Stage, replica: int, times: Array, e
 class ReplayedRecordings:
     """The first `count` replicas of a stage. Nothing is kept: a replica is run again each time that it is asked for."""
 
-    def __init__(self, preparation: Preparation, stage: Stage, count: int, times: Array) -> None:
-        self.preparation, self.stage, self.count, self.times = preparation, stage, count, times
+    def __init__(self, plan: Plan, stage: Stage, count: int, times: Array) -> None:
+        self.plan, self.stage, self.count, self.times = plan, stage, count, times
 
     def trajectory(self, replica: int) -> Trajectory:
         """One replica's snapshots. They take two bytes a state, and twice that while they are joined."""
-        require_room_for_trajectories(4.0 * self.preparation.model.n * len(self.times))
+        require_room_for_trajectories(4.0 * self.plan.model.n * len(self.times))
         return self._recordings(replica, self.times, events=False).trajectory(replica)
 
     def events(self, replica: int) -> Events | None:
         """One replica's jumps, if the run was asked to keep them."""
-        if not self.preparation.settings.events:
+        if not self.plan.settings.events:
             return None
         return self._recordings(replica, np.empty(0), events=True).events(replica)
 
     def _recordings(self, replica: int, times: Array, events: bool) -> MemoryRecordings:
         journal = MemoryJournal()
-        for pieces in replay(self.preparation, self.stage, replica, times, events):
+        for pieces in replay(self.plan, self.stage, replica, times, events):
             journal.record(pieces)
         return MemoryRecordings(journal, self.count, self.times)

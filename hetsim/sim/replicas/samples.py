@@ -4,6 +4,7 @@ The first axis of each array has an entry for each replica, or for each batch, u
 The last axis may grow from one sample to the next, as unbounded queues reach new lengths.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
@@ -40,16 +41,16 @@ class Estimates:
 
 @dataclass
 class MixingEvidence:
-    """What the checks of mixing need to know of one steady-state replica.
+    """What the checks of mixing need to know of some steady-state replicas.
 
     Attributes:
-        absorbed: Whether the chain had stopped for good before it was measured.
-        basins_visited: For each attractor, whether the replica was seen in its basin.
-        segment_means: For each observable, the mean of its means over the replica's segments, (1, entry).
-        segment_variances: The variance among those segment means, (1, entry).
+        absorbed: The number that had stopped for good before they were measured.
+        basins_visited: For each attractor, whether a replica was seen in its basin.
+        segment_means: For each observable, the mean of its means over the segments, (replica, entry).
+        segment_variances: The variance among those segment means, (replica, entry).
     """
 
-    absorbed: bool
+    absorbed: int
     basins_visited: Array
     segment_means: dict[str, Array] = field(default_factory=dict)
     segment_variances: dict[str, Array] = field(default_factory=dict)
@@ -57,18 +58,19 @@ class MixingEvidence:
 
 @dataclass
 class Sample:
-    """The estimates from one steady-state replica, one batch of a lone replica, or a group of replicas over time.
+    """The estimates from a group of replicas, or from one batch of a lone replica.
 
     Attributes:
         plain: The estimates without the control variate.
         corrected: The estimates with it. Over time, the whole group of replicas gives one such estimate.
-        replicas: The number of replicas in the group, which is the weight of a corrected estimate.
+        replicas: The number of replicas in the group.
         state_counts: Over time, the number of the group's replicas in which an object was in a state,
             (time, object, state).
         probes: Over time, where customers would have gone. A job's last sample holds those of the whole job.
         mixing: In steady state, the evidence on whether the run has mixed.
         outcomes: For each observable whose outcomes were asked for, those outcomes, (replica, kind, entry).
         paths: For the same observables, the whole paths of the run's first replicas, (replica, time, entry).
+        unreached: The first output time that one of the replicas had no computing time to reach.
     """
 
     plain: Estimates
@@ -79,6 +81,7 @@ class Sample:
     mixing: MixingEvidence | None = None
     outcomes: dict[str, Array] = field(default_factory=dict)
     paths: dict[str, Array] = field(default_factory=dict)
+    unreached: float = math.inf
 
     @property
     def nbytes(self) -> int:

@@ -6,12 +6,13 @@ import numpy as np
 
 from hetsim.core.compiled.observables import CompiledObservable
 from hetsim.core.compiled.system import ONES, System
+from hetsim.core.results.intervals import ROUNDING
 from hetsim.sim.control.over_time import PathControl
-from hetsim.sim.planning.preparation import Preparation
-from hetsim.sim.planning.stages import Grid, Stage
-from hetsim.sim.replicas import snapshots
+from hetsim.sim.planning.plan import Plan
+from hetsim.sim.planning.stages import Grid, Stage, batch_size
 from hetsim.sim.replicas.jobs import Job, Runner
 from hetsim.sim.replicas.samples import Estimates, MixingEvidence, Sample
+from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, widened
 
 STATE_SHARES = "the states' shares"
@@ -20,10 +21,10 @@ STATE_SHARES = "the states' shares"
 
 @dataclass
 class RunningTotals:
-    """Sums over a replica's snapshots up to the end of a segment.
+    """Sums over the snapshots up to the end of a segment.
 
     Attributes:
-        occupancy: The weight in each state, (vector, state).
+        occupancy: The weight in each state, (replica, vector, state).
         nonlinear: The value of each observable that the occupancy does not give.
     """
 
@@ -33,36 +34,40 @@ class RunningTotals:
 
 @dataclass
 class SteadySums:
-    """Sums over the snapshots of the current replica, or of a lone replica's current batch.
+    """Sums over the snapshots of the current group of replicas, or of a lone replica's current batch.
 
     Attributes:
-        visits: The number of objects that were in each state, (state, column).
+        visits: The number of objects that were in each state, (replica, state, column).
         rate_sums: What the `DriftMeter` needs beside the visits.
-        nonlinear: The value of each observable that the visits do not give.
+        nonlinear: The value of each observable that the visits do not give, (replica, entry).
         basins_visited: For each attractor, whether a segment has ended in its basin.
         segment_ends: The totals as they stood at the end of each segment.
         first_half: The observables' estimates at half time.
+        held: In a group of several replicas, the snapshots that wait for the last of them, (snapshot, replica, ...).
     """
 
     basins_visited: Array
-    visits: Array = field(default_factory=lambda: np.zeros((0, 1)))
+    visits: Array
     rate_sums: Array | None = None
     nonlinear: dict[str, Array] = field(default_factory=dict)
     segment_ends: list[RunningTotals] = field(default_factory=list)
     first_half: Sample | None = None
+    held: Array | None = None
 
 
 class SteadyRunner(Runner):
-    """Each replica gives one sample. A lone replica gives one for each of its batches."""
+    """A group of replicas gives one sample. A lone replica gives one for each of its batches.
 
-    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
-        super().__init__(preparation, stage, job)
-        assert not isinstance(preparation.control, PathControl)
-        self.control = preparation.control
+    The short replicas of a group run one after another, and are then summed side by side, one segment at a time. A long
+    replica is a group by itself, and is summed as it runs.
+    """
+
+    def __init__(self, plan: Plan, stage: Stage, job: Job) -> None:
+        super().__init__(plan, stage, job)
+        assert not isinstance(plan.control, PathControl)
+        self.control, self.pooled = plan.control, plan.pooled
         self.least_states = self.control.states if self.control else 0
-        self.grid = Grid.of(stage, self.model.n)
-        if self.job.sums is None:
-            self._clear_sums()
+        self.grid, self.batch = Grid.of(stage, self.model.n), batch_size(plan, stage)
 
     @property
     def sums(self) -> SteadySums:
@@ -71,22 +76,20 @@ class SteadyRunner(Runner):
     def step(self) -> None:
         self.fit_block()
         job, grid = self.job, self.grid
-        segment_end = (job.snapshot // grid.segment_length + 1) * grid.segment_length
-        times = grid.times(job.snapshot, min(job.snapshot + len(self.block), segment_end))
-        taken = self.take_snapshots(times, self.block)
+        if job.sums is None:
+            visits = np.zeros((min(self.batch, job.stop - job.replica), 0, self.pooled.columns))
+            job.sums = SteadySums(np.zeros(len(self.plan.starts.attractors), bool), visits)
+        alone = len(self.sums.visits) == 1
+        stop = (job.snapshot // grid.segment_length + 1) * grid.segment_length if alone else grid.count
+        taken = self.take_snapshots(grid.times(job.snapshot, min(job.snapshot + len(self.block), stop)), self.block)
         if not len(taken):
             return
         if self.recorded:
             self._record_thinned(taken)
-        self._add(taken)
         job.snapshot += len(taken)
-        if job.snapshot == segment_end:
-            self._end_segment(taken[-1:])
+        (self._add if alone else self._hold)(taken, job.snapshot)
         if job.snapshot == grid.count:
             self.end_replica()
-
-    def _clear_sums(self) -> None:
-        self.job.sums = SteadySums(np.zeros(len(self.preparation.starts.attractors), bool))
 
     def _record_thinned(self, block: Array) -> None:
         """Keep those snapshots of a block that belong to the thinned trajectory."""
@@ -97,58 +100,74 @@ class SteadyRunner(Runner):
         if len(kept):
             self.record_states(kept_before, kept)
 
-    def _add(self, block: Array) -> None:
-        sums = self.sums
-        states = max(self.reducer.states_needed(block), len(sums.visits), self.least_states)
-        sums.visits = self.grown(sums.visits, (), states, self.reducer.columns)
-        self.reducer.count(block, sums.visits)
+    def _hold(self, block: Array, taken: int) -> None:
+        """Put aside the snapshots up to number `taken`, and sum those of the whole group once it is complete."""
+        sums, grid, place = self.sums, self.grid, self.job.replica % self.batch
+        if sums.held is None:
+            sums.held = np.empty((grid.count, len(sums.visits), *block.shape[1:]), block.dtype)
+        sums.held[taken - len(block) : taken, place] = block
+        if taken == grid.count and place == len(sums.visits) - 1:
+            segments = sums.held.reshape(grid.count // grid.segment_length, -1, *block.shape[1:])
+            for number, segment in enumerate(segments, 1):
+                self._add(segment, number * grid.segment_length)
+
+    def _add(self, block: Array, taken: int) -> None:
+        """Sum the snapshots up to number `taken`. The group's replicas take turns in the block."""
+        sums, pooled = self.sums, self.pooled
+        replicas, states, _ = sums.visits.shape
+        states = max(self.reducer.states_needed(block), states, self.least_states)
+        sums.visits = self.grown(sums.visits, (replicas,), states, pooled.columns)
+        summed = pooled.pool(block, states)
+        pooled.count(summed, sums.visits)
         if self.control is not None:
-            meter = self.preparation.meter(states)
-            sums.rate_sums = self.grown(sums.rate_sums, (meter.layers, 1), states, meter.reducer.columns)
-            meter.add(block, 0, sums.rate_sums)
-        system = self.reducer.system(states)
+            meter = self.plan.meter(states)
+            sums.rate_sums = self.grown(sums.rate_sums, (meter.layers, replicas), states, pooled.columns)
+            meter.add(summed, 0, sums.rate_sums)
+        system = pooled.system(states)
         for name, observable in system.observables.items():
             if not observable.linear:
-                occupancy = self.reducer.occupancies(block, system.weights[list(observable.weights)], states)
-                total = snapshots.readings(observable, occupancy, block, 0.0).sum(axis=0)
+                occupancy = pooled.occupancies(summed, system.weights[list(observable.weights)], states)
+                readings = kernels.readings(observable, occupancy, block, 0.0)
+                total = readings.reshape(-1, replicas, readings.shape[1]).sum(axis=0)
                 sums.nonlinear[name] = sums.nonlinear.get(name, 0) + total
+        if taken % self.grid.segment_length == 0:
+            self._end_segment(summed[-replicas:], taken)
 
-    def _end_segment(self, last: Array) -> None:
-        """`last` is a block that holds the segment's last snapshot alone."""
-        sums, grid, taken = self.sums, self.grid, self.job.snapshot
+    def _end_segment(self, last: Array, taken: int) -> None:
+        """`last` holds each replica's last snapshot of the segment."""
+        sums, grid, states = self.sums, self.grid, self.sums.visits.shape[1]
         if len(sums.basins_visited) > 1:
-            population = self.reducer.occupancies(last, np.ones((1, self.reducer.columns)), len(sums.visits))
-            sums.basins_visited[self.preparation.starts.nearest(population.ravel())] = True
+            for population in self.pooled.occupancies(last, np.ones((1, self.pooled.columns)), states)[0].T:
+                sums.basins_visited[self.plan.starts.nearest(population)] = True
         if self.stage.lone:
+            self.keep_ledger(taken // grid.segment_length)
             sample = self._sample(grid.segment_length)
-            sample.mixing = MixingEvidence(self._absorbed(last), sums.basins_visited)
+            sample.mixing = MixingEvidence(self._absorbed(last, grid.segment_length), sums.basins_visited)
         else:
-            occupancy = self.reducer.system(len(sums.visits)).weights @ sums.visits.T
-            sums.segment_ends.append(RunningTotals(occupancy, dict(sums.nonlinear)))
+            sums.segment_ends.append(RunningTotals(self._occupancy(), dict(sums.nonlinear)))
             if taken == grid.count // 2:
                 sums.first_half = self._sample(taken, with_probabilities=False)
             if taken < grid.count:
                 return
-            sample = self._whole_replica(last)
+            sample = self._whole_replicas(last)
         self.hand_in(sample)
-        self._clear_sums()
+        self.job.sums = None
 
-    def _whole_replica(self, last: Array) -> Sample:
-        """The sample of a replica that has just ended, with the evidence from its halves and its segments."""
+    def _whole_replicas(self, last: Array) -> Sample:
+        """The sample of a group that has just ended, with the evidence from its halves and its segments."""
         sample, first_half = self._sample(self.grid.count), self.sums.first_half
         assert first_half is not None
         _add_half_changes(sample.plain, first_half.plain)
         if sample.corrected is not None and first_half.corrected is not None:
             _add_half_changes(sample.corrected, first_half.corrected)
-        sample.mixing = MixingEvidence(self._absorbed(last), self.sums.basins_visited)
+        sample.mixing = MixingEvidence(self._absorbed(last, self.grid.count), self.sums.basins_visited)
         for name, means in self._segment_means().items():
-            mean = means.sum(axis=0) / len(means)
-            sample.mixing.segment_means[name] = mean[None]
-            sample.mixing.segment_variances[name] = (np.square(means - mean).sum(axis=0) / (len(means) - 1))[None]
+            sample.mixing.segment_means[name] = means.mean(axis=0)
+            sample.mixing.segment_variances[name] = means.var(axis=0, ddof=1)
         return sample
 
     def _segment_means(self) -> dict[str, Array]:
-        """The mean in each segment of the states' shares and of each observable, (segment, entry)."""
+        """The mean in each segment of the states' shares and of each observable, (segment, replica, entry)."""
         ends = self.sums.segment_ends
 
         def means(running_totals: list[Array]) -> Array:
@@ -156,64 +175,67 @@ class SteadyRunner(Runner):
             return np.diff(aligned, axis=0, prepend=0) / self.grid.segment_length
 
         occupancy = means([end.occupancy for end in ends])
-        found = {STATE_SHARES: occupancy[:, ONES] / self.model.n}
-        for name, observable in self.reducer.system(occupancy.shape[-1]).observables.items():
+        found = {STATE_SHARES: occupancy[:, :, ONES] / self.model.n}
+        for name, observable in self.pooled.system(occupancy.shape[-1]).observables.items():
             if name in self.sums.nonlinear:
-                found[name] = means([end.nonlinear.get(name, np.zeros(1)) for end in ends])
+                found[name] = means([end.nonlinear.get(name, np.zeros((len(end.occupancy), 1))) for end in ends])
             else:
                 found[name] = observable.sums(occupancy)
         return found
 
-    def _absorbed(self, last: Array) -> bool:
-        """Whether every snapshot was the same as the `last`, and no jump can lead out of that state."""
+    def _absorbed(self, last: Array, count: int) -> int:
+        """The number of replicas whose `count` snapshots were all as the `last`, and which no jump can move on."""
         visits = self.sums.visits
         no_rules_to_ask = not self.model.system().jumps and self.model.beyond_rules(False)
-        if no_rules_to_ask or np.count_nonzero(visits) > self.model.n:
-            return False
+        if no_rules_to_ask or all(np.count_nonzero(own) > self.model.n for own in visits):
+            return 0
         now = np.zeros_like(visits)
-        self.reducer.count(last, now)
-        if not np.array_equal(now / now.sum(axis=0), visits / visits.sum(axis=0)):
-            return False
-        return self.preparation.meter(len(now)).is_absorbing(last, now)
+        self.pooled.count(last, now)
+        unchanged = np.isclose(now * count, visits, rtol=ROUNDING, atol=0).all(axis=(1, 2))
+        if not unchanged.any():
+            return 0
+        return int(np.count_nonzero(unchanged & self.plan.meter(now.shape[1]).is_absorbing(last, now)))
+
+    def _occupancy(self) -> Array:
+        """The weight in each state, summed over the snapshots so far, (replica, vector, state)."""
+        return self.pooled.system(self.sums.visits.shape[1]).weights @ self.sums.visits.swapaxes(1, 2)
 
     def _sample(self, count: int, with_probabilities: bool = True) -> Sample:
         """The estimates from the sums so far, which are over `count` snapshots."""
-        sums = self.sums
-        system = self.reducer.system(len(sums.visits))
-        occupancy = system.weights @ sums.visits.T / count
+        sums, occupancy = self.sums, self._occupancy() / count
+        system = self.pooled.system(sums.visits.shape[1])
         values = {
             name: sums.nonlinear[name] / count if name in sums.nonlinear else observable.sums(occupancy)
             for name, observable in system.observables.items()
         }
         x = None
         if with_probabilities:
-            reached = max(np.flatnonzero(occupancy[ONES])[-1] + 1, self.least_states)
-            visits = sums.visits[:reached] if len(self.model.truncation_levels) > 1 else sums.visits
-            x = np.divide(visits.T, count * system.counts[:, None], order="C")
-        plain = self._estimates(values, x)
-        if self.control is None or sums.rate_sums is None:
-            return Sample(plain)
-
-        (drift,) = self.preparation.meter(system.states).total(sums.visits[None], sums.rate_sums)
-        shift = self.control.correction(drift.T / count)
-        moved = system.occupancy(shift)
-        corrected = {
-            name: values[name] + self._correction(system, observable, shift, moved)
-            for name, observable in system.observables.items()
-        }
-        return Sample(plain, self._estimates(corrected, None if x is None else x + shift[:, : x.shape[1]]))
+            reached = max(np.flatnonzero(occupancy[:, ONES].any(axis=0))[-1] + 1, self.least_states)
+            visits = sums.visits[:, :reached] if len(self.model.truncation_levels) > 1 else sums.visits
+            x = np.divide(visits.swapaxes(1, 2), count * system.counts[:, None], order="C")
+        sample = Sample(self._estimates(values, x), replicas=len(occupancy))
+        if self.control is not None and sums.rate_sums is not None:
+            drifts = self.plan.meter(system.states).total(sums.visits, sums.rate_sums) / count
+            shift = self.pooled.spread_over_columns(self.control.correction(drifts)).swapaxes(1, 2)
+            moved = system.occupancy(shift)
+            corrected = {
+                name: values[name] + self._correction(system, observable, shift, moved)
+                for name, observable in system.observables.items()
+            }
+            sample.corrected = self._estimates(corrected, None if x is None else x + shift[..., : x.shape[-1]])
+        return sample
 
     def _estimates(self, values: dict[str, Array], x: Array | None) -> Estimates:
-        """One estimator's part of a sample, from its observables and its probabilities (column, state)."""
-        estimates = Estimates({name: value[None] for name, value in values.items()})
+        """One estimator's part of a sample, from its observables and its probabilities (replica, column, state)."""
+        estimates = Estimates(values)
         for name, (numerator, denominator) in self.model.ratios.items():
-            estimates.ratio_sums[name] = (values[numerator] + values[denominator])[None]
+            estimates.ratio_sums[name] = values[numerator] + values[denominator]
         if x is not None:
-            by_phase = self.reducer.gather_rows(x)
-            estimates.probabilities = self.model.sum_phases(by_phase)[None]
-            if (sojourn_times := self.preparation.sojourn_times) is not None:
-                estimates.response_tail = sojourn_times.tail(by_phase)[None]
-                estimates.phase_probabilities = by_phase[None] if self.model.has_phases else None
+            by_phase = self.pooled.gather_rows(x)
+            estimates.probabilities = self.model.sum_phases(by_phase)
+            if (sojourn_times := self.plan.sojourn_times) is not None:
+                estimates.response_tail = np.array([sojourn_times.tail(own) for own in by_phase])
+                estimates.phase_probabilities = by_phase if self.model.has_phases else None
         return estimates
 
     def _correction(self, system: System, observable: CompiledObservable, shift: Array, moved: Array) -> Array:
@@ -221,12 +243,13 @@ class SteadyRunner(Runner):
 
         A nonlinear observable moves by its gradient at the fixed point. One that followed the run would add bias.
         """
-        steady = self.preparation.scales.steady
+        steady = self.plan.scales.steady
         if observable.linear or steady is None:
             return observable.sums(moved)
-        x = widened(steady.point.x[self.reducer.by_column(steady.places)], system.states)
+        x = widened(steady.point.x[self.pooled.by_column(steady.places)], system.states)
         variables = system.variables(observable, x, system.occupancy(x))
-        return observable.change(variables, system.variable_changes(observable, x, shift, moved), 0.0)
+        changes = system.variable_changes(observable, np.broadcast_to(x, shift.shape), shift, moved)
+        return observable.change(variables, changes, 0.0)
 
 
 def _add_half_changes(whole: Estimates, first_half: Estimates) -> None:

@@ -1,5 +1,6 @@
 """Replicas over time: each starts from the initial state, and is looked at at the output times."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,12 +10,13 @@ from hetsim.core.compiled.system import Origin
 from hetsim.core.results import outcomes
 from hetsim.core.spec.flows import mask_of
 from hetsim.sim.engines.counters import Counters
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Stage
-from hetsim.sim.replicas import snapshots
 from hetsim.sim.replicas.jobs import Job, Runner
 from hetsim.sim.replicas.samples import Estimates, Sample
+from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, widened
+from hetsim.support.clock import work_clock
 
 PROBED_OBJECTS, LEAST_PROBED, PROBE_STRIDE = 40_000, 64, 17
 """Response times come from every replica until those hold this many objects and are this many, which gives a 99th
@@ -35,6 +37,7 @@ class TransientSums:
         outputs: The number of snapshots at output times, over the whole job.
         probes: Where customers would have gone at those, over the whole job; see `SojournTimes.add_probes`.
         running_totals: The running replica's count of each cumulative flow.
+        unreached: `Sample.unreached`.
     """
 
     readings: dict[str, list[Array]] = field(default_factory=dict)
@@ -45,6 +48,7 @@ class TransientSums:
     outputs: int = 0
     probes: Array | None = None
     running_totals: Array | None = None
+    unreached: float = math.inf
 
 
 class TransientRunner(Runner):
@@ -60,8 +64,8 @@ class TransientRunner(Runner):
         first_snapshot: The place among `snapshot_times` of the first of those.
     """
 
-    def __init__(self, preparation: Preparation, stage: Stage, job: Job) -> None:
-        super().__init__(preparation, stage, job)
+    def __init__(self, plan: Plan, stage: Stage, job: Job) -> None:
+        super().__init__(plan, stage, job)
         assert self.settings.times is not None
         self.times = self.snapshot_times = self.settings.times.copy()
         self.filled, self.first_snapshot = 0, self.job.snapshot
@@ -110,7 +114,7 @@ class TransientRunner(Runner):
         system = self.reducer.system(self.reducer.states_needed(block))
         first_time = self.outputs_before(first_snapshot) % len(self.times)
         if self.model.counts is None:
-            snapshots.count_by_time(block, first_time, self._state_counts(system.states))
+            kernels.count_by_time(block, first_time, self._state_counts(system.states))
         else:
             self.sums.class_shares.append(self.reducer.class_shares(block, system.states))
 
@@ -123,14 +127,14 @@ class TransientRunner(Runner):
             if observable.weights not in occupancies:
                 weights = system.weights[list(observable.weights)]
                 occupancies[observable.weights] = self.reducer.occupancies(block, weights, system.states)
-            readings = snapshots.readings(observable, occupancies[observable.weights], block, times)
+            readings = kernels.readings(observable, occupancies[observable.weights], block, times)
             self.sums.readings.setdefault(name, []).append(readings)
 
     def sample(self) -> Sample:
         """The sample of the group that has just ended."""
         sums = self.sums
         plain = Estimates({name: self._by_replica(blocks) for name, blocks in sums.readings.items()})
-        sample = Sample(plain, replicas=len(next(iter(plain.observables.values()))))
+        sample = Sample(plain, replicas=len(next(iter(plain.observables.values()))), unreached=sums.unreached)
         if sums.state_counts is None:
             plain.probabilities = self._by_replica(sums.class_shares)
         else:
@@ -148,7 +152,7 @@ class TransientRunner(Runner):
 
     def _probe(self, block: Array) -> None:
         """Ask the model where a customer would go, if it has customers. The block's snapshots are at output times."""
-        sojourn_times, sums = self.preparation.sojourn_times, self.sums
+        sojourn_times, sums = self.plan.sojourn_times, self.sums
         if sojourn_times is None:
             return
         replicas, outputs = np.divmod(sums.outputs + np.arange(len(block)), len(self.times))
@@ -165,6 +169,9 @@ class TransientRunner(Runner):
         self.fit_block()
         room = self.block[self.filled :]
         times = self.snapshot_times[job.snapshot : job.snapshot + len(room)]
+        if work_clock() - self.began > job.seconds_left:  # its present state stands in for those to come
+            self.sums.unreached = min(self.sums.unreached, float(times[0]))
+            times = np.minimum(times, self.engine.now(job.chain))
         taken = self._take_counted_snapshots(times, room) if self._totals else self.take_snapshots(times, room)
         if self.recorded and len(kept := self.at_outputs(taken, job.snapshot)):
             self.record_states(self.outputs_before(job.snapshot), kept)
@@ -205,7 +212,7 @@ class TransientRunner(Runner):
             self.flush()
         replicas = min((len(self.block) - self.filled) // each, most)
         out = self.block[self.filled : self.filled + replicas * each]
-        start = self.preparation.starts.initial
+        start = self.plan.starts.initial
         done = self.engine.run_short_replicas(start, self.key, job.replica, self.snapshot_times, out)
         job.replica += done
         self.filled += done * each

@@ -10,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from hetsim.core.results import remedies
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.planning.stages import Stage
+from hetsim.sim.replicas.tally import Tally
 from hetsim.sim.statistics.mixing import Mixing
 from hetsim.sim.statistics.steady_summary import SteadySummary
 from hetsim.sim.statistics.summary import Summary
-from hetsim.sim.statistics.tally import Tally
 from hetsim.sim.statistics.transient_summary import TransientSummary
 
 
@@ -34,7 +36,7 @@ class Findings:
             quantity was never observed.
     """
 
-    preparation: Preparation
+    plan: Plan
     stage: Stage
     result: Result
     summary: Summary
@@ -42,17 +44,17 @@ class Findings:
     shortfalls: dict[str, float]
 
     @classmethod
-    def of(cls, preparation: Preparation, stage: Stage, tally: Tally) -> "Findings":
+    def of(cls, plan: Plan, stage: Stage, tally: Tally) -> "Findings":
         """The findings from a stage's tally."""
         summary: Summary
-        if preparation.settings.times is None:
-            mixing = Mixing.of(preparation, stage, tally)
-            summary = SteadySummary(preparation, stage, tally, mixing.absorbed)
+        if plan.settings.times is None:
+            mixing = Mixing.of(plan, stage, tally)
+            summary = SteadySummary(plan, stage, tally, mixing.absorbed)
         else:
             mixing = Mixing()
-            summary = TransientSummary(preparation, tally, stage.pilot)
+            summary = TransientSummary(plan, tally, stage.pilot)
         result = summary.result()
-        return cls(preparation, stage, result, summary, mixing, _shortfalls(preparation.settings, result))
+        return cls(plan, stage, result, summary, mixing, _shortfalls(plan.settings, result))
 
     @property
     def shortfall(self) -> float:
@@ -60,50 +62,57 @@ class Findings:
         return max(self.shortfalls.values(), default=0)
 
     @property
+    def shortfall_by_halves(self) -> float | None:
+        """The same, by the variance of the differences between the halves of the replicas, if they have halves."""
+        if not self.summary.tally.plain.half_changes:
+            return None
+        return max(shortfall * self.summary.spread_of_halves(name) for name, shortfall in self.shortfalls.items())
+
+    @property
     def degrees_of_freedom(self) -> int:
         """The degrees of freedom of the intervals."""
         return self.summary.degrees_of_freedom
 
-    def reported(self, replicas: int, finished: bool, cut_short: bool) -> Result:
+    def reported(self, replicas: int, finished: bool, advised_cap: float | None) -> Result:
         """The result as the user gets it.
 
         Args:
             replicas: The number of replicas that ran to their end.
             finished: Whether those were all of the stage's.
-            cut_short: Whether the cap on the time made the run shorter than it would have been.
+            advised_cap: If the cap on the time cut the run short, one that would not.
         """
-        model, settings = self.preparation.model, self.preparation.settings
+        model, settings = self.plan.model, self.plan.settings
         unstable = model.steady_caveats() if settings.times is None else []
-        result = self.result.with_caveats(model, [*self.mixing.caveats, *unstable], self.summary.caveats)
-        info = self._info(replicas)
+        whole = [*self._unreached(), *self.mixing.caveats, *unstable]
+        notes = [*self._notes_on_length(advised_cap), *self._notes_on_control(), *self._notes_on_checks()]
+        result, info = self.result.with_caveats(model, whole, self.summary.caveats, notes), self._info(replicas)
         if settings.has_targets:
-            info["precision_met"] = self.shortfall <= 1 and finished and not _a_target_is_marked(settings, result)
-        notes = (*self._notes_on_length(cut_short or not finished), *self._notes_on_control(), *self._notes_on_checks())
-        return replace(result, info=info, warnings=(*result.warnings, *notes))
+            info["precision_met"] = finished and meets_targets(settings, result)
+        return replace(result, info=info)
 
     def _info(self, replicas: int) -> dict[str, Any]:
-        preparation, settings, scales = self.preparation, self.preparation.settings, self.preparation.scales
+        plan, settings, scales = self.plan, self.plan.settings, self.plan.scales
         info: dict[str, Any] = {
             "seed": settings.seed,
-            "engine": "general" if preparation.engine.follows_counts else settings.engine,
-            "method": preparation.engine.method,
+            "engine": plan.choice.name,
+            "method": plan.engine.method,
             "replicas": replicas or 1,
             "confidence": settings.confidence,
             "degrees_of_freedom": self.degrees_of_freedom,
             "control": bool(self.summary.variance_saved),
             "variance_saved": self.summary.variance_saved,
         }
-        if preparation.engine.algorithm:
-            info["algorithm"] = preparation.engine.algorithm
-        if preparation.no_control:
-            info["no_control"] = preparation.no_control
+        if plan.engine.algorithm:
+            info["algorithm"] = plan.engine.algorithm
+        if plan.no_control:
+            info["no_control"] = plan.no_control
         if settings.times is not None:
             return info
         info |= {
             "warmup": self.stage.warmup,
             "duration": self.stage.duration,
             "relaxation_time": scales.relaxation,
-            "start": "near the steady state" if preparation.starts.drawn else "initial state",
+            "start": "near the steady state" if plan.starts.drawn else "initial state",
             "mixed": not self.mixing.caveats,
             "r_hat": self.mixing.r_hat,
         }
@@ -111,43 +120,59 @@ class Findings:
             info["before_extinction"] = True
         return info
 
-    def _notes_on_length(self, cut_short: bool) -> Iterator[str]:
-        """Warnings that the run is shorter than was asked. Its intervals hold all the same."""
-        missed = {name: ratio for name, ratio in self.shortfalls.items() if ratio > 1}
-        within_the_cap = f" within max_seconds = {self.preparation.settings.cap:g}" if cut_short else ""
-        for name, ratio in missed.items():
-            if ratio == math.inf:
-                how = "it was never observed"
-            else:
-                how = f"its interval is {ratio:.3g} times as wide as asked, "
-                how += f"which needs a run {ratio**2:.3g} times as long"
-            yield f"The precision target for {name} was missed{within_the_cap}: {how}."
-        if cut_short and not missed:
-            yield f"The run was cut short to end{within_the_cap}. Its intervals are those of what was run."
+    def _unreached(self) -> Iterator[Caveat]:
+        if (times := self.plan.settings.times) is not None:
+            cause = "the replicas were stopped before then, so the values are those of an earlier time"
+            yield Caveat(Kind.CUT_SHORT, cause, (remedies.SIMULATE_LONGER,), times >= self.summary.tally.unreached)
 
-    def _notes_on_control(self) -> Iterator[str]:
+    def _notes_on_length(self, advised_cap: float | None) -> Iterator[Caveat]:
+        """Warnings that the run is shorter than was asked. Its intervals hold all the same."""
+        if advised_cap is not None:
+            cause = f"the run was cut short to end within max_seconds = {self.plan.settings.cap:g}"
+            yield Caveat(Kind.CUT_SHORT, cause, (remedies.more_seconds(advised_cap),))
+        for name, ratio in self.shortfalls.items():
+            if ratio > 1:
+                how = "it was never observed" if ratio == math.inf else f"its interval is {ratio:.3g} times too wide"
+                cause = f"the precision target for {name} was missed, since {how}"
+                yield Caveat(Kind.PRECISION_MISSED, cause, (self.summary.more_data,))
+
+    def _notes_on_control(self) -> Iterator[Caveat]:
         """Warnings that a steady-state run lacks the control variate that it could be expected to have."""
-        preparation = self.preparation
-        if preparation.settings.times is not None or preparation.model.beyond_rules(True):
+        plan = self.plan
+        if plan.settings.times is not None or plan.model.beyond_rules(True) or plan.scales.cut_short:
             return
         varied = self.summary.tally.plain.probabilities.squares.any()
-        if preparation.no_control:
-            yield f"No control variate was used, since {preparation.no_control}."
-        elif preparation.control is not None and varied and not self.summary.variance_saved:
-            yield "The control variate did not lower the variance here, so the plain estimate is reported."
+        if plan.no_control:
+            yield Caveat(Kind.NO_CONTROL, f"no control variate was used, since {plan.no_control}")
+        elif plan.control is not None and varied and not self.summary.variance_saved:
+            cause = "the control variate did not lower the variance here, so the plain estimate is reported"
+            yield Caveat(Kind.NO_CONTROL, cause)
 
-    def _notes_on_checks(self) -> Iterator[str]:
+    def _notes_on_checks(self) -> Iterator[Caveat]:
         """Warnings that a check was cut short, since it would have cost too much beside the run."""
-        preparation, scales = self.preparation, self.preparation.scales
-        if preparation.settings.times is not None and preparation.forks.cut_short:
-            yield "The search for rare paths, such as an outbreak that fails, was cut short: an interval may miss one."
-        if scales.well_mixed:
-            yield (
-                "The network's mean field would take too long beside this run, so the run's length was checked "
-                "against the relaxation time of well-mixed objects. Leave out duration for the full check."
+        if self.plan.forks.cut_short:
+            cause = "the search for rare paths, such as a failed outbreak, was cut short, so an interval may miss one"
+            yield Caveat(Kind.UNCHECKED, cause)
+        if self.plan.scales.well_mixed:
+            cause = (
+                "the network's mean field would take too long beside this run, so the run's length was checked "
+                "against the relaxation time of well-mixed objects"
             )
-        if scales.cut_short:
-            yield "The mean field would take too long, so the relaxation time is a guess and no attractor was sought."
+            yield Caveat(Kind.UNCHECKED, cause, (remedies.Remedy("leave out duration for the full check"),))
+        if self.plan.scales.cut_short:
+            cause = (
+                "the mean field would take too long, so the relaxation time is a guess, no attractor was sought "
+                "and no control variate was used"
+            )
+            yield Caveat(Kind.UNCHECKED, cause)
+
+
+def meets_targets(settings: Settings, result: Result) -> bool:
+    """Whether a result, perhaps of another run, is as precise as these settings ask, and unmarked where they ask it."""
+    targets = [result.observables.get(name) for name in (*settings.precision, *settings.relative_precision)]
+    if result.caveat is not None or any(estimate is not None and np.all(estimate.marked) for estimate in targets):
+        return False
+    return max(_shortfalls(settings, result).values(), default=0) <= 1
 
 
 def _shortfalls(settings: Settings, result: Result) -> dict[str, float]:
@@ -175,9 +200,3 @@ def _shortfall(estimate: Estimate, target: float, relative: bool) -> float:
     if not allowed:
         return math.inf if half_widths.any() else 0.0
     return float(half_widths.max() / allowed)
-
-
-def _a_target_is_marked(settings: Settings, result: Result) -> bool:
-    """Whether the whole result has a caveat, or every entry of an observable that has a target."""
-    targets = [result.observables.get(name) for name in (*settings.precision, *settings.relative_precision)]
-    return result.caveat is not None or any(estimate is not None and np.all(estimate.marked) for estimate in targets)

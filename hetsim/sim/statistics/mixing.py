@@ -12,12 +12,13 @@ import numpy as np
 from scipy.special import fdtri
 
 from hetsim.core.results import intervals
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results.caveats import Caveat, Kind
+from hetsim.core.results.remedies import ASK_FOR_TIMES, USE_EXACT, Remedy, at_least
 from hetsim.sim.planning import stages
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import BATCHES, GROWTH, SEGMENTS, Stage
 from hetsim.sim.replicas.steady import STATE_SHARES
-from hetsim.sim.statistics.tally import Moments, Tally, joined
+from hetsim.sim.replicas.tally import Moments, Tally, joined
 from hetsim.support.arrays import Array
 
 FALSE_ALARM = 0.001
@@ -63,27 +64,25 @@ class Mixing:
         return 1.0 if self.r_hat is None else (SEGMENTS * (self.r_hat**2 - 1) + 1) / 4
 
     @classmethod
-    def of(cls, preparation: Preparation, stage: Stage, tally: Tally) -> "Mixing":
+    def of(cls, plan: Plan, stage: Stage, tally: Tally) -> "Mixing":
         """The verdict on a steady-state stage."""
         if tally.mixing.absorbed == tally.count:
             return cls(absorbed=True)
-        dying = _dying_out(preparation)
-        caveats = dying + _short_lengths(preparation, stage)
+        dying = _dying_out(plan)
+        caveats = dying + _short_lengths(plan, stage)
 
         r_hat, unmixed = (None, _autocorrelated(tally)) if stage.lone else _disagreeing(tally)
         if unmixed:
             symptom = "batches follow each other" if stage.lone else "replicas disagree"
             cause = f"the run has not mixed, since its {symptom} on {_listed(unmixed)}"
-            caveats.append(
-                Caveat(cause, f"make duration {GROWTH * stage.duration:.3g} or more, or use the exact solver")
-            )
+            caveats.append(Caveat(Kind.NOT_MIXED, cause, (at_least("duration", GROWTH * stage.duration), USE_EXACT)))
 
         drifting = _drifting(tally, stage.lone)
         if drifting:
             cause = f"{_listed(drifting)} still drifted between the first and second half of the run"
-            caveats.append(Caveat(cause, f"make warmup {2 * stage.span:.3g} or more"))
+            caveats.append(Caveat(Kind.DRIFTING, cause, (at_least("warmup", 2 * stage.span),)))
 
-        unvisited = _unvisited_basin(preparation, stage, tally)
+        unvisited = _unvisited_basin(plan, stage, tally)
         too_short = bool(unmixed or drifting or unvisited) and not dying
         return cls(caveats + unvisited, r_hat, too_short=too_short, warmup_may_do=bool(drifting))
 
@@ -98,28 +97,29 @@ def _rounding(moments: Moments) -> float:
     return float(intervals.SUMMED_ROUNDING * abs(moments.mean).max())
 
 
-def _dying_out(preparation: Preparation) -> list[Caveat]:
-    steady = preparation.scales.steady
+def _dying_out(plan: Plan) -> list[Caveat]:
+    steady = plan.scales.steady
     if steady is None or steady.attractors.absorbing is None or not steady.attractors.dies_out:
         return []
-    state = preparation.model.name_of(steady.attractors.absorbing.state)
+    state = plan.model.name_of(steady.attractors.absorbing.state)
     cause = (
         f"the chain dies out once every object is in state {state!r}, "
         "so this run mixes the time before and after that and is no steady state"
     )
-    return [Caveat(cause, "add a way out, or ask for times")]
+    return [Caveat(Kind.DIES_OUT, cause, (Remedy("add a way out"), ASK_FOR_TIMES))]
 
 
-def _short_lengths(preparation: Preparation, stage: Stage) -> list[Caveat]:
+def _short_lengths(plan: Plan, stage: Stage) -> list[Caveat]:
     """Caveats for a warm-up or a duration that is short beside the relaxation time, whatever the data say."""
-    scales, caveats = preparation.scales, []
+    scales, caveats = plan.scales, []
     too_short = f"is too short to trust against a relaxation time of {scales.relaxation:.3g}"
     if stage.warmup < LEAST_WARMUP * scales.relaxation:
-        wanted = stages.automatic_warmup(preparation.model, scales, preparation.starts.drawn)
-        caveats.append(Caveat(f"warmup = {stage.warmup:.3g} {too_short}", f"make it {wanted:.3g} or more"))
+        remedy = at_least("warmup", stages.automatic_warmup(plan))
+        caveats.append(Caveat(Kind.SHORT_WARMUP, f"warmup = {stage.warmup:.3g} {too_short}", (remedy,)))
     least = LEAST_DURATION * scales.relaxation * stages.samples_a_replica(stage.replicas)
     if stage.duration < least:
-        caveats.append(Caveat(f"duration = {stage.duration:.3g} {too_short}", f"make it {least:.3g} or more"))
+        remedy = at_least("duration", least)
+        caveats.append(Caveat(Kind.SHORT_DURATION, f"duration = {stage.duration:.3g} {too_short}", (remedy,)))
     return caveats
 
 
@@ -183,12 +183,13 @@ def _change_between_halves(batches: Array) -> tuple[Array, Array]:
     return late.mean(axis=0) - early.mean(axis=0), variance
 
 
-def _unvisited_basin(preparation: Preparation, stage: Stage, tally: Tally) -> list[Caveat]:
+def _unvisited_basin(plan: Plan, stage: Stage, tally: Tally) -> list[Caveat]:
     """Replicas that started in every basin and now agree need not have been seen in each."""
-    starts, visited = preparation.starts, tally.mixing.basins_visited
+    starts, visited = plan.starts, tally.mixing.basins_visited
     if len(starts.attractors) < 2 or (visited is not None and visited.all()):
         return []
     if starts.drawn and stage.replicas >= REPLICAS_A_BASIN * len(starts.attractors):
         return []
     cause = "the chain can also stay for long in states that this run never reached"
-    return [Caveat(cause, "leave out warmup and replicas, so that some start there, or use the exact solver")]
+    remedy = Remedy("leave out warmup and replicas, so that some start there")
+    return [Caveat(Kind.METASTABLE, cause, (remedy, USE_EXACT))]

@@ -4,19 +4,18 @@ The corrected estimator is used if it has lowered the variance of the probabilit
 whose variance it has lowered too.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from hetsim.core.results import intervals
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results import intervals, remedies
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import ROUNDING
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.control.steady import SteadyControl
+from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Stage
+from hetsim.sim.replicas.tally import MOST_KEPT, EstimatorTally, Moments, Tally, joined
 from hetsim.sim.statistics.ranges import PROBABILITY, Range
-from hetsim.sim.statistics.summary import Chosen, Probabilities, Summary, Unvaried, as_probabilities, interval
-from hetsim.sim.statistics.tally import MOST_KEPT, EstimatorTally, Moments, Tally, joined
+from hetsim.sim.statistics.summary import Chosen, Mean, Probabilities, Summary, Unvaried, as_probabilities, interval
 from hetsim.support.arrays import Array
 
 
@@ -24,17 +23,17 @@ class SteadySummary(Summary):
     """`absorbed` says that the chain has stopped for good, so that nothing is expected to vary.
 
     Attributes:
-        steady: The mean field's steady state, if it was found.
+        resolution: `SteadyControl.resolution`.
         controlled: Whether the probabilities come from the corrected estimator.
         estimators: The estimator that each observable comes from.
     """
 
-    more_data = "simulate for longer"
+    more_data = remedies.SIMULATE_LONGER
 
-    def __init__(self, preparation: Preparation, stage: Stage, tally: Tally, absorbed: bool) -> None:
-        super().__init__(preparation, tally, tally.plain.probabilities.mean.shape[-1])
-        self.sojourn_times, self.lone, self.absorbed = preparation.sojourn_times, stage.lone, absorbed
-        self.steady = preparation.scales.steady
+    def __init__(self, plan: Plan, stage: Stage, tally: Tally, absorbed: bool) -> None:
+        super().__init__(plan, tally, tally.plain.probabilities.mean.shape[-1])
+        self.sojourn_times, self.lone, self.absorbed = plan.sojourn_times, stage.lone, absorbed
+        self.resolution = plan.control.resolution if isinstance(plan.control, SteadyControl) else 0.0
         self.controlled = self._saves("probabilities", tally.plain.probabilities, tally.corrected.probabilities)
         self.estimators: dict[str, EstimatorTally] = {}
 
@@ -53,25 +52,13 @@ class SteadySummary(Summary):
         for name, (numerator, denominator) in self.model.ratios.items():
             if observables[denominator].plain > 0:
                 observables[name] = self._ratio(name, numerator, denominator)
-        return {name: self._allowing_for_truncation(estimate) for name, estimate in observables.items()}
+        return observables
 
-    def _allowing_for_truncation(self, estimate: Estimate) -> Estimate:
-        """Where the control variate removes all noise, what is left is the error of the mean field's truncation.
-
-        A geometric tail that is cut at K states, where its probability is p, has lost the share p K of its mean.
-        """
-        steady = self.steady
-        if not (self.controlled and self.model.unbounded) or steady is None:
-            return estimate
-        system = steady.point.system
-        margin = 2 * system.boundary_probability(steady.point.x) * system.states * abs(estimate.value)
-        low, high = (
-            np.minimum(estimate.low, estimate.value - margin),
-            np.maximum(estimate.high, estimate.value + margin),
-        )
-        return replace(
-            estimate, low=low, high=high, standard_error=np.maximum(estimate.standard_error, margin / self.t)
-        )
+    def spread_of_halves(self, name: str) -> float:
+        name, *_ = self.model.ratios.get(name, [name])
+        if name not in self.estimators or not (whole := self.estimators[name].observables[name].squares.max()):
+            return 1.0
+        return float(np.sqrt(self.estimators[name].half_changes[name].squares.max() / whole) / 2)
 
     def details(self) -> dict[str, Array]:
         found = {}
@@ -90,14 +77,17 @@ class SteadySummary(Summary):
         plain, corrected = self.tally.plain, self.tally.corrected
         saves = self.controlled and self._saves(name, plain.observables[name], corrected.observables[name])
         self.estimators[name] = best = corrected if saves else plain
-        return Chosen(self.mean(best.observables[name], entries), self.mean(plain.observables[name], entries), self.t)
+        value, error = self.mean(best.observables[name], entries)
+        error = np.hypot(error, self.resolution * value)
+        return Chosen(Mean(value, error), self.mean(plain.observables[name], entries), self.t)
 
     def unvaried(self, name: str, constant: Array, at_an_end: Array) -> Unvaried:
         # If objects have moved, then a constant inside its range is a sum that the jumps conserve.
         objects_moved = self.tally.plain.probabilities.squares.any()
         unknown = constant & at_an_end if objects_moved else constant
         if not self.absorbed:
-            self.caveats[name].append(Caveat("the observable was never seen to change", self.more_data, unknown))
+            cause = "the observable was never seen to change"
+            self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (self.more_data,), unknown))
         return Unvaried(unknown, share=1.0, observed=~unknown)
 
     def _saves(self, name: str, plain: Moments, corrected: Moments) -> bool:
@@ -112,9 +102,9 @@ class SteadySummary(Summary):
         """Both parts come from the estimator of the numerator, since only then is their covariance known."""
         best, plain = self.estimators[numerator], self.tally.plain
         above, below = best.observables[numerator], best.observables[denominator]
-        variances = intervals.RatioVariances(
-            above.variance_of_mean.item(), below.variance_of_mean.item(), best.ratio_sums[name].variance_of_mean.item()
-        )
+        unresolved = (self.resolution * above.mean.item()) ** 2
+        of_top, of_bottom, of_sum = (part.variance_of_mean.item() for part in (above, below, best.ratio_sums[name]))
+        variances = intervals.RatioVariances(of_top + unresolved, of_bottom, of_sum + unresolved)
         low, high, error = intervals.ratio(above.mean.item(), below.mean.item(), variances, self.t)
         (value,) = above.mean / below.mean
         (plain_value,) = plain.observables[numerator].mean / plain.observables[denominator].mean

@@ -7,13 +7,14 @@ import numpy as np
 
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
 from hetsim.core.results import intervals
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import ROUNDING, SUMMED_ROUNDING
+from hetsim.core.results.remedies import Remedy
 from hetsim.core.results.result import Result
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
+from hetsim.sim.replicas.tally import Moments, Tally
 from hetsim.sim.statistics.ranges import Range, Ranges
-from hetsim.sim.statistics.tally import Moments, Tally
 from hetsim.sim.statistics.unmoved import a_watched_count_stood_still, watched_fields
 from hetsim.support.arrays import Array, widened
 
@@ -74,11 +75,12 @@ class Summary:
         degrees_of_freedom: Likewise, the degrees of freedom of the intervals.
     """
 
-    more_data: str
+    more_data: Remedy
     """The remedy for an estimate that rests on too little."""
 
-    def __init__(self, preparation: Preparation, tally: Tally, states_reached: int) -> None:
-        self.model, self.settings, self.tally = preparation.model, preparation.settings, tally
+    def __init__(self, plan: Plan, tally: Tally, states_reached: int) -> None:
+        self.model, self.settings, self.tally = plan.model, plan.settings, tally
+        self.engine = plan.engine
         self.degrees_of_freedom = tally.count - 1
         self.t = intervals.critical_value(self.settings.confidence, self.degrees_of_freedom)
         self.variance_saved: dict[str, float] = {}
@@ -93,6 +95,10 @@ class Summary:
             seen = arrays["probabilities"] if arrays["plain"] is None else arrays["plain"]
             self._doubt_unmoved_objects(seen, observables)
         times, details = self.settings.times, self.details()
+        if ledgers := [ledger for _, ledger in sorted(self.tally.ledgers.items())]:
+            counted, more_details = self.engine.read_ledgers(np.stack(ledgers), self.settings.confidence)
+            self.caveats |= {name: list(estimate.caveats) for name, estimate in counted.items()}
+            observables, details = observables | counted, details | more_details
         return Result.of(self.model, "simulation", observables=observables, times=times, details=details, **arrays)
 
     def probabilities(self) -> Probabilities:
@@ -114,6 +120,10 @@ class Summary:
     def unvaried(self, name: str, constant: Array, at_an_end: Array) -> Unvaried:
         """What to report for an observable's `constant` entries, some of which are `at_an_end` of their range."""
         raise NotImplementedError
+
+    def spread_of_halves(self, name: str) -> float:
+        """A standard error as the halves of the replicas give it, over that from whole replicas. It is 1 if unknown."""
+        return 1.0
 
     def mean(self, moments: Moments, entries: int | None = None) -> Mean:
         """The mean of these moments, on this many entries or else on the states."""
@@ -142,7 +152,9 @@ class Summary:
         cause = "a rule depends on objects that no replica saw move, and one jump of theirs may change much"
         for name in self.system.observables if stood_still.any() else ():
             varied = np.transpose(observables[name].standard_error > ROUNDING * abs(observables[name].value))
-            self.caveats[name].append(Caveat(cause, self.more_data, np.transpose(varied & stood_still)))
+            self.caveats[name].append(
+                Caveat(Kind.UNMOVED, cause, (self.more_data,), np.transpose(varied & stood_still))
+            )
 
     def _jumps_left(self, total: CompiledObservable) -> Array:
         """A bound on the mean excess of a count that exceeds some value: one jump, then more at the highest rate."""
@@ -172,7 +184,8 @@ class Summary:
         varied = plain.error > np.minimum(rounding, self._least_error(plain, possible, rounding))
         from_an_end = possible.distance_to_an_end(plain.value)
         few_events = varied & (intervals.effective_events(from_an_end, plain.error) < intervals.FEW_EVENTS)
-        self.caveats[name] = [Caveat("the estimate rests on few independent events", self.more_data, few_events)]
+        cause = "the estimate rests on few independent events"
+        self.caveats[name] = [Caveat(Kind.FEW_EVENTS, cause, (self.more_data,), few_events)]
 
         # A quantity that never varied has no spread to make an interval from.
         constant = ~varied & (possible.highest - possible.lowest > rounding)

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from hetsim.core.compiled.observables import CompiledObservable
-from hetsim.core.results import intervals, outcomes
+from hetsim.core.results import intervals, outcomes, remedies
 from hetsim.core.results.intervals import ROUNDING
 from hetsim.sim.control.strata import LEAST_BATCHES
-from hetsim.sim.planning.preparation import Preparation
+from hetsim.sim.planning.plan import Plan
+from hetsim.sim.replicas.tally import Tally, joined
 from hetsim.sim.statistics.ranges import PROBABILITY, Range
 from hetsim.sim.statistics.summary import Chosen, Mean, Probabilities, Summary, Unvaried, as_probabilities, interval
-from hetsim.sim.statistics.tally import Tally, joined
 from hetsim.support.arrays import Array
 
 SURE_OF_A_GAIN = 0.99
@@ -41,15 +41,15 @@ class TransientSummary(Summary):
             replicas, among which this part of the error shrinks faster than the rest.
     """
 
-    more_data = "use more replicas"
+    more_data = remedies.MORE_REPLICAS
 
-    def __init__(self, preparation: Preparation, tally: Tally, pilot: bool) -> None:
+    def __init__(self, plan: Plan, tally: Tally, pilot: bool) -> None:
         seen = tally.plain.probabilities.mean if tally.state_counts is None else tally.state_counts
-        super().__init__(preparation, tally, int(np.flatnonzero(seen.any(axis=(0, 1)))[-1]) + 1)
-        self.sojourn_times = preparation.sojourn_times
+        super().__init__(plan, tally, int(np.flatnonzero(seen.any(axis=(0, 1)))[-1]) + 1)
+        self.sojourn_times = plan.sojourn_times
         self.batches = tally.corrected.probabilities.count
         self.corrected_t = intervals.critical_value(self.settings.confidence, self.batches - 1)
-        self.fork_chance = np.minimum(preparation.forks.chance, UNSEEN_REPLICAS / tally.count)
+        self.fork_chance = np.minimum(plan.forks.chance, UNSEEN_REPLICAS / tally.count)
         self.unseen_jump_chance = 0.0 if pilot else UNSEEN_REPLICAS / tally.count
 
     def probabilities(self) -> Probabilities:

@@ -63,7 +63,6 @@ class PopulationEngine(Engine):
     """
 
     method = "head counts"
-    follows_counts = True
 
     def __init__(self, model: Model) -> None:
         require_at_most("objects in a simulation", model.n, MAX_POPULATION)

@@ -1,5 +1,6 @@
 """Running means and variances over the replicas, in memory that does not grow with their number."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -90,7 +91,7 @@ class MixingTally:
     segment_variances: dict[str, Moments] = field(default_factory=dict)
 
     def add(self, evidence: MixingEvidence) -> None:
-        """Fold in one replica's evidence."""
+        """Fold in some replicas' evidence."""
         self.absorbed += evidence.absorbed
         visited_before = False if self.basins_visited is None else self.basins_visited
         self.basins_visited = evidence.basins_visited | visited_before
@@ -114,14 +115,17 @@ class Tally:
     mixing: MixingTally = field(default_factory=MixingTally)
     outcomes: dict[str, list[Array]] = field(default_factory=dict)
     paths: dict[str, list[Array]] = field(default_factory=dict)
+    ledgers: dict[str, Array] = field(default_factory=dict)
+    unreached: float = math.inf
 
     def add(self, sample: Sample) -> None:
         """Fold in the next sample."""
         keep = sample.mixing is not None and self.count < MOST_KEPT
         self.count += sample.replicas
         self.plain.add(sample.plain, 1.0, keep)
-        if sample.corrected is not None:
-            self.corrected.add(sample.corrected, float(sample.replicas), keep)
+        self.unreached = min(self.unreached, sample.unreached)
+        if sample.corrected is not None:  # over time, one corrected estimate stands for the whole group
+            self.corrected.add(sample.corrected, float(sample.replicas if sample.mixing is None else 1), keep)
         if sample.mixing is not None:
             self.mixing.add(sample.mixing)
         self.state_counts = _added(self.state_counts, sample.state_counts)

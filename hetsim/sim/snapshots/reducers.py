@@ -16,12 +16,27 @@ from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.offers import Probed
 from hetsim.sim.engines.base import STATE, states_needed
-from hetsim.sim.replicas import snapshots
+from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, widened
+from hetsim.support.limits import MAX_OBJECTS
+
+TYPICAL_STATES = 10
+"""Under two choices, few queues grow longer. The mean field tries this size first, so one compiled system serves."""
+
+
+def typical_system(model: Model) -> System:
+    """The model's system, cut to size if it is unbounded, where only its rough size or speed is wanted."""
+    return model.system_showing(TYPICAL_STATES)
 
 
 class SnapshotReducer:
-    """Sums over snapshots that hold each object's state."""
+    """Sums over snapshots that hold each object's state.
+
+    Attributes:
+        holds_counts: Whether the snapshots hold population counts instead.
+    """
+
+    holds_counts = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -31,6 +46,21 @@ class SnapshotReducer:
     def columns(self) -> int:
         """The number of columns in a sum."""
         return self.model.n
+
+    @property
+    def replays(self) -> bool:
+        """Whether objects' trajectories come from running a replica again, since its snapshots do not hold them."""
+        return self.holds_counts and self.model.n <= MAX_OBJECTS
+
+    @cached_property
+    def pooled(self) -> "SnapshotReducer":
+        """The reducer with the smallest sums: that of population counts, if the classes are large."""
+        system = typical_system(self.model)
+        return CountsReducer(self.model) if system.rows * system.states < self.columns else self
+
+    def pool(self, block: Array, states: int) -> Array:
+        """A block of either form, in the form that this reducer sums."""
+        return block
 
     def system(self, states: int) -> System:
         """The model on about this many states, with one row a column."""
@@ -67,9 +97,11 @@ class SnapshotReducer:
             random: The source of the draws.
         """
         places = self.by_column(places)
-        draws, states = random.random(len(places)) * x.sum(axis=1)[places], np.zeros(len(places), STATE)
-        for below in np.cumsum(x, axis=1).T[:-1]:
-            states += draws >= below[places]
+        # With row k's cumulative probabilities laid out from k to k + 1, one search serves every object.
+        edges = x.cumsum(axis=1)
+        edges = edges / edges[:, -1:] + np.arange(len(x))[:, None]
+        found = edges.ravel().searchsorted(places + random.random(len(places)), "right") - places * x.shape[1]
+        states = np.minimum(found, x.shape[1] - 1).astype(STATE)
         if (mend := self.model.mend_draw()) is not None:
             mend(states, x, places, random)
         return states
@@ -79,24 +111,25 @@ class SnapshotReducer:
         return states_needed(self.model, int(block.max()) if len(self.model.truncation_levels) > 1 else 0)
 
     def count(self, block: Array, visits: Array) -> None:
-        """Add the objects in each state to `visits` (state, column)."""
-        snapshots.count(block, visits)
+        """Add the objects in each state to `visits` (replica, state, column). The replicas take turns in the block."""
+        replicas, states, columns = visits.shape
+        if replicas == 1:
+            kernels.count(block, visits[0])
+            return
+        side_by_side = np.zeros((states, replicas * columns))
+        kernels.count(block.reshape(-1, replicas * columns), side_by_side)
+        visits += side_by_side.reshape(states, replicas, columns).swapaxes(0, 1)
 
     def accumulate(self, block: Array, amounts: Array, first: int, totals: Array) -> None:
         """Add amounts[snapshot, state] for each object to totals[time, state, column].
 
         The block's times start at `first`, and wrap round.
         """
-        snapshots.accumulate(block, amounts, first, totals)
+        kernels.accumulate(block, amounts, first, totals)
 
     def occupancies(self, block: Array, weights: Array, states: int) -> Array:
         """The weight in each state, (vector, state, snapshot)."""
-        return snapshots.occupancies(block, weights, states)
-
-    def population_counts(self, block: Array, states: int) -> Array:
-        """A block of objects' states as population counts, (snapshot, state, row of the model's system)."""
-        counts = _counts_by_class(block, self.model.system().counts, states)
-        return np.ascontiguousarray(counts.swapaxes(1, 2))
+        return kernels.occupancies(block, weights, states)
 
     def class_shares(self, block: Array, states: int) -> Array:
         """The share of each class's objects in each state, (snapshot, class, state)."""
@@ -125,9 +158,16 @@ class SnapshotReducer:
 class CountsReducer(SnapshotReducer):
     """Sums over snapshots that hold population counts, (state, row of the model's system)."""
 
+    holds_counts = True
+
     @property
     def columns(self) -> int:
         return self.model.system().rows
+
+    def pool(self, block: Array, states: int) -> Array:
+        if block.dtype != STATE:
+            return block
+        return np.ascontiguousarray(_counts_by_class(block, self.model.system().counts, states).swapaxes(1, 2))
 
     def system(self, states: int) -> System:
         return self.model.system(states)
@@ -147,14 +187,14 @@ class CountsReducer(SnapshotReducer):
         return int(block.shape[1])
 
     def count(self, block: Array, visits: Array) -> None:
-        self.accumulate(block, np.ones(block.shape[:2]), 0, visits[None])
+        self.accumulate(block, np.ones(block.shape[:2]), 0, visits)
 
     def accumulate(self, block: Array, amounts: Array, first: int, totals: Array) -> None:
-        snapshots.accumulate_counts(block, amounts, first, totals)
+        kernels.accumulate_counts(block, amounts, first, totals)
 
     def occupancies(self, block: Array, weights: Array, states: int) -> Array:
         occupancy = np.zeros((len(weights), states, len(block)))
-        snapshots.add_count_occupancies(block, weights, occupancy)
+        kernels.add_count_occupancies(block, weights, occupancy)
         return occupancy
 
     def class_shares(self, block: Array, states: int) -> Array:
@@ -188,5 +228,5 @@ class CountsReducer(SnapshotReducer):
 def _counts_by_class(block: Array, sizes: Array, states: int) -> Array:
     """The objects in each state, (snapshot, class, state), for consecutive classes of these sizes."""
     counts = np.zeros((len(block), len(sizes), states))
-    snapshots.count_classes(block, np.cumsum(sizes), counts)
+    kernels.count_classes(block, np.cumsum(sizes), counts)
     return counts
