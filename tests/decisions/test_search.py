@@ -133,6 +133,17 @@ def test_it_says_when_no_candidate_meets_the_target():
     assert answer.value is answer.estimate is None and answer.decided
 
 
+def test_a_range_that_is_too_long_to_count():
+    with pytest.raises(InputError, match="is too long: end the range"):
+        search(farm, range(1, 10**30), "mean_response_time", below=2)
+
+
+def test_the_sentence_tells_a_value_from_the_bound():
+    results = [result_of(1 - 10.0**-digits) for digits in (6, 8)]
+    answer = search(results.__getitem__, range(2), "g", above=0.9999999)
+    assert "at least 0.9999999: it gives 0.99999999, where 0 gives 0.999999." in answer.sentence()
+
+
 def test_a_percentile():
     """The response time is exponential with rate 1 - 40 / servers."""
     answer = search(farm, range(60, 200), "response_time_p99.9", below=12, method="mean_field")

@@ -165,7 +165,7 @@ def test_the_derivative_in_a_very_fast_rate_takes_few_steps(fast, monkeypatch):
         assert len(steps) < 500
 
     monkeypatch.setattr(
-        sys.modules["hetsim.decisions.derivatives.sensitivity"], "progress_bar", lambda *_: nullcontext(count_step)
+        sys.modules["hetsim.decisions.derivatives.sensitivity"], "watched", lambda *_, **__: nullcontext(count_step)
     )
     rules = [Rule(Move("a", "b"), rate="f"), Rule(Move("b", "a"), rate=fast), Rule(Move("b", "c"))]
     model = Model(["a", "b", "c"], rules, "a", counts=[50], parameters={"f": fast}, observables={"c": Observable("c")})
@@ -295,6 +295,99 @@ def test_a_tie_in_a_policy_has_a_caveat(method):
 
     assert "not smooth" in caveat([1, 2, 2])
     assert "not smooth" not in caveat([1, 2, 3])
+
+
+def switch(rate, count=1, extra=(), **parameters):
+    """Objects that go on at a rate u and off at the rate 1. In steady state a share u / (1 + u) is on."""
+    where = {"B": Watch("on")}
+    rules = [Rule(Move("off", "on"), rate=rate, where=where), Rule(Move("on", "off")), *extra]
+    observables = {"on": Observable("on")}
+    return Model(["off", "on"], rules, "off", counts=[count], parameters=parameters, observables=observables)
+
+
+EVERY_METHOD = pytest.mark.parametrize("method", ["mean_field", "refined", "exact"])
+AWKWARD = {
+    "a tiny term": (switch("1 + r", r=1e-12), 1 / 4),
+    "a far tinier one": (switch("1 + r", r=1e-40), 1 / 4),
+    "a tiny weight": (switch("1", extra=[Rule(Move("off", "on", "r"))], r=1e-12), 1 / 4),
+    "both weight and rate": (switch("1 + r", extra=[Rule(Move("off", "on", "r"))], r=0.0), 1 / 2),
+    "a rate of zero": (switch("r", r=0.0), 1),
+    "the upper end of a range": (switch("1 - r", r=1.0), -1),
+    "a rise from a kink at zero": (switch("1 + abs(r)", r=0.0), 1 / 4),
+    "beside a kink": (switch("min(r, 1)", r=0.99999), 1 / 4),
+    "beyond a kink": (switch("min(r, 1)", r=1.03), 0),
+    "beside an infinite slope": (switch("(1 + sqrt(0 * B)) * r", r=1.0), 1 / 4),
+}
+
+
+@EVERY_METHOD
+@pytest.mark.parametrize("case", AWKWARD)
+def test_a_number_at_an_awkward_value(case, method):
+    model, slope = AWKWARD[case]
+    found = sensitivity(model, "on", "r", method=method)
+    assert found.value == pytest.approx(slope, rel=1e-4, abs=1e-9)
+    assert found.caveat == found.estimate.caveat
+
+
+@EVERY_METHOD
+def test_a_formula_of_the_state_that_is_switched_off(method):
+    """To first order, k adds the flow k E[B (n - B)] / n. Only the mean field leaves out the variance n / 4 of B."""
+    extra = Rule(Move("off", "on"), rate="k * B / 100", where={"B": Watch("on")})
+    found = sensitivity(switch("1", 100, [extra], k=0.0), "on", "k", method=method)
+    assert found.value == pytest.approx(12.5 if method == "mean_field" else 12.375, rel=1e-4)
+
+
+@EVERY_METHOD
+def test_a_schedule_that_pauses(method):
+    """From time 1, p' = r (1 - p) - p. So dp(2)/dr is the integral of (1 - p(t)) exp(t - 2), with r = 0."""
+    at_the_pause = (1 - np.exp(-2)) / 2
+    found = sensitivity(switch("r", 100, r=Schedule([0, 1], [1.0, 0.0])), "on", "r", [2], method, "all")
+    assert found.value[0, 1] == pytest.approx(100 * (1 - np.exp(-1) - at_the_pause / np.e), rel=1e-4)
+    assert found.caveat is None
+
+
+@EVERY_METHOD
+@pytest.mark.parametrize("times", [None, [30]])
+def test_a_kink_gives_the_slope_from_each_side(method, times):
+    caveat = sensitivity(switch("min(r, 1)", r=1.0), "on", "r", times, method).caveat
+    assert "the slope is 0.25 from the left and 0 from the right" in caveat
+
+
+@EVERY_METHOD
+def test_an_infinite_slope_has_a_caveat(method):
+    assert "not smooth in r" in sensitivity(switch("1 + sqrt(r)", r=0.0), "on", "r", method=method).caveat
+
+
+def test_only_the_mean_field_resolves_a_steep_slope_at_a_tiny_value():
+    model = switch("1 + sqrt(r)", r=1e-20)
+    assert sensitivity(model, "on", "r").value == pytest.approx(1e10 / 8, rel=1e-6)
+    assert "cannot tell from 0" in sensitivity(model, "on", "r", method="exact").caveat
+
+
+@pytest.mark.parametrize("weights", [1.0, [1.0]])
+def test_a_steady_state_on_a_kink_has_a_caveat(weights):
+    rules = [Rule(Move("off", "on", "r"), rate="1 + max(B - 50, 0) / 100", where={"B": Watch("on")}), Rule(Move(1, 0))]
+    model = Model(["off", "on"], rules, "off", counts=[100], parameters={"r": weights})
+    assert "not smooth in r" in sensitivity(model, "state_shares[on]", "r").caveat
+
+
+def test_a_capped_rate_follows_its_parameter():
+    """Below B = 1 the mean field repairs at the rate r B, so B = 1 / (1 + r)."""
+    rules = [Rule(Move("up", "down")), Rule(Move("down", "up"), rate="r / B", where={"B": Watch("down")})]
+    model = Model(["up", "down"], rules, "up", n=1, parameters={"r": 3.0})
+    assert sensitivity(model, "state_shares[down]", "r").value == pytest.approx(-1 / 16, rel=1e-4)
+
+
+def test_one_schedule_under_two_names_has_a_derivative_in_each():
+    sawtooth = Schedule([0, 1, 2], [0.5, 1, 3], linear=True, period=2)
+    model = switch("a * b**2", a=sawtooth, b=sawtooth)
+    by_adjoint, exactly = (sensitivity(model, "on", "a", [3.5], method, "all") for method in ("mean_field", "exact"))
+    assert by_adjoint.estimate.value == pytest.approx(exactly.estimate.value, rel=1e-6)
+    np.testing.assert_allclose(by_adjoint.value, exactly.value, rtol=1e-4)
+
+
+def test_a_later_observable_follows_its_named_weights():
+    assert_agrees(fleet().then(1, fleet()).with_observables(idle=Observable("down", "skill")), "idle", "skill", [2])
 
 
 def test_a_steady_state_that_jumps_has_no_derivative_there():

@@ -242,7 +242,7 @@ class Switching(Compilable):
                 raise InputError(f"Observable {name!r} changes its number of entries: give the later one another name.")
             merged[name] = in_turn([own.get(name, having[0]) for own in by_regime], list(gates.values()))
         if any(isinstance(getattr(given, "weights", None), str) for given in self.own_observables.values()):
-            translator.values = self.parameters
+            translator.values = {name: Traced(own) if name == traced else own for name, own in self.parameters.items()}
         return Compiled(self._with_observables(self._without_observables(translator), translator, merged), translator)
 
     def _flow(self, flow: Flow, system: System, translator: Translator) -> Any:

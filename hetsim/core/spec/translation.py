@@ -8,6 +8,7 @@ To find derivatives, one parameter may come as `Traced`. Then `plain(value)` giv
 `like(value, numbers)` carries the trace over to numbers that were made from it. Otherwise neither changes anything.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -210,6 +211,8 @@ class Translator:
         watches, schedules = dict[str, Watch](), dict[str, Schedule]()
 
         def look_up(name: str) -> Step:
+            if name not in known:  # as in Python, the micro sign and the Greek mu are one letter
+                name = next((own for own in known if _normal_form(own) == _normal_form(name)), name)
             if name not in known:
                 error = unknown("name in its rate:", name, known)
                 raise InputError(f"{error} A formula's names are given in where, or are the model's parameters.")
@@ -294,6 +297,10 @@ def clocks_of(rules: Sequence[Rule], states: Sequence[str], values: Mapping[str,
                     law = values[law]
                 clocks[state_index(rule.moves[0].source, states)].append(as_law("duration", law).clock())
     return clocks
+
+
+def _normal_form(name: Any) -> str:
+    return unicodedata.normalize("NFKC", str(name))
 
 
 def _label(rule: Rule, position: int) -> str:

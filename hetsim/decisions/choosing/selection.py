@@ -16,9 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.compare.difference import UNSEEN_PARTINGS, WIDEST
-from hetsim.compare.difference import _by_replica as by_replica
-from hetsim.compare.difference import _stretches as stretches
+from hetsim.compare.difference import UNSEEN_PARTINGS, WIDEST, by_replica, stretches
 from hetsim.compare.tolerance import Tolerance
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate

@@ -55,7 +55,7 @@ def in_steady_state(partials: Partials, objective: Objective, x: Array, reach: R
     return _partial_sum(partials, functionals)
 
 
-def over_time(partials: Partials, objective: Objective, times: Array, report: Callable[[float], None]) -> Array:
+def over_time(sweep: BackwardSweep, times: Array, report: Callable[[float], None]) -> Array:
     """dg(T)/dtheta = g_theta + the integral from 0 to T of lambda . f_theta, for each output time T.
 
     Here lambda' = -J^T lambda, backwards from lambda(T) = g_x. A cumulative objective is the integral of g up to T.
@@ -67,8 +67,7 @@ def over_time(partials: Partials, objective: Objective, times: Array, report: Ca
     Returns:
         The gradients, (time, `partials.size`).
     """
-    sweep = BackwardSweep(partials, objective, float(times[-1]))
-    system = partials.system
+    partials, objective, system = sweep.partials, sweep.objective, sweep.partials.system
     state = Adjoints(np.zeros((0, system.rows, system.states)), np.zeros((0, partials.size)))
     direct = np.zeros((len(times), partials.size))  # g_theta
     output_at = {time: output for output, time in enumerate(times.tolist())}

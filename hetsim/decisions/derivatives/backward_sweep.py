@@ -16,8 +16,9 @@ from scipy.integrate import RK45
 
 from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
-from hetsim.approx.integration.bdf import StructuredBDF
+from hetsim.approx.integration.bdf import BDF
 from hetsim.approx.integration.ode import Ode
+from hetsim.approx.integration.stiffness import implicit_pays
 from hetsim.core.spec.schedule import before
 from hetsim.decisions.derivatives.functionals import WeightedFlow
 from hetsim.decisions.derivatives.objectives import Objective
@@ -39,10 +40,6 @@ SAMPLES, SMALL_SHARE = 6, 1e-3
 followed to all its digits. The end of an outbreak would otherwise take most of the steps, and add nothing."""
 NEGLIGIBLE = 1e-30
 """The least scale of any unknown, for when no guess is at hand."""
-STIFF_STEPS = 300
-"""An explicit solver that is held back by stability hands over to the implicit one if it has this many steps to go."""
-STIFFNESS_CHECKED_EVERY = 10
-"""The check for that builds a Jacobian, so it is made once in this many steps."""
 
 
 class Adjoints(NamedTuple):
@@ -122,22 +119,21 @@ class BackwardSweep:
         def jacobian(negative_time: float, flat: Array) -> Any:  # the solver needs only its resolvent
             return _SweepJacobian(drift_at(negative_time), self.partials, state)
 
+        def fastest_rate() -> float:
+            return drift_at(solver.t).jacobian.fastest_rate()
+
         first_step = min(self.last_step or self._longest_step(late) / MOST_FORWARD_STEPS, late - early)
         solver: Any = RK45(slope, -late, state.flat(), -early, rtol=TOLERANCE, first_step=first_step)
-        steps = 0
         while solver.status == "running":
             solver.atol = self._tolerances(state, solver)
             solver.max_step = self._longest_step(-solver.t)
             if (failure := solver.step()) is not None:
                 raise SolverError(f"The derivatives could not be followed back past time {-solver.t:g}: {failure}")
             report(1 + solver.t / self.end)
-            steps += 1
             if isinstance(solver, RK45):
                 self.last_step = solver.h_abs
-                if steps % STIFFNESS_CHECKED_EVERY == 0 and self._is_stiff(solver, drift_at(solver.t)):
-                    solver = StructuredBDF(
-                        slope, solver.t, solver.y, -early, jacobian=jacobian, rtol=TOLERANCE, atol=solver.atol
-                    )
+                if implicit_pays(solver.step_size, -early - solver.t, fastest_rate):
+                    solver = BDF(slope, solver.t, solver.y, -early, jacobian=jacobian, rtol=TOLERANCE, atol=solver.atol)
         return state.like(solver.y)
 
     def _guess_integral(self, adjoint: Array, end: float) -> float:
@@ -162,12 +158,6 @@ class BackwardSweep:
         """The longest step back from `time`; see `MOST_FORWARD_STEPS`."""
         earliest = np.searchsorted(self.path.times, time) - MOST_FORWARD_STEPS
         return max(time - float(self.path.times[earliest]), SHORT_SHARE * self.end) if earliest > 0 else np.inf
-
-    @staticmethod
-    def _is_stiff(solver: RK45, drift: Drift) -> bool:
-        """Whether many steps are left, and their length is set by the fastest rate and not by accuracy."""
-        many_left = solver.t_bound - solver.t > STIFF_STEPS * solver.step_size
-        return bool(many_left and solver.step_size * drift.jacobian.fastest_rate() > 1)
 
 
 class _SweepJacobian(NamedTuple):

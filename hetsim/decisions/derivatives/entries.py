@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,18 +21,8 @@ from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, unknown
 
 STEP = math.pi * 2e-5
-"""The relative step of a finite difference. Its own error is of order STEP^2, and it magnifies a solver's error of
-1e-10 to about 1e-6. It is irrational, so that a whole number never steps to another whole number."""
-
-STENCILS = (((-1, -0.5), (1, 0.5)), ((0, -1.5), (1, 2.0), (2, -0.5)), ((0, 1.5), (-1, -2.0), (-2, 0.5)))
-"""Differences of second order, as (steps, coefficient): the central one, and the two for the ends of a range."""
-
-
-class Nearby(NamedTuple):
-    """One term of a finite difference: the derivative is the sum over terms of `coefficient` times a model's value."""
-
-    coefficient: float
-    model: Model
+"""The first relative step of a finite difference. Its own error is of order STEP^2, and it magnifies a solver's error
+of 1e-10 to about 1e-6. It is irrational, so that a whole number never steps to another whole number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +83,35 @@ class Entries:
 
     def require_derivative(self) -> None:
         """Raise an InputError if the parameter is a whole number, or sets something other than rates and weights."""
-        if not self.is_array:
-            self.difference(0)
-        elif not is_traced(self.model.traced_system(self.name, 0)):
-            raise no_derivative(self.name, self.model.parameters[self.name])
+        if self.is_array and is_traced(self.model.traced_system(self.name, 0)):
+            return
+        for change in () if self.is_array else (self.step(0), -self.step(0)):
+            with suppress(InputError):
+                self.moved(0, change)
+                return
+        raise no_derivative(self.name, self.model.parameters[self.name])
+
+    def traceable(self) -> "Entries | None":
+        """The parameter in a form that the adjoint method can follow, or None if it has none.
+
+        A number in a rate or a formula becomes a constant schedule. One that is a weight is given to each object. Its
+        derivative is then the sum of those in the new entries.
+        """
+        if self.shape:
+            return self
+        if isinstance(self.model.parameters[self.name], PhaseType):
+            return None
+        for stand_in in (Schedule([0], self.values), np.full(self.model.rows, self.values.item())):
+            with suppress(InputError):
+                entries = Entries.of(self.model.replace(**{self.name: stand_in}), self.name)
+                entries.require_derivative()
+                return entries
+        return None
+
+    def label(self, entry: int) -> str:
+        """Such as "service_rates[old]", or the name alone for a single number."""
+        names = self.names()
+        return self.name if names is None else f"{self.name}[{names[entry]}]"
 
     def names(self) -> tuple[str, ...] | None:
         """A name for each entry, or None for a single number."""
@@ -145,7 +160,7 @@ class Entries:
         old = self.model.parameters[self.name]
         new: Any
         if isinstance(old, Schedule):
-            new = Schedule(old.times, values, linear=old.linear, period=old.period)
+            new = _with_values(old, values)
         elif isinstance(old, PhaseType):
             new = PhaseType(old.initial, old.generator * (old.mean / values.item()))
         elif sparse.issparse(old):
@@ -158,23 +173,9 @@ class Entries:
         """The step for one entry. An entry of 0 takes its scale from the others."""
         return STEP * float(abs(self.values[entry]) or abs(self.values).max() or 1.0)
 
-    def difference(self, entry: int) -> list[Nearby]:
-        """The terms of a finite difference in one entry.
-
-        Raises:
-            InputError: If the model refuses values on both sides, as it does for a whole number.
-        """
-        step = self.step(entry)
-        direction = step * (np.arange(len(self.values)) == entry)
-        for stencil in STENCILS:
-            with suppress(InputError):
-                return [
-                    Nearby(
-                        coefficient / step, self.model_with(self.values + steps * direction) if steps else self.model
-                    )
-                    for steps, coefficient in stencil
-                ]
-        raise no_derivative(self.name, self.model.parameters[self.name])
+    def moved(self, entry: int, change: float) -> Model:
+        """The model in which one entry has changed by this much."""
+        return self.model_with(self.values + change * (np.arange(len(self.values)) == entry))
 
     def _labels(self, count: int) -> tuple[str, ...]:
         labels = self.model.labels
@@ -184,6 +185,20 @@ class Entries:
         of_rows = self._labels(shape[0])
         of_columns = of_rows if shape[0] == shape[1] else range(shape[1])
         return tuple(f"{of_rows[row]}, {of_columns[column]}" for row, column in zip(rows.tolist(), columns.tolist()))
+
+
+def _with_values(schedule: Schedule, values: Array) -> Schedule:
+    """The schedule with other values. A linear one that jumps at the end of its period keeps that jump."""
+
+    def rebuilt(values: Array) -> Schedule:
+        return Schedule(schedule.times, values, linear=schedule.linear, period=schedule.period)
+
+    new = rebuilt(values)
+    slopes = new.slopes + (schedule.slopes - rebuilt(schedule.values).slopes)
+    if np.array_equal(slopes, new.slopes):
+        return schedule._replaced(values=new.values, slopes=slopes, _extremes=new.extremes)
+    levels = [*values, values[-1] + slopes[-1] * ((schedule.period or 0) - schedule.times[-1])]
+    return schedule._replaced(values=new.values, slopes=slopes, _extremes=(min(levels), max(levels)))
 
 
 def no_derivative(name: str, value: Any) -> InputError:

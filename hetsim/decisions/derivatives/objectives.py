@@ -14,7 +14,7 @@ from hetsim.core.compiled.system import Jump, System
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import Result
 from hetsim.core.spec.model import Model
-from hetsim.decisions.derivatives.functionals import Functional, ReadObservable, WeightedFlow
+from hetsim.decisions.derivatives.functionals import Functional, Gains, ReadObservable, WeightedFlow
 from hetsim.decisions.derivatives.weight_gradients import WeightGradients
 from hetsim.models.queues.workload import work_survival
 from hetsim.support.arrays import Array
@@ -64,6 +64,8 @@ def objective_of(quantity: Quantity, model: Model, result: Result, system: Syste
 class ResponsePercentile:
     """The `response` time r within which a `share` of the jobs that are accepted at this `time` leave.
 
+    It is for a model that `serves_in_turn`.
+
     A job that brings server k to state s stays for longer than r with some chance S[k, s](r). The percentile solves
 
         F = sum over k, s of (the flow of accepted jobs into k, s) (S[k, s](r) - (1 - share)) = 0.
@@ -91,9 +93,8 @@ class ResponsePercentile:
         own.add_product((speed_vector,), by_speed[None])
         gradients.values[...] += own.values / self._density.sum()
 
-    def value_under(self, terms: Terms) -> Array:
-        nearby = replace(self, system=terms.system)
-        return nearby._flow.value_under(nearby._arrival_drift.terms) / self._density.sum()
+    def schedule_slope(self, gains: Gains) -> Array:
+        return self._flow.schedule_slope(gains) / self._density.sum()
 
     @cached_property
     def _arrival_drift(self) -> Drift:
@@ -103,7 +104,8 @@ class ResponsePercentile:
     @cached_property
     def _flow(self) -> WeightedFlow:
         survival, _ = self._survival
-        return WeightedFlow(self._arrival_drift, lambda terms: (survival[:, _targets(terms)] - (1 - self.share))[None])
+        drift = self._arrival_drift
+        return WeightedFlow(drift, (survival[:, _targets(drift.terms)] - (1 - self.share))[None])
 
     @cached_property
     def _density(self) -> Array:
@@ -130,11 +132,6 @@ class ResponsePercentile:
         busy = work_survival(generator[np.ix_(one_job, one_job)].toarray(), system.states - 1, speeds * self.response)
         survival = np.insert(busy, 0, 0.0, axis=1)
         return survival, -speeds[:, None] * (survival @ generator.T)
-
-
-def has_steady_services(system: System) -> bool:
-    """Whether the servers keep their speeds, as `ResponsePercentile` takes them to. Under `then` they need not."""
-    return all(jump.factor is None for jump in _services(system))
 
 
 def _arrivals(system: System) -> list[Jump]:

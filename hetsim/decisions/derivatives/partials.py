@@ -1,22 +1,27 @@
-"""The partial derivatives of a functional in a parameter, with the probabilities x held fixed.
+"""The exact partial derivatives of a functional in a parameter, with the probabilities x held fixed.
 
-A vector or a matrix is traced through the compiler, so all its entries cost one pass. A single number, or the few
-values of a schedule, may enter constants and formulas in any way. The model is then compiled at nearby values, and the
-functional is differenced between those systems. Neither way solves the mean field again.
+A vector or a matrix is traced through the compiler, so all its entries cost one pass. A schedule enters only through
+formulas, which are differentiated in it. A single number is first made into one of the two; see `Entries.traceable`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hetsim.approx.equations.terms import Terms
+from hetsim.core.compiled.formula import Formula
+from hetsim.core.compiled.functions import KINKED
 from hetsim.core.compiled.system import System
-from hetsim.decisions.derivatives.entries import Entries, Nearby
-from hetsim.decisions.derivatives.functionals import Functional
+from hetsim.core.spec.schedule import SNAP, Schedule
+from hetsim.decisions.derivatives.entries import Entries
+from hetsim.decisions.derivatives.functionals import Functional, Gains
 from hetsim.decisions.derivatives.weight_gradients import WeightGradients, WeightLayout
 from hetsim.support.arrays import Array, group
+
+NUDGE = 1e-7
+"""A kink within this share of a formula's input counts as lying on it. A fixed point is known more closely."""
 
 
 class Merging(NamedTuple):
@@ -65,7 +70,7 @@ class Partials(Protocol):
         """A gradient (size,) as the derivative in each entry of the parameter."""
 
 
-class TracedPartials:
+class WeightPartials:
     """The `Partials` of a vector or a matrix, at a truncation level."""
 
     def __init__(self, entries: Entries, states: int) -> None:
@@ -89,28 +94,79 @@ class TracedPartials:
         return np.sum([self._entries.flat(part) for part in parts], axis=0)
 
 
-class DifferencedPartials:
-    """The `Partials` of a few numbers, each with the terms of its finite difference, at a truncation level."""
+class SchedulePartials:
+    """The `Partials` of a schedule's values, at a truncation level.
 
-    def __init__(self, entries: Entries, differences: list[list[Nearby]], states: int) -> None:
-        own = entries.model.system(states)
-        nearby = [[(term.coefficient, term.model.system(states)) for term in terms] for terms in differences]
-        self.merging = Merging.of([own, *(system for terms in nearby for _, system in terms)])
-        self.system = self.merging.merged(own)
-        self._differences = [
-            [(coefficient, Terms(self.merging.merged(system))) for coefficient, system in terms] for terms in nearby
-        ]
-        of_first_entry, *_ = self._differences
-        _, furthest = of_first_entry[-1]  # its value is not zero, even if the parameter's own is
-        self.support = furthest.system
-        self.size = len(differences)
+    At any time they are the derivative in the schedule's present level, shared among the one or two values that set it.
+
+    Attributes:
+        gains: The schedules in the system that follow the parameter. A built-in model may have scaled it.
+    """
+
+    def __init__(self, entries: Entries, states: int) -> None:
+        self._schedule: Schedule = entries.model.parameters[entries.name]
+        # A copy is told from the same schedule under another name. Raising the copy shows what follows it.
+        rise = float(abs(entries.values).max()) or 1.0
+        own, raised = (entries.model_with(entries.values + change).system(states) for change in (0, rise))
+        pairs = zip(own.schedules, raised.schedules, strict=True)
+        self.gains: Gains = {before: (after.values[0] - before.values[0]) / rise for before, after in pairs}
+        self.merging = Merging.of([own])
+        self.system = self.support = self.merging.merged(own)
+        self.size = len(entries.values)
 
     def of(self, functional: Functional, adjoints: int) -> Array:
-        gradient = np.zeros((adjoints, self.size))
-        for entry, difference in enumerate(self._differences):
-            for coefficient, terms in difference:
-                gradient[:, entry] += coefficient * functional.value_under(terms)
-        return gradient
+        return np.outer(functional.schedule_slope(self.gains), self._shares(functional.time))
 
     def in_entries(self, gradient: Array) -> Array:
         return gradient
+
+    def entries_at_kinks(self, terms: Terms, fields: Array, times: Array) -> Array:
+        """Whether each value sets a level at which a rate has a kink or is capped, among the points (field, point).
+
+        A cap, as that of r / B below B = 1, follows the parameter in a way that its formula does not show.
+        """
+        is_kinked = np.zeros(len(times), bool)
+        for factor, capped, own in zip(self.system.factors, terms.factors, terms.factor_fields):
+            formula, first = factor.formula, len(own)
+            if followers := [first + at for at, schedule in enumerate(formula.schedules) if self.gains[schedule]]:
+                is_kinked |= capped.formula(fields[own], times) < formula(fields[own], times)
+                for jumps in _slope_jumps(formula, fields[own], times, followers):
+                    is_kinked |= jumps
+        return np.any([np.zeros(self.size), *map(self._shares, times[is_kinked])], axis=0)
+
+    def _shares(self, time: float) -> Array:
+        """The derivative of the schedule at this time in each of its values."""
+        schedule, shares = self._schedule, np.zeros(self.size)
+        phase = time * (1 + SNAP) % (schedule.period or np.inf)
+        piece = int(np.searchsorted(schedule.times, phase, "right")) - 1
+        end = schedule.times[piece + 1] if piece + 1 < self.size else schedule.period or np.inf
+        passed = schedule.linear * (phase - schedule.times[piece]) / (end - schedule.times[piece])
+        shares[piece] = 1 - passed
+        shares[(piece + 1) % self.size] += passed
+        return shares
+
+
+def rests_on_a_kink(terms: Terms, x: Array) -> bool:
+    """Whether a fixed point lies where a rate has a kink in what it watches, as min(B, 5) has at B = 5."""
+    fields = np.maximum(terms.fields_at(x), 0)[:, None]
+    return any(
+        jumps.any()
+        for factor, own in zip(terms.system.factors, terms.factor_fields)
+        if any(op in KINKED for op, _ in factor.formula.steps)
+        for jumps in _slope_jumps(factor.formula, fields[own], np.zeros(1), np.flatnonzero(fields[own]).tolist())
+    )
+
+
+def _slope_jumps(formula: Formula, fields: Array, times: Array, inputs: list[int]) -> Iterator[Array]:
+    """For each of some inputs, which count the fields and then the schedules: at which points the slope in it jumps.
+
+    From an input of 0, only a rise is looked at.
+    """
+    values = np.array([*fields, *(schedule.at(times) for schedule in formula.schedules)])
+    function = formula.in_schedules(len(fields))
+    for at in inputs:
+        below, above = values.copy(), values.copy()
+        below[at] -= NUDGE * abs(values[at])
+        above[at] += NUDGE * abs(values[at]) + np.finfo(float).tiny
+        left, right = (function.jet(side, times, 1).gradient[at] for side in (below, above))
+        yield ~np.isclose(left, right, rtol=NUDGE**0.5, atol=0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.results.caveats import sentence
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.spec.model import Model, as_model
 from hetsim.decisions.derivatives import by_adjoint, by_differences
@@ -16,7 +17,7 @@ from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.errors import HetsimWarning, InputError, unknown
-from hetsim.support.progress import progress_bar
+from hetsim.support.progress import watched
 
 METHODS = ("mean_field", "refined", "exact")
 
@@ -59,7 +60,7 @@ def sensitivity(
     >>> slopes.value.round(4), slopes.top(1)
     (array([-1.    , -0.1111]), ['old'])
     """
-    with progress_bar("Differentiating", None) as report:
+    with watched("The sensitivity", cap="To shorten it, ask for fewer times or objects.") as report:
         request = Request(as_model(model), observable, parameter, checks.times(times), method, objects)
         found = request.solve(report)
     if found.caveat is not None:
@@ -95,7 +96,7 @@ class Request:
         entries, chosen = self.entries, self.chosen
         positions = np.arange(len(entries.values)) if chosen is None else chosen
         with one_blas_thread():
-            if self.method == "mean_field" and by_adjoint.applies(entries, self.quantity):
+            if self.method == "mean_field":
                 found = by_adjoint.derivatives(entries, positions, self.quantity, self.times, report)
             else:
                 found = by_differences.derivatives(entries, positions, self.quantity, self.times, self.method, report)
@@ -110,5 +111,5 @@ class Request:
             parameter=entries.name,
             method=self.method,
             times=self.times,
-            caveat=" ".join(filter(None, [found.estimate.caveat, *found.caveats])) or None,
+            caveat=" ".join(filter(None, [found.estimate.caveat, found.caveats and sentence(found.caveats)])) or None,
         )
