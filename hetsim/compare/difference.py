@@ -157,6 +157,3 @@ def by_replica(result: Result, observable: str) -> Array | None:
     ends = np.cumsum([np.size(estimate.value) for estimate in result.observables.values()])
     by_observable = dict(zip(result.observables, np.split(result.details["replicas"], ends, axis=1)))
     return by_observable[observable]
-
-
-_by_replica, _stretches = by_replica, stretches

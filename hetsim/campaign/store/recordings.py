@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
@@ -9,17 +10,20 @@ import numpy as np
 from hetsim.campaign.store import reading
 from hetsim.campaign.store.writing import Writer, write_block
 from hetsim.core.results.result import Events, Trajectory
-from hetsim.sim.engines.base import STATE
-from hetsim.sim.replicas.jobs import Piece
 from hetsim.support.arrays import Array
 from hetsim.support.limits import MAX_OBJECTS
 
+if TYPE_CHECKING:
+    from hetsim.sim.replicas.jobs import Piece
+
+STATE = np.uint16
+"""The type in which a file holds one object's state."""
 EVENT_COLUMNS = {"event_time": float, "event_object": np.uint32, "event_state": STATE}
 """The datasets of the jump log with their types, in the order of a piece's arrays."""
 EVENTS_AT_ONCE = 1 << 20
 """A jump log may not fit in memory, so it is read back in pieces of about 14 MB."""
 
-PieceSource = Callable[[], Iterator[Piece]]
+PieceSource = Callable[[], Iterator["Piece"]]
 """Gives all the recorded pieces, anew each time that it is called."""
 
 
@@ -85,7 +89,7 @@ class _JumpLog:
         self._initial = group.empty("initial", STATE, ["replica", "individual"])
         self._columns = [group.empty(name, dtype, ["event"]) for name, dtype in EVENT_COLUMNS.items()]
 
-    def write(self, piece: Piece) -> None:
+    def write(self, piece: "Piece") -> None:
         if piece.kind == "initial":
             (states,) = piece.arrays
             write_block(self._initial, (piece.replica, 0), states[None])
@@ -120,8 +124,10 @@ def read_events(simulation: h5py.Group, replica: int) -> Events | None:
     return Events(times, objects, states, reading.read(group["initial"], replica))
 
 
-def read_pieces(simulation: h5py.Group) -> Iterator[Piece]:
+def read_pieces(simulation: h5py.Group) -> Iterator["Piece"]:
     """All the recordings, a piece at a time."""
+    from hetsim.sim.replicas.jobs import Piece  # here, so that reading a file does not load the simulator
+
     kept = read_kept(simulation)
     for replica in range(kept.count):
         group = simulation["trajectories"]

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 
@@ -22,10 +22,12 @@ from hetsim.campaign.store.parts import MANIFEST, Parts
 from hetsim.campaign.store.trees import StoredSpecification, result_from_tree, result_tree
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.result import SIMULATION, Events, Result, Trajectory
-from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 from hetsim.sim.replicas.workers import StoppedError
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
+
+if TYPE_CHECKING:
+    from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 
 POINTS_SHARING_AXES = 50
 """An axis lists the arrays that use it in one attribute. With this many points, the list stays within 64 KiB."""
@@ -60,7 +62,7 @@ def load(path: str | os.PathLike[str]) -> Campaign:
 def unfinished_campaign(parts: Parts, manifest: Manifest) -> Campaign:
     """The results that are in the parts of a running or stopped campaign."""
 
-    def sensitivity(index: int) -> Sensitivity | None:
+    def sensitivity(index: int) -> "Sensitivity | None":
         tree = parts.read(manifest.points[index].sensitivity_part)
         return None if tree is None else decisions.sensitivity_from_tree(tree)
 
@@ -70,7 +72,7 @@ def unfinished_campaign(parts: Parts, manifest: Manifest) -> Campaign:
 def _campaign(
     manifest: Manifest,
     read: Callable[[int], Comparison],
-    read_sensitivity: Callable[[int], Sensitivity | None],
+    read_sensitivity: Callable[[int], "Sensitivity | None"],
     complete: bool,
     failures: int = 0,
     read_brief: Callable[[int], Comparison] | None = None,
@@ -172,7 +174,7 @@ class ResultFile:
         read_brief = self.brief if self._has_briefs else None
         return _campaign(self.manifest, self.comparison, self.sensitivity, True, failures, read_brief)
 
-    def sensitivity(self, index: int) -> Sensitivity | None:
+    def sensitivity(self, index: int) -> "Sensitivity | None":
         """The derivatives at one point, if it has any."""
         if self.manifest.points[index].sensitivity is None:
             return None

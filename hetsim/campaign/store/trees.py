@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +14,10 @@ from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.meanings import Meaning
 from hetsim.core.results.remedies import Need, Remedy
 from hetsim.core.results.result import Result
-from hetsim.core.spec.model import Model
 from hetsim.support.arrays import Array
+
+if TYPE_CHECKING:
+    from hetsim.core.spec.model import Model
 
 LONGEST_INLINE = 16
 """A vector up to this length reads well in JSON, and takes less room there than an HDF5 dataset's header."""
@@ -106,7 +108,7 @@ class StoredSpecification(NamedTuple):
     arrays: dict[str, Array | list[str]]
 
     @classmethod
-    def of(cls, model: Model) -> "StoredSpecification":
+    def of(cls, model: "Model") -> "StoredSpecification":
         """Two models that differ only in how their values were typed, such as 1 and 1.0, give the same outline."""
         splitter = _Splitter()
         return cls(splitter.outline(model.specification()), splitter.arrays)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
@@ -11,7 +11,6 @@ from hetsim.compare.orders import Errors
 from hetsim.compare.tolerance import DEFAULT_TOLERANCE, Tolerance
 from hetsim.core.results import remedies
 from hetsim.core.results.quantity import Quantity
-from hetsim.decisions.choosing.answer import Answer
 from hetsim.report import words
 from hetsim.report.figures.points import PointFigures, owners_in
 from hetsim.report.summary import decisions, reservations, trust
@@ -24,6 +23,9 @@ from hetsim.report.summary.trust import Verdict
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.report.tables.full import Table
 from hetsim.support.errors import unknown
+
+if TYPE_CHECKING:
+    from hetsim.decisions.choosing.answer import Answer
 
 
 class Decision(Protocol):
@@ -138,7 +140,7 @@ def _too_rare(quantities: Sequence[Quantity], observables: set[str], study: dict
     return text
 
 
-def _of_search(summary: Summary, campaign: Campaign, answer: Answer, survey: "_Survey") -> Summary:
+def _of_search(summary: Summary, campaign: Campaign, answer: "Answer", survey: "_Survey") -> Summary:
     """A search's points are the candidates that it tried. Its answer replaces their ranking."""
     if not campaign.complete:
         answer = replace(answer, caveat=None)  # why it is not decided is that it has not ended

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hetsim.campaign.results import Campaign
-from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 from hetsim.report.sweep_keys import SweepKeys
+
+if TYPE_CHECKING:
+    from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 
 MAX_POINTS = 10
 """A sweep's table has a row for this many points. The exports have them all."""
@@ -16,7 +18,7 @@ MAX_POINTS = 10
 class SweptSensitivity:
     """What matters most at each of the first points of a sweep. The sentence and the plot are of the first."""
 
-    by_setting: dict[str, Sensitivity]
+    by_setting: dict[str, "Sensitivity"]
 
     @property
     def caveat(self) -> str | None:
@@ -38,13 +40,13 @@ class SweptSensitivity:
         return next(iter(self.by_setting.values())).plot(ax)
 
 
-def sentence_at(place: str, found: Sensitivity) -> str:
+def sentence_at(place: str, found: "Sensitivity") -> str:
     """The sentence of a sensitivity, led by the point at which it was taken."""
     sentence = found.sentence()
     return f"At {place}, {sentence[0].lower()}{sentence[1:]}"
 
 
-def sensitivities(campaign: Campaign, point: int | None) -> Iterator[Sensitivity | SweptSensitivity]:
+def sensitivities(campaign: Campaign, point: int | None) -> Iterator["Sensitivity | SweptSensitivity"]:
     """The derivatives of one `point`, or else of the whole campaign, if there are any."""
     if point is not None or len(campaign) == 1:
         if (found := campaign.sensitivity(point)) is not None:

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import product, repeat
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from hetsim.campaign.store.decisions import answer_tree, sensitivity_tree
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
-from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
+
+if TYPE_CHECKING:
+    from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
 
 COLUMNS = (
     "method",
@@ -68,7 +70,7 @@ def _search_rows(campaign: Campaign, index: int) -> Iterator[list[Any]]:
         yield [answer.method, quantity, "", "", "", int(holds), "", "", "", "", as_text(caveat)]
 
 
-def _sensitivity_rows(found: Sensitivity) -> Iterator[list[Any]]:
+def _sensitivity_rows(found: "Sensitivity") -> Iterator[list[Any]]:
     times = [""] if found.times is None else found.times.tolist()
     objects, caveat = list(map(as_text, found.objects or [""])), as_text(found.caveat or "")
     for kind, values in (("derivative", found.value), ("elasticity", found.elasticity)):
