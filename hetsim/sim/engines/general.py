@@ -20,7 +20,6 @@ from hetsim.sim.engines.families import Family, families_of
 from hetsim.sim.engines.sum_trees import Halts, TreeEngine, TreeState
 from hetsim.sim.engines.thinning import Thinning, ThinningHalts
 from hetsim.sim.engines.uniformization import UniformizedEngine
-from hetsim.sim.engines.varying import VaryingThinning
 from hetsim.support.arrays import Array
 
 THINNING, TREES = range(2)
@@ -90,7 +89,7 @@ class GeneralEngine(Engine):
 
         on_trees = isinstance(inner, TreeState)
         if (system := self._system(state.size)).factors:
-            require_rates(system, inner.work if on_trees else inner.records.work)
+            require_rates(system, inner.work if on_trees else inner.records.box.work)
         method = state.method
         if states.max() < boundary_state(self.model, state.size):  # then it halted because the other method is faster
             method = THINNING if on_trees else TREES
@@ -133,8 +132,7 @@ class GeneralEngine(Engine):
         window = max(WINDOW_AN_OBJECT * self.model.n, LEAST_WINDOW)
         least_fired = math.ceil(window / self._proposals_a_jump(size)) if self._may_switch(size) else 0
         halts = ThinningHalts(boundary_state(self.model, size), window, least_fired)
-        tables: Any = VaryingThinning if system.factors else Thinning
-        kernel = Kernel("thinning", rate, partial(tables.of, system, self._families[size] or [], halts))
+        kernel = Kernel("thinning", rate, partial(Thinning.of, system, self._families[size] or [], halts))
         return UniformizedEngine(kernel, self.model.n, self.timed, restarts=False)
 
     def _trees(self, size: int) -> TreeEngine:

@@ -1,7 +1,8 @@
 """Thinning for any rules: a proposal costs O(1), and takes no branch.
 
 A proposal is a family (see `families.py`) and its participants. The participants' states select an entry of a table,
-which gives the chance that the proposal fires, and the states after it.
+which gives the chance that the proposal fires, and the states after it. A formula lowers that chance; see
+`squeezes.py`.
 """
 
 from typing import Any, NamedTuple
@@ -9,11 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
+from hetsim.core.compiled.bytecode import FAULT, STATUS
 from hetsim.core.compiled.system import System
+from hetsim.sim.engines import squeezes
 from hetsim.sim.engines.base import AHEAD, NO_BOUNDARY, PREFETCH_ABOVE, STATE, Log, log_jump
 from hetsim.sim.engines.counters import add_jumps
 from hetsim.sim.engines.families import CERTAIN, STAYS, Family
 from hetsim.sim.engines.proposals import Proposals, draw
+from hetsim.sim.engines.squeezes import Squeezes
 from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import prefetch
 from hetsim.support.jit import inline
@@ -33,14 +37,15 @@ class ThinningHalts(NamedTuple):
 
 
 class ThinningRecords(NamedTuple):
-    """Each object's state, and how many proposals were made and fired in the present window."""
+    """Each object's state, the proposals that were made and fired in the present window, and any `Box` of formulas."""
 
     states: Array
     tally: Array
+    box: Any
 
 
 class Thinning(NamedTuple):
-    """The step tables of a system without formulas.
+    """The step tables of any system that has families.
 
     Attributes:
         proposals: The tables from which families and participants are drawn.
@@ -53,6 +58,7 @@ class Thinning(NamedTuple):
         distinct: By family, how many participants must be different objects. Empty if no rule needs the check.
         window, least_fired: See `ThinningHalts`.
         boundary: The boundary state, or None, which compiles the check out.
+        formulas: The tables of the formulas, or None, which compiles them out.
     """
 
     proposals: Proposals
@@ -66,6 +72,7 @@ class Thinning(NamedTuple):
     window: int
     least_fired: int
     boundary: int | None
+    formulas: Squeezes | None
 
     @classmethod
     def of(cls, system: System, families: list[Family], halts: ThinningHalts) -> "Thinning":
@@ -82,13 +89,14 @@ class Thinning(NamedTuple):
             chances=chances,
             after=after[:, :, :moving].ravel(),
             totals=_totals(system, families, width),
-            certain=not may_coincide and not (chances % CERTAIN).any(),
+            certain=not (may_coincide or system.factors or (chances % CERTAIN).any()),
             states=uint64(system.states),
             movers=(0,) * moving,
             distinct=np.array([family.distinct for family in families if may_coincide], np.int64),
             window=halts.window,
             least_fired=halts.least_fired,
             boundary=None if halts.boundary == NO_BOUNDARY else halts.boundary,
+            formulas=Squeezes.of(system, families),
         )
 
     @property
@@ -100,7 +108,8 @@ class Thinning(NamedTuple):
         return PARTICIPANTS + len(self.proposals.tables)
 
     def arrange(self, states: Array) -> ThinningRecords:
-        return ThinningRecords(states.astype(STATE), np.zeros(2, np.int64))
+        box = () if self.formulas is None else self.formulas.box(states)
+        return ThinningRecords(states.astype(STATE), np.zeros(2, np.int64), box)
 
     def draw_block(self, records: Any, words: Array, picks: Array) -> None:
         draw(self.proposals, len(records.states), words, picks[FAMILY], picks[PARTICIPANTS:])
@@ -111,15 +120,7 @@ class Thinning(NamedTuple):
         _reject_coincidences(self.distinct, picks)
 
     def serve(self, records: Any, words: Array, picks: Array, steps: range, when: Array, log: Log | None) -> Any:
-        states, fired, halted = records.states, 0, uint64(0)
-        for i in steps:
-            entry = entry_of(self, states, picks, i)
-            fires = picks[UNIFORM, i] < self.chances[entry]
-            fired += fires
-            if take_step(self, self.boundary, states, picks, i, entry, fires, when, log):
-                halted = i + uint64(1)
-                break
-        return end_of_steps(self, records.tally, fired, halted, steps, picks)
+        return _serve(self, self.boundary, self.formulas, records, picks, steps, when, log)
 
     def copy_states(self, records: Any, out: Array) -> None:
         states = records.states
@@ -158,7 +159,55 @@ def _reject_coincidences(distinct: Array, picks: Array) -> None:
 
 
 @inline
-def entry_of(tables: Thinning, states: Array, picks: Array, i: Any) -> Any:
+def _serve(
+    tables: Thinning,
+    boundary: int | None,
+    formulas: Squeezes | None,
+    records: ThinningRecords,
+    picks: Array,
+    steps: range,
+    when: Array,
+    log: Log | None,
+) -> Any:
+    """`Thinning.serve`. Numba drops a test for None only where that is an argument.
+
+    A proposal that does not fire writes the old states back, which is cheaper than a branch.
+    """
+    states, moving, fired, halted = records.states, len(tables.movers), 0, uint64(0)
+    for i in steps:
+        entry = _entry_of(tables, states, picks, i)
+        fires = picks[UNIFORM, i] < tables.chances[entry]
+        if formulas is not None:
+            chance, uniform = float(tables.chances[entry]), float(picks[UNIFORM, i])
+            fires = squeezes.decide(formulas, records.box, picks[FAMILY, i], chance, uniform, when[i])
+            if records.box.work[STATUS, FAULT]:
+                return i + uint64(1)
+        fired += fires
+        old, new = (entry + entry) * uint64(moving), (entry + entry + uint64(fires)) * uint64(moving)
+        if formulas is not None:
+            for role in range(moving):
+                before, after = tables.after[old + uint64(role)], tables.after[new + uint64(role)]
+                squeezes.move(formulas, records.box, picks[PARTICIPANTS + role, i], before, after)
+        if log is not None:
+            add_jumps(log.counters.running, tables.totals, entry, fires)
+            for role in range(moving if fires else 0):
+                if tables.after[new + uint64(role)] != tables.after[old + uint64(role)]:
+                    log_jump(log, when[i], picks[PARTICIPANTS + role, i], tables.after[new + uint64(role)])
+        # Those that move come first and are written last, so a witness that is the same object cannot undo a move.
+        at_boundary = False
+        for back in range(moving):
+            role = moving - 1 - back
+            states[picks[PARTICIPANTS + role, i]] = state = tables.after[new + uint64(role)]
+            if boundary is not None:
+                at_boundary |= state >= boundary
+        if at_boundary:
+            halted = i + uint64(1)
+            break
+    return _end_of_steps(tables, records.tally, fired, halted, steps, picks)
+
+
+@inline
+def _entry_of(tables: Thinning, states: Array, picks: Array, i: Any) -> Any:
     """The table entry of proposal i: its family and its participants' states, as the digits of one number."""
     width = len(tables.proposals.tables)
     if len(states) > PREFETCH_ABOVE and i + AHEAD < uint64(picks.shape[1]):
@@ -171,41 +220,7 @@ def entry_of(tables: Thinning, states: Array, picks: Array, i: Any) -> Any:
 
 
 @inline
-def take_step(
-    tables: Thinning,
-    boundary: int | None,
-    states: Array,
-    picks: Array,
-    i: Any,
-    entry: Any,
-    fires: Any,
-    when: Array,
-    log: Log | None,
-) -> bool:
-    """Write the movers' states after proposal i, and return whether one has reached the boundary.
-
-    A proposal that does not fire writes the old states back, which is cheaper than a branch.
-    """
-    moving, at_boundary = len(tables.movers), False
-    new = (entry + entry + uint64(fires)) * uint64(moving)
-    if log is not None:
-        add_jumps(log.counters.running, tables.totals, entry, fires)
-        old = new - uint64(moving)
-        for role in range(moving if fires else 0):
-            if tables.after[new + uint64(role)] != tables.after[old + uint64(role)]:
-                log_jump(log, when[i], picks[PARTICIPANTS + role, i], tables.after[new + uint64(role)])
-    # Those that move come first and are written last, so a witness that is the same object cannot undo a move.
-    for back in range(moving):
-        role = moving - 1 - back
-        state = tables.after[new + uint64(role)]
-        states[picks[PARTICIPANTS + role, i]] = state
-        if boundary is not None:
-            at_boundary |= state >= boundary
-    return at_boundary
-
-
-@inline
-def end_of_steps(tables: Thinning, tally: Array, fired: int, halted: Any, steps: Any, picks: Array) -> Any:
+def _end_of_steps(tables: Thinning, tally: Array, fired: int, halted: Any, steps: Any, picks: Array) -> Any:
     """Count the proposals that fired, and return what `serve` does: 0, or the step after which to halt.
 
     The yield is judged only at the end of a block, so the decision does not depend on the output times.

@@ -152,18 +152,22 @@ def samples_a_replica(replicas: int) -> int:
 def batch_size(plan: Plan, stage: Stage) -> int:
     """The number of replicas that make one sample together, and so must share a job.
 
-    Short steady-state replicas share the cost of Python, as far as their snapshots fit in a few blocks. The number
-    never depends on the workers, so that the sums do not. It is small where replicas may be added later.
+    Short steady-state replicas share the cost of Python. The number never depends on the workers, so that the sums do
+    not. It is small where replicas may be added later.
     """
     if plan.settings.times is not None:
         return plan.control.batch if isinstance(plan.control, PathControl) else 1
-    if plan.reducer.holds_counts and len(plan.model.truncation_levels) > 1:  # such snapshots differ in shape
-        return 1
-    count = Grid.of(stage, plan.model.n).count
-    by_memory = 8 * BLOCK_ENTRIES / (count * plan.starts.initial.nbytes)
+    count, by_memory = Grid.of(stage, plan.model.n).count, replicas_held(plan, stage)
     by_work = work.done_in(GROUP_SECONDS) / plan.choice.replica_work(stage.span * plan.scales.step_rate, count)
     most = STEADY_REPLICAS if plan.settings.has_targets else STEADY_REPLICAS // 4
     return 2 ** int(math.log2(max(min(by_memory, by_work, most), 1)))
+
+
+def replicas_held(plan: Plan, stage: Stage) -> int:
+    """The number of steady-state replicas whose snapshots fit in one array that takes the room of four blocks."""
+    if plan.reducer.holds_counts and len(plan.model.truncation_levels) > 1:  # such snapshots differ in shape
+        return 0
+    return 8 * BLOCK_ENTRIES // (Grid.of(stage, plan.model.n).count * plan.starts.initial.nbytes)
 
 
 def first_stage(plan: Plan) -> Stage:

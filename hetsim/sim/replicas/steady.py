@@ -9,7 +9,7 @@ from hetsim.core.compiled.system import ONES, System
 from hetsim.core.results.intervals import ROUNDING
 from hetsim.sim.control.over_time import PathControl
 from hetsim.sim.planning.plan import Plan
-from hetsim.sim.planning.stages import Grid, Stage, batch_size
+from hetsim.sim.planning.stages import Grid, Stage, batch_size, replicas_held
 from hetsim.sim.replicas.jobs import Job, Runner
 from hetsim.sim.replicas.samples import Estimates, MixingEvidence, Sample
 from hetsim.sim.snapshots import kernels
@@ -43,7 +43,7 @@ class SteadySums:
         basins_visited: For each attractor, whether a segment has ended in its basin.
         segment_ends: The totals as they stood at the end of each segment.
         first_half: The observables' estimates at half time.
-        held: In a group of several replicas, the snapshots that wait for the last of them, (snapshot, replica, ...).
+        held: The snapshots that wait for the end of the group's last replica, (snapshot, replica, ...).
     """
 
     basins_visited: Array
@@ -58,8 +58,8 @@ class SteadySums:
 class SteadyRunner(Runner):
     """A group of replicas gives one sample. A lone replica gives one for each of its batches.
 
-    The short replicas of a group run one after another, and are then summed side by side, one segment at a time. A long
-    replica is a group by itself, and is summed as it runs.
+    The short replicas of a group run one after another, and are then summed side by side, one segment at a time. A
+    replica with too many snapshots to hold is a group by itself, and `streams`: it is summed as it runs.
     """
 
     def __init__(self, plan: Plan, stage: Stage, job: Job) -> None:
@@ -68,6 +68,7 @@ class SteadyRunner(Runner):
         self.control, self.pooled = plan.control, plan.pooled
         self.least_states = self.control.states if self.control else 0
         self.grid, self.batch = Grid.of(stage, self.model.n), batch_size(plan, stage)
+        self.streams = stage.lone or not replicas_held(plan, stage)
 
     @property
     def sums(self) -> SteadySums:
@@ -79,15 +80,14 @@ class SteadyRunner(Runner):
         if job.sums is None:
             visits = np.zeros((min(self.batch, job.stop - job.replica), 0, self.pooled.columns))
             job.sums = SteadySums(np.zeros(len(self.plan.starts.attractors), bool), visits)
-        alone = len(self.sums.visits) == 1
-        stop = (job.snapshot // grid.segment_length + 1) * grid.segment_length if alone else grid.count
+        stop = (job.snapshot // grid.segment_length + 1) * grid.segment_length if self.streams else grid.count
         taken = self.take_snapshots(grid.times(job.snapshot, min(job.snapshot + len(self.block), stop)), self.block)
         if not len(taken):
             return
         if self.recorded:
             self._record_thinned(taken)
         job.snapshot += len(taken)
-        (self._add if alone else self._hold)(taken, job.snapshot)
+        (self._add if self.streams else self._hold)(taken, job.snapshot)
         if job.snapshot == grid.count:
             self.end_replica()
 

@@ -1,4 +1,4 @@
-"""Thinning for rules whose rates have formulas or schedules.
+"""Deciding thinning's proposals under formulas and schedules, mostly by a squeeze between two bounds.
 
 A family's proposals come at the ceiling of its formula. While the fields stay in a box, the formula lies between two
 bounds. A uniform draw below the lower or above the upper one decides the proposal as the true value would, so only a
@@ -9,25 +9,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint64
 
 from hetsim.core.compiled import bytecode
-from hetsim.core.compiled.bytecode import FAULT, HIGH, HORIZON, LOW, POINT, STATUS, Bytecode
+from hetsim.core.compiled.bytecode import HIGH, HORIZON, LOW, POINT, STATUS, Bytecode
 from hetsim.core.compiled.system import System
-from hetsim.sim.engines.base import Log
 from hetsim.sim.engines.families import Family
-from hetsim.sim.engines.thinning import (
-    FAMILY,
-    PARTICIPANTS,
-    UNIFORM,
-    Thinning,
-    ThinningHalts,
-    end_of_steps,
-    entry_of,
-    take_step,
-)
 from hetsim.support.arrays import Array
-from hetsim.support.jit import inline, kernel
+from hetsim.support.jit import inline, subroutine
 
 WINDOW_STEPS = 512
 """Bounds on a schedule serve for about this many steps, beside which finding them costs little."""
@@ -35,28 +23,24 @@ FIXED_POINT_BITS = 61
 """A field's largest value takes this many bits, which leaves an int64 room for the box above it."""
 
 
-class VaryingRecords(NamedTuple):
-    """What `VaryingThinning` keeps of a replica.
+class Box(NamedTuple):
+    """What a replica keeps for its formulas.
 
     Attributes:
-        states, tally: As in `ThinningRecords`.
         fields: (LOW, HIGH or POINT, field): each field's box and its present value, in fixed point.
         shares: (LOW or HIGH, family): bounds on the family's formula, as shares of its ceiling.
         work: The bytecode's workspace.
     """
 
-    states: Array
-    tally: Array
     fields: Array
     shares: Array
     work: Array
 
 
-class VaryingThinning(NamedTuple):
-    """The step tables of a system with formulas.
+class Squeezes(NamedTuple):
+    """The tables of a system's formulas.
 
     Attributes:
-        plain: The tables with every formula at its ceiling.
         code: The formulas.
         formulas, ceilings: By family, the number of its formula (or -1), and that formula's upper bound.
         weights: (field, object): what an object adds to a field, in fixed point.
@@ -66,7 +50,6 @@ class VaryingThinning(NamedTuple):
         window: The time for which the bounds on a schedule are used.
     """
 
-    plain: Thinning
     code: Bytecode
     formulas: Array
     ceilings: Array
@@ -77,17 +60,17 @@ class VaryingThinning(NamedTuple):
     window: float
 
     @classmethod
-    def of(cls, system: System, families: list[Family], halts: ThinningHalts) -> "VaryingThinning":
-        """The tables for a system with one row an object."""
+    def of(cls, system: System, families: list[Family]) -> "Squeezes | None":
+        """The tables for a system with one row an object, or None if it has no formulas."""
         fields, code = bytecode.factor_fields(system), Bytecode.of_factors(system)
-        assert code is not None
+        if code is None:
+            return None
         real_weights = system.weights[[field.weights for field in fields]]
         totals = real_weights.sum(axis=1) + 1e-200  # a field of zeros still needs a logarithm
         quanta = 2.0 ** (np.ceil(np.log2(totals)) - FIXED_POINT_BITS)
         weights = np.ascontiguousarray(np.rint(real_weights / quanta[:, None]), np.int64)
         watched = np.array([np.isin(np.arange(system.states), field.states) for field in fields], np.int64)
         return cls(
-            plain=Thinning.of(system, families, halts)._replace(certain=False),
             code=code,
             formulas=np.array([system.factors.index(c.factor) if c.factor else -1 for c in families]),
             ceilings=np.array([family.ceiling for family in families]),
@@ -98,68 +81,38 @@ class VaryingThinning(NamedTuple):
             window=WINDOW_STEPS / sum(family.rates.max() for family in families),
         )
 
-    @property
-    def draws(self) -> int:
-        return self.plain.draws
-
-    @property
-    def picks(self) -> int:
-        return self.plain.picks
-
-    def arrange(self, states: Array) -> VaryingRecords:
+    def box(self, states: Array) -> Box:
+        """The records for objects in these states. The bounds are found at the first proposal."""
         fields = np.tile((self.weights * self.watched[:, states]).sum(axis=1), (3, 1))
-        shares = np.ones((2, len(self.formulas)))
-        return VaryingRecords(*self.plain.arrange(states), fields, shares, bytecode.new_work(self.code))
-
-    def draw_block(self, records: Any, words: Array, picks: Array) -> None:
-        self.plain.draw_block(records, words, picks)
-
-    def serve(self, records: Any, words: Array, picks: Array, steps: range, when: Array, log: Log | None) -> Any:
-        states, tally, fields, shares, work = records
-        plain, fired, halted = self.plain, 0, uint64(0)
-        horizon = work[STATUS, HORIZON]
-        for i in steps:
-            if when[i] >= horizon:
-                horizon = _renew_bounds(self, fields, shares, work, when[i])
-            entry, family = entry_of(plain, states, picks, i), picks[FAMILY, i]
-            chance, draw = float(plain.chances[entry]), float(picks[UNIFORM, i])
-            fires = draw < chance * shares[LOW, family]
-            if fires != (draw < chance * shares[HIGH, family]):
-                fires = draw < chance * _true_share(self, fields, work, family, when[i])
-                if work[STATUS, FAULT]:
-                    return i + uint64(1)
-            fired += fires
-            if _update_fields(self, fields, picks, i, entry, fires):
-                horizon = -math.inf
-            if take_step(plain, plain.boundary, states, picks, i, entry, fires, when, log):
-                halted = i + uint64(1)
-                break
-        work[STATUS, HORIZON] = horizon
-        return end_of_steps(plain, tally, fired, halted, steps, picks)
-
-    def copy_states(self, records: Any, out: Array) -> None:
-        self.plain.copy_states(records, out)
+        return Box(fields, np.ones((2, len(self.formulas))), bytecode.new_work(self.code))
 
 
 @inline
-def _update_fields(tables: VaryingThinning, fields: Array, picks: Array, i: Any, entry: Any, fires: Any) -> bool:
-    """Add what proposal i changes to each field, and return whether one has left its box."""
-    after, moving = tables.plain.after, uint64(len(tables.plain.movers))
-    old = (entry + entry) * moving
-    new, outside = old + moving * uint64(fires), False
+def decide(tables: Squeezes, box: Box, family: Any, chance: float, draw: float, now: float) -> bool:
+    """Whether a proposal fires, given its `chance` with the formula at its ceiling, and a uniform `draw`."""
+    fields, shares, work = box
+    if now >= work[STATUS, HORIZON]:
+        work[STATUS, HORIZON] = _renew_bounds(tables, fields, shares, work, now)
+    fires = draw < chance * shares[LOW, family]
+    if fires != (draw < chance * shares[HIGH, family]):
+        fires = draw < chance * _true_share(tables, fields, work, family, now)
+    return bool(fires)
+
+
+@inline
+def move(tables: Squeezes, box: Box, mover: Any, source: Any, target: Any) -> None:
+    """Add one object's move to each field. The bounds end if a field leaves its box."""
+    fields, outside = box.fields, False
     for field in range(len(tables.units)):
-        total = fields[POINT, field]
-        for role in range(len(tables.plain.movers)):
-            source, target = after[old + uint64(role)], after[new + uint64(role)]
-            change = tables.watched[field, target] - tables.watched[field, source]
-            total += tables.weights[field, picks[PARTICIPANTS + role, i]] * change
-        fields[POINT, field] = total
+        change = tables.watched[field, target] - tables.watched[field, source]
+        fields[POINT, field] = total = fields[POINT, field] + tables.weights[field, mover] * change
         outside |= (total < fields[LOW, field]) | (total > fields[HIGH, field])
-    return outside
+    if outside:
+        box.work[STATUS, HORIZON] = -math.inf
 
 
-@kernel
-def _renew_bounds(tables: VaryingThinning, fields: Array, shares: Array, work: Array, now: float) -> float:
+@subroutine
+def _renew_bounds(tables: Squeezes, fields: Array, shares: Array, work: Array, now: float) -> float:
     """Put a new box around the fields, bound the formulas on it, and return the time until which the bounds hold."""
     schedules = len(tables.code.periods)
     for field in range(len(tables.units)):
@@ -183,7 +136,7 @@ def _renew_bounds(tables: VaryingThinning, fields: Array, shares: Array, work: A
 
 
 @inline
-def _true_share(tables: VaryingThinning, fields: Array, work: Array, family: Any, time: float) -> float:
+def _true_share(tables: Squeezes, fields: Array, work: Array, family: Any, time: float) -> float:
     """The present value of a family's formula, as a share of its ceiling."""
     for field in range(len(tables.units)):
         work[POINT, len(tables.code.periods) + field] = fields[POINT, field] * tables.units[field]
