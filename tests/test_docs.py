@@ -36,6 +36,12 @@ def test_python_examples_print_what_they_show(page, here):
     pyplot.close("all")
 
 
+def test_the_tutorial_fits_the_page():
+    """The site's column holds 88 characters of code."""
+    tutorial = ROOT / "docs" / "tutorial.md"
+    assert max(len(line) for block in blocks(tutorial, "(?:python|text)") for line in block.splitlines()) <= 88
+
+
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=lambda text: len(text))
 def test_study_examples_run(text, here):
     (here / "study.toml").write_text(text)

@@ -11,6 +11,8 @@ from scipy import sparse
 
 import hetsim
 from hetsim import InputError, Move, Rule, Watch
+from hetsim.campaign.store import layout
+from hetsim.report.summary.compose import summarise
 from tests.helpers import assert_near, study
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -66,6 +68,30 @@ def test_files_of_format_3_open_whole():
     assert point["simulation"].outcome("accepted", "final").samples.shape == (64,)
     found, truth = (point[method].response_time(0.5) for method in ("simulation", "exact"))
     assert (abs(found.value - truth.value) < 4 * found.standard_error + 1e-4).all()
+
+
+def test_records_meanings_and_briefs_come_back_as_they_were(here, monkeypatch):
+    monkeypatch.setattr(layout, "CHUNK_BYTES", 1)  # a block for each point
+    model = {"kind": "supermarket", "service_rates": [1, 1], "arrival_rate": 0.5, "buffer": 4}
+    keys = {"model": model, "methods": ["exact", "mean_field"], "sweep": {"model.arrival_rate": [0.3, 0.5, 0.7]}}
+    campaign = hetsim.run(keys, "out.h5")
+    fresh = hetsim.approx.mean_field(hetsim.Supermarket([1, 1], 0.7, buffer=4))
+    stored, brief = campaign[2], campaign.in_brief()[2]
+    assert fresh.observables["queue_tail"].caveats
+    for result in (stored["mean_field"], brief["mean_field"]):
+        assert (result.meanings, result.warnings, result.size) == (fresh.meanings, fresh.warnings, 2)
+        for name, estimate in fresh.estimates.items():
+            assert_allclose(result.estimates[name].value, estimate.value, atol=1e-12)
+            np.testing.assert_equal(result.estimates[name].caveats, estimate.caveats)
+    assert brief.errors == stored.errors != {}
+    with xarray.open_datatree("out.h5", engine="h5netcdf") as tree:
+        assert len(tree["briefs"].data_vars) == 3
+
+    with h5py.File("out.h5", "r+") as file:
+        for point in file["points"].values():
+            point.clear()
+    assert "The best" in summarise(hetsim.load("out.h5")).answer[0]
+    assert hetsim.validate("out.h5").checks
 
 
 def test_format_1_holds_the_resolved_model(stored):

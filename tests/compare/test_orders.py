@@ -87,7 +87,7 @@ def test_the_papers_cache_has_orders_one_and_two(here):
     assert campaign.orders("miss_ratio")["refined"].value == pytest.approx(-slope)
     for text in (" ".join(summarise(campaign).verdict.sentences), hetsim.validate(campaign).summary()):
         assert "so 1/n holds" in text and "so 1/n² holds" in text
-    ax = campaign.plot("orders", ax=Figure().subplots())
+    ax = campaign.plot("error", ax=Figure().subplots())
     guides = [np.log(line.get_xydata()) for line in ax.lines if len(line.get_xdata()) == 2]
     assert [np.divide(*np.diff(guide, axis=0)[0][::-1]) for guide in guides] == pytest.approx([-1, -2])
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")

@@ -3,15 +3,13 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from hetsim.campaign.results import Campaign
-from hetsim.compare.orders import THEORY, Convergence, Errors, law
+from hetsim.compare.orders import THEORY, Convergence, law
 from hetsim.core.results.result import SIMULATION
 from hetsim.report.plots import style
 
 
-def plot_orders(campaign: Campaign, ax: Axes | None, observable: str | None) -> Axes:
+def plot_orders(found: list[Convergence], ax: Axes | None, observable: str | None = None) -> Axes:
     """Each approximation's error, with its fitted order in the legend. Points that are lost in noise are hollow."""
-    found = Errors(campaign.in_brief(), observable).required()
     ax = style.axes(ax)
     for convergence in found:
         _draw(ax, convergence)
@@ -24,7 +22,8 @@ def plot_orders(campaign: Campaign, ax: Axes | None, observable: str | None) -> 
     style.log_x_axis(ax, [own.size for own in found[0].measurements])
     ax.margins(x=0.12)  # room for the names of the guides
     error = "mean per-object error" if observable is None else f"error in {observable.replace('_', ' ')}"
-    return style.finish(ax, "number of objects n", error)
+    ax.legend(loc="lower left", frameon=False, fontsize="small")  # errors fall to the right, so this corner is empty
+    return style.finish(ax, "number of objects n", error, legend=False)
 
 
 def _draw(ax: Axes, convergence: Convergence) -> None:

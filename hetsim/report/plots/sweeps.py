@@ -10,6 +10,7 @@ from matplotlib.ticker import NullFormatter
 
 from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
+from hetsim.compare.orders import Errors
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import SIMULATION, TRUST_ORDER, Result
@@ -53,12 +54,14 @@ def plot_sweep(
     keys = SweepKeys(campaign.parameters)
     if not keys.all:
         raise InputError("This campaign has no sweep: plot its one point, with campaign[0].plot().")
-    if what == "orders":
-        return plot_orders(campaign, ax, observable)
-    against = against or keys.best_axis()
+    campaign, against = campaign.in_brief(), against or keys.best_axis()
     if against not in keys.all:
         raise unknown("swept key", against, keys.all)
-    campaign = campaign.in_brief()
+    if what == "orders":
+        return plot_orders(Errors(campaign, observable).required(), ax, observable)
+    is_one_curve = what == "error" and not ranked and log is not False and not keys.independent_of(against)
+    if is_one_curve and (convergences := Errors(campaign).convergences()):
+        return plot_orders(convergences, ax)
     marks = [
         _Mark(index, method, reading)
         for index, point in enumerate(campaign)

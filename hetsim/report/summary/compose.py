@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from hetsim.campaign.results import Campaign
@@ -114,9 +113,7 @@ def summarise(
             findings.notes.append(_too_rare(too_rare, survey.observables, study))
         summary.verdict = trust.judge(findings, survey.figures, tolerance)
         summary.quantities = shown
-        if campaign is not None and (convergences := survey.errors.convergences()):
-            summary.verdict.sentences.extend(convergence.sentence() for convergence in convergences)
-            findings.further_plots["The error against n"] = partial(campaign.plot, "orders")
+        summary.verdict.sentences.extend(convergence.sentence() for convergence in survey.errors.convergences())
 
     summary.caveats, explained = reservations.explain_marks(findings.quoted, swept)
     summary.answer, summary.tables, summary.notes = findings.sentences, findings.tables, findings.notes
