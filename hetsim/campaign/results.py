@@ -1,22 +1,29 @@
 """What `load` and `run` return: a list of points, each of which compares methods."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
+from hetsim.campaign.uncertainty.draws import Draws, Moment
+from hetsim.campaign.uncertainty.importance import Importance
+from hetsim.campaign.uncertainty.spread import Spread
 from hetsim.compare import orders
 from hetsim.compare.comparison import Comparison, joined_datasets
 from hetsim.core.results import display
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import CONFIDENCE
+from hetsim.support.errors import HetsimWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from hetsim.decisions.choosing.answer import Answer
     from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
+
+Finding = TypeVar("Finding", Spread, Importance)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,11 +34,11 @@ class Campaign(Sequence[Comparison], display.Displayed):
         study: The study's keys, with the seed that was used.
         text: The study file as it was written, if there was one.
         provenance: When it ran, and with which versions.
-        parameters: Each point's swept values.
+        parameters: Each point's swept and drawn values. In a sample, "draw" numbers the draws.
         complete: False while it is running, or after it was stopped.
         failures: The number of methods that failed, over all points.
         inputs: A line for each input file, which says what was read from it.
-        answer: With a [target], what `search` would return. The points are then the candidates that it tried.
+        answer: With a [target], what `search` or `best` would return. The points are then the candidates that it tried.
     """
 
     study: dict[str, Any]
@@ -82,6 +89,47 @@ class Campaign(Sequence[Comparison], display.Displayed):
             InputError: If no approximation has an error at several sizes, or the observable is unknown.
         """
         return orders.orders(self.in_brief(), observable, confidence)
+
+    def spread(
+        self, observable: str, *, method: str | None = None, time: Moment = None, at: Mapping[str, Any] | None = None
+    ) -> Spread:
+        """The law of an observable over the inputs that the study's [sample] draws.
+
+        Args:
+            observable: Its name. It may be an entry, a percentile or an outcome, as for `hetsim.search`.
+            method: The method whose values to use. By default, the most trusted of those with the most values.
+            time: For a curve, an output time, or "peak" for each draw's highest value. By default, the last time.
+            at: If the sample is crossed with a sweep, the swept values by key.
+
+        Returns:
+            The law, with its `mean`, `quantile`, `probability`, `noise_share`, `unstable` and `plot`.
+
+        Raises:
+            InputError: If the study has no [sample], an argument is wrong, or fewer than two draws have a value.
+
+        Warns:
+            HetsimWarning: If the law has a caveat, as it has when draws are left out.
+        """
+        return _announced(Spread.of(Draws.read(self, observable, method, time, at)))
+
+    def importance(
+        self, observable: str, *, method: str | None = None, time: Moment = None, at: Mapping[str, Any] | None = None
+    ) -> Importance:
+        """Each sampled input's share of the variance of an observable, from the points that were run.
+
+        Args:
+            observable, method, time, at: As for `spread`.
+
+        Returns:
+            The `first` and the `total` Sobol index of each key, with intervals.
+
+        Raises:
+            InputError: As `spread` does, or if the observable is the same at every draw.
+
+        Warns:
+            HetsimWarning: If the indices have a caveat, as they have when the points are too few.
+        """
+        return _announced(Importance.of(Draws.read(self, observable, method, time, at)))
 
     def sensitivity(self, point: int | None = None) -> "Sensitivity | None":
         """The derivatives that the study's [sensitivity] asked for.
@@ -146,3 +194,9 @@ class Campaign(Sequence[Comparison], display.Displayed):
         swept = f" over {', '.join(self.parameters[0])}" if self.parameters[0] else ""
         points = "1 point" if len(self) == 1 else f"{len(self):,} points"
         return f"<Campaign of {points}{swept}{'' if self.complete else ', unfinished'}>"
+
+
+def _announced(finding: Finding) -> Finding:
+    if finding.caveat is not None:
+        warnings.warn(finding.caveat, HetsimWarning, stacklevel=3)
+    return finding

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.store.result_file import load
 from hetsim.compare.comparison import Comparison
+from hetsim.compare.tolerance import DEFAULT_TOLERANCE
 from hetsim.compare.validation import Validation, validate_points
 from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.support import checks
@@ -14,7 +15,7 @@ from hetsim.support.errors import InputError
 
 def validate(
     results: Campaign | Comparison | str | os.PathLike[str],
-    tolerance: float | str = "1%",
+    tolerance: float | str = DEFAULT_TOLERANCE,
     *,
     confidence: float = CONFIDENCE,
     methods: Sequence[str] | None = None,

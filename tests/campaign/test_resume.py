@@ -16,7 +16,7 @@ from hetsim.campaign.store import journal, parts, result_file
 from hetsim.sim.replicas import dispatch, jobs
 from hetsim.support.errors import TooLargeError
 from scripts.lib import crash_study
-from tests.helpers import COMMAND, assert_same_campaign, cli, study
+from tests.helpers import COMMAND, assert_identical, assert_same_campaign, cli, study
 
 SWEEP = {"model.rates.zipf": [0.5, 1.0]}
 LONG = "[model]\nkind = 'cache'\nrates = {{ zipf = 0.5, n = 10 }}\nlists = [3, 3]\n[simulation]\nseed = 1\n{}"
@@ -77,7 +77,9 @@ def test_a_disk_that_keeps_filling_up_loses_only_work_in_flight(here, monkeypatc
 
 
 @pytest.mark.parametrize("keys", [{}, {"times": [1, 9]}])
-def test_only_what_is_new_is_computed(here, work, keys):
+def test_only_what_is_new_is_computed(here, monkeypatch, work, keys):
+    monkeypatch.setattr("hetsim.sim.planning.stages.GROUP_SECONDS", 0)  # a run that ends inside a group is redone
+
     def sized(replicas, zipfs, names):
         simulation = {
             "replicas": replicas,
@@ -260,3 +262,33 @@ def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(here):
             process.kill()
     assert process.returncode == 0, errors
     assert_same_campaign(local, hetsim.load("far.h5"))
+
+
+def precise(half_width, **keys):
+    simulation = {"duration": None, "replicas": 8, "precision": half_width and {"miss_ratio": half_width}, **keys}
+    return study(simulation=simulation, sweep={"model.rates.zipf": [0.1, 1.5]}, methods=["simulation", "exact"])
+
+
+def half_widths(campaign):
+    estimates = [point["simulation"].observable("miss_ratio") for point in campaign]
+    return [(estimate.high - estimate.low) / 2 for estimate in estimates]
+
+
+@pytest.mark.parametrize("coarse", [precise(0.01), precise(None, duration=2e3)])
+def test_a_finer_precision_keeps_the_points_that_meet_it(here, monkeypatch, coarse):
+    before = list(hetsim.run(coarse, "out.h5"))
+    widths = half_widths(before)
+    finer, kept = precise(float(np.sqrt(np.prod(widths)))), int(np.argmin(widths))
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(result_file, "assemble", full_disk)
+        hetsim.run(finer, "out.h5")
+    after = hetsim.run(finer, "out.h5")
+    assert max(half_widths(after)) <= finer["simulation"]["precision"]["miss_ratio"]
+    same = [{name for name in old if old[name].seconds == new[name].seconds} for old, new in zip(before, after)]
+    assert (same[kept], same[1 - kept]) == ({"simulation", "exact"}, {"exact"})
+    assert_identical(after[1 - kept]["simulation"], hetsim.run(finer, "new.h5")[1 - kept]["simulation"])
+    for refused in (precise(0.02), precise(1e-6, seed=2)):
+        with pytest.raises(InputError, match="another study"):
+            hetsim.run(refused, "out.h5")
+    hetsim.run(finer, "out.h5", notify=(said := []).append)
+    assert "already holds this study" in said[-1]

@@ -189,6 +189,9 @@ def test_ranges_in_a_sweep():
         ({"sweep": {"model.buffer": {"stop": 9}}}, "start is missing"),
         ({"sweep": {"model.buffer": {"start": 1, "stop": 1e12}}}, "sweep points"),
         ({"target": {"observable": "thruput", "above": 1}}, "Did you mean 'throughput'"),
+        ({"target": {"minimize": "throughput", "below": 1}}, "leave out observable, below and above"),
+        ({"target": {"minimize": "throughput", "maximize": "throughput"}}, "either minimize or maximize"),
+        ({"target": {"below": 1}}, "give an observable"),
         ({"target": {"observable": "throughput"}}, "either below or above"),
         ({"target": {"observable": "throughput", "abov": 1}}, "Did you mean 'above'"),
         ({"methods": ["simulation"], "simulation": {"precision": {"throughput": 0.1}}}, "its own runs"),
@@ -243,3 +246,46 @@ def test_an_edit_to_any_candidate_that_was_tried_is_noticed(here, solves):
     with pytest.raises(InputError, match=r"the model at model.counts = \d is not the one that was run then"):
         hetsim.run(edited_farms(10), "out.h5")
     assert hetsim.run(edited_farms(10), "out.h5", overwrite=True).answer.value == 10
+
+
+GRID = {"model.service_rates.0": [0.4, 1.0, 0.8], "model.choices": [1, 2]}
+
+
+def test_the_best_point_of_a_grid(here, solves, capsys):
+    study = SPEED_STUDY | {"sweep": GRID, "target": {"minimize": "mean_response_time"}}
+    hetsim.run(study, "out.h5")
+    campaign = hetsim.load("out.h5")
+    assert campaign.answer.decided and campaign.answer.value == {"model.service_rates.0": 1.0, "model.choices": 2}
+    assert campaign[campaign.answer_point].parameters == campaign.answer.value
+    assert [trial.verdict for trial in campaign.answer.tried[:2]] == ["unstable"] * 2
+    terminal.print_campaign(campaign)
+    assert campaign.answer.sentence() in " ".join(capsys.readouterr().out.split())
+    assert "minimize" in page.report_html(campaign, "", "1%")
+    solves.clear()
+    assert hetsim.run(study, "out.h5").answer.value == campaign.answer.value and not solves
+    with pytest.raises(InputError, match="target.tolerance was not set and is now 0.5"):
+        hetsim.run(study | {"target": study["target"] | {"tolerance": 0.5}}, "out.h5")
+    highest = hetsim.run(study | {"target": {"maximize": "mean_response_time"}}, "highest.h5")
+    assert highest.answer.value == {"model.service_rates.0": 0.8, "model.choices": 1}
+
+
+def test_a_stopped_selection_carries_on_to_the_pick_of_best(here, solves, monkeypatch):
+    def cache(skew):
+        return hetsim.RandomCache(hetsim.zipf(10, skew), [3, 3])
+
+    skews, options = [0.8, 0.81, 0.5], {"seed": 1, "duration": 500, "replicas": 8, "control": False}
+    goal = {"minimize": "miss_ratio", "tolerance": 0.002}
+    study = {"model": cache, "sweep": {"model.skew": skews}, "simulation": options, "target": goal}
+    simulate = Solver._simulate
+
+    def interrupted(self, *arguments):
+        if len(solves) == 5:
+            raise KeyboardInterrupt
+        return simulate(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Solver, "_simulate", interrupted)
+        hetsim.run(study, "out.h5")
+    stored, direct = hetsim.run(study, "out.h5").answer, hetsim.best(cache, skews, **goal, **options)
+    assert (stored.value, stored.decided, stored.estimate.value) == (0.81, True, direct.estimate.value)
+    assert len(solves) == 1 + sum(trial.runs for trial in direct.tried)

@@ -8,7 +8,7 @@ from typing import Any
 
 from hetsim.campaign.store.codec import digest
 from hetsim.campaign.store.trees import StoredSpecification
-from hetsim.campaign.study import sweep
+from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 
@@ -30,5 +30,5 @@ def fingerprint(study: Study, values: dict[str, Any], problem: Problem, specific
         del decisive["replicas"]
     if study.only_observables:
         decisive["keep"] = "observables"
-    study_text = sweep.canonical([keys["model"], keys.get("times"), decisive])
+    study_text = canonical([keys["model"], keys.get("times"), decisive])
     return digest([study_text, specification])

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hetsim import __version__
-from hetsim.campaign.running.planning import Point, label
-from hetsim.campaign.study.reading import Study
-from hetsim.campaign.study.sweep import canonical, flattened
+from hetsim.campaign.point import Point, label
+from hetsim.campaign.study.keys import canonical, flattened
 from hetsim.core.results.result import REPLAY
 from hetsim.support.checks import shown
+
+if TYPE_CHECKING:
+    from hetsim.campaign.study.reading import Study
 
 HARMLESS_KEYS = ("title", "methods", "simulation.workers", "target.max_seconds")
 """The keys of a study that do not change what a method gives."""
@@ -45,7 +47,7 @@ class Manifest:
     answer: dict[str, Any] | None = None
 
     @classmethod
-    def of(cls, study: Study, points: list[Point], replaces: bool) -> "Manifest":
+    def of(cls, study: "Study", points: list[Point], replaces: bool) -> "Manifest":
         """The manifest of a run that begins now."""
         provenance = {"created": datetime.now(UTC).isoformat(timespec="seconds"), **_versions()}
         return cls(study.keys, study.text, study.sources.digests, provenance, points, replaces, study.sources.summaries)

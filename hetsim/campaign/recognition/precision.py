@@ -7,11 +7,11 @@ from hetsim.campaign.recognition import identity
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.store.trees import StoredSpecification
-from hetsim.campaign.study import sweep
+from hetsim.campaign.study.keys import flattened
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.core.results.result import SIMULATION
-from hetsim.sim.statistics import findings
+from hetsim.sim.statistics.findings import meets_targets
 from hetsim.support.errors import InputError
 
 PRECISIONS = ("precision", "relative_precision")
@@ -48,11 +48,11 @@ def hand_over(old: Manifest, stored: Campaign, study: Study, new: Manifest) -> N
             continue
         point, result = old.points[index], stored[index].get(SIMULATION)
         settings = Problem.of(study, successor.values, coarse.model).settings
-        if result is None or point.replicas != successor.replicas or not findings.meets_targets(settings, result):
+        if result is None or point.replicas != successor.replicas or not meets_targets(settings, result):
             point.methods = [method for method in point.methods if method != SIMULATION]
         point.key, point.fingerprint = successor.key, successor.fingerprint
 
 
 def _precisions(manifest: Manifest) -> dict[str, Any]:
     simulation = manifest.study.get("simulation", {})
-    return dict(sweep.flattened({key: simulation[key] for key in PRECISIONS if key in simulation}))
+    return dict(flattened({key: simulation[key] for key in PRECISIONS if key in simulation}))

@@ -19,7 +19,7 @@ from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.running import methods
 from hetsim.campaign.store.trees import StoredSpecification
-from hetsim.campaign.study import sweep
+from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.compare.comparison import Comparison
@@ -53,13 +53,13 @@ def recognise(old: Manifest, stored: Campaign, study: Study, new: Manifest) -> N
     if old.search or all(point.fingerprint for point in old.points) or old.changed_inputs(new):
         return
     old_study = replace(study, keys=old.study)
-    new_models = {sweep.canonical(study.at(point.values)["model"]) for point in new.points}
+    new_models = {canonical(study.at(point.values)["model"]) for point in new.points}
     given_in_python = study.factory is not None
     needs_evidence = given_in_python or bool(old.inputs)
     known_by_fingerprints = not given_in_python and old.comparable_inputs() == old.inputs
     unchecked = 0
     for index, point in enumerate(old.points):
-        if sweep.canonical(old_study.at(point.values)["model"]) not in new_models:
+        if canonical(old_study.at(point.values)["model"]) not in new_models:
             return
         try:
             problem = Problem.of(old_study, point.values)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from hetsim.campaign.point import Point
 from hetsim.campaign.recognition import precision, released
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
-from hetsim.campaign.running.planning import Point
 from hetsim.campaign.store import result_file
 from hetsim.campaign.store.parts import MANIFEST, Parts
 from hetsim.campaign.store.result_file import ResultFile

@@ -1,14 +1,17 @@
 """Checking every point of a study, and forecasting its cost, before the first one runs."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import psutil
+
+from hetsim.campaign.point import Point as Point
+from hetsim.campaign.point import label as label
 from hetsim.campaign.recognition import identity
 from hetsim.campaign.running import methods
 from hetsim.campaign.store.codec import digest
 from hetsim.campaign.store.trees import StoredSpecification
-from hetsim.campaign.study import sweep
+from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.core.results.result import METHODS, REPLAY, SIMULATION, Cost
@@ -17,10 +20,8 @@ from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, 
 from hetsim.support.limits import MAX_OBJECTS
 from hetsim.support.progress import report_progress
 
-KEPT_PROBLEM_BYTES = 5e7
-"""The models of the first points are kept for their run, up to this size. Later ones are built a second time."""
-MODEL_BYTES, MODEL_BYTES_PER_ROW = 20_000, 60
-"""A small model's Python objects, and the few vectors of floats that a model has for its objects."""
+KEPT_PROBLEM_BYTES = 1e8
+"""The first points' models are kept for their run, until they take this much. Later ones are built a second time."""
 GROUP_BYTES = 6_000
 """The headers and axes of one group in the result file, such as one method's result."""
 TYPICAL_QUEUE_LENGTHS = 12
@@ -29,57 +30,6 @@ SIMULATION_ARRAYS = 9
 """A simulation stores its probabilities, five arrays that describe their error, and its running sums."""
 LENGTH_KEYS = frozenset({"replicas", "duration", "max_seconds", "precision", "relative_precision"})
 """The keys under [simulation] with which a user says how long it is to run."""
-
-
-@dataclass
-class Point:
-    """One point of a sweep, once it has been checked.
-
-    Attributes:
-        key: The name under which the point's parts are stored. It is the fingerprint, unless an earlier release
-            began the point under another name.
-        values: The swept keys and their values here.
-        replicas: The number of replicas of its simulation.
-        description: The model in words.
-        error_from_state: The per-object error sums over the states from this one on.
-        methods: The methods to run.
-        skipped: The reason for each method that will not run.
-        fingerprint: Two points with the same one differ at most in their number of replicas. Formats 1 and 2 have none.
-        sensitivity: A digest of the study's [sensitivity], if derivatives are to be taken here.
-    """
-
-    key: str
-    values: dict[str, Any]
-    replicas: int
-    description: str
-    error_from_state: int
-    methods: list[str] = field(default_factory=list)
-    skipped: dict[str, str] = field(default_factory=dict)
-    fingerprint: str | None = None
-    sensitivity: str | None = None
-
-    @property
-    def unstable(self) -> bool:
-        """Whether this is a candidate or a draw that has no steady state. Nothing is run there."""
-        return not self.methods
-
-    def part(self, method: str) -> str:
-        """The name of the part that holds a method's result."""
-        return f"{self.key}.{method}" + (f".{self.replicas}" if method == SIMULATION else "")
-
-    def failure_part(self, method: str) -> str:
-        """The name of the part that holds the reason why a method failed."""
-        return f"{self.key}.{method}-failed"
-
-    @property
-    def sensitivity_part(self) -> str:
-        """The name of the part that holds the derivatives."""
-        return f"{self.key}.sensitivity-{self.sensitivity}"
-
-    @property
-    def specification_part(self) -> str:
-        """The name of the part that holds the model's specification."""
-        return f"{self.key}.model"
 
 
 class Planned(NamedTuple):
@@ -111,7 +61,8 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
     require_known_methods(study)
     planned: list[Planned] = []
     values_by_key: dict[str, dict[str, Any]] = {}
-    kept_bytes, listed = 0.0, study.keys.get("methods", ())
+    listed, process = study.keys.get("methods", ()), psutil.Process()
+    most_memory = process.memory_info().rss + KEPT_PROBLEM_BYTES
     for index, values in enumerate(study.points):
         report_progress(index / len(study.points))
         with located(f"At {label(values)}" if values else ""):
@@ -120,9 +71,7 @@ def plan(study: Study, workers: int, timed: bool = False) -> list[Planned]:
             twin = values_by_key.setdefault(entry.point.key, values)
             if twin is not values:
                 raise InputError(f"this is the same work as at {label(twin)}. Leave one of them out of the sweep.")
-        if entry.problem is not None:
-            kept_bytes += MODEL_BYTES + max(entry.disk, MODEL_BYTES_PER_ROW * entry.problem.model.rows)
-        if planned and kept_bytes > KEPT_PROBLEM_BYTES:
+        if planned and process.memory_info().rss > most_memory:
             entry = entry._replace(problem=None)
         planned.append(entry)
     if study.is_sampled:
@@ -147,11 +96,6 @@ def require_known_methods(study: Study) -> None:
             raise unknown("method", name, METHODS)
 
 
-def label(values: dict[str, Any]) -> str:
-    """A point's swept values in words, such as "model.arrival_rate = 0.9"."""
-    return ", ".join(f"{key} = {value}" for key, value in values.items())
-
-
 def plan_point(
     study: Study, values: dict[str, Any], workers: int, needed: Collection[str], timed: bool = False
 ) -> Planned:
@@ -165,7 +109,7 @@ def plan_point(
         if not study.is_sampled and "target" not in study.keys:
             raise
         keys = study.at(values)
-        key = digest(sweep.canonical([values, keys["model"]]))
+        key = digest(canonical([values, keys["model"]]))
         skipped = dict.fromkeys(study.keys.get("methods", methods.DEFAULT_METHODS), str(error))
         point = Point(key, values, 0, study.model(keys).describe(), 0, skipped=skipped, fingerprint=key)
         return Planned(point, Cost(0.0, 0.0), 0.0, None)
@@ -180,7 +124,7 @@ def _stable_point(study: Study, values: dict[str, Any], workers: int, needed: Co
     point.fingerprint = fingerprint
     if "sensitivity" in study.keys:
         problem.sensitivity(study)
-        point.sensitivity = digest(sweep.canonical(study.keys["sensitivity"]))
+        point.sensitivity = digest(canonical(study.keys["sensitivity"]))
     costs: list[Cost] = []
     refusals: list[NotApplicableError] = []
     for method in dict.fromkeys(listed or methods.DEFAULT_METHODS):

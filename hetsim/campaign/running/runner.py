@@ -24,6 +24,7 @@ from hetsim.campaign.store.codec import DamagedError
 from hetsim.campaign.store.parts import MANIFEST, Parts, WriteError
 from hetsim.campaign.store.result_file import ResultFile
 from hetsim.campaign.study import sweep
+from hetsim.campaign.study.keys import with_value
 from hetsim.campaign.study.reading import Study
 from hetsim.sim.planning.settings import new_seed
 from hetsim.sim.replicas.workers import hire
@@ -153,8 +154,8 @@ def dry_run(
     source = _with_seed(Study.read(study), seed, None)
     if "target" in source.keys:
         search = StudySearch(source, count, timed=True)
-        planned, bisection = search.planned(), search.search.bisection
-        notify(f"The search will try at most {bisection.most_candidates} of {bisection.size:,} points, this one first.")
+        planned = search.planned()
+        notify(search.outlook)
     else:
         with watched("Checking the study"):
             planned = planning.plan(source, count, timed=True)
@@ -205,7 +206,7 @@ def _with_seed(study: Study, given: int | None, earlier: int | None) -> Study:
         return study
     own = study.keys.get("simulation", {}).get("seed")
     seed = next(seed for seed in (given, own, earlier, new_seed()) if seed is not None)
-    return replace(study, keys=sweep.with_value(study.keys, "simulation.seed", checks.whole("simulation.seed", seed)))
+    return replace(study, keys=with_value(study.keys, "simulation.seed", checks.whole("simulation.seed", seed)))
 
 
 def _announce(manifest: Manifest, notify: Callable[[str], None]) -> None:

@@ -1,4 +1,4 @@
-"""A study's [target]: a search along its sweep, which runs only the points that it needs.
+"""A study's [target]: the first point of its sweep that meets a bound, or the best one, by only the runs it needs.
 
 Each step of the search is run as a point of its own, so it saves itself and resumes like any other. A longer run of
 a candidate has another seed, and hence another key. The campaign keeps the last run of each candidate.
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from hetsim.campaign.point import label
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.running import planning
 from hetsim.campaign.running.execution import Execution
@@ -17,13 +18,14 @@ from hetsim.campaign.store.codec import digest
 from hetsim.campaign.store.parts import MANIFEST, Parts, WriteError
 from hetsim.campaign.store.trees import StoredSpecification, result_from_tree
 from hetsim.campaign.study import schema, sweep
+from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.reading import Study, output_times
 from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.result import SIMULATION, Result
-from hetsim.decisions.choosing.bisection import Step
-from hetsim.decisions.choosing.candidates import Candidates
+from hetsim.decisions.choosing.candidates import Candidates, Step
 from hetsim.decisions.choosing.searching import Search
-from hetsim.decisions.choosing.targets import Target
+from hetsim.decisions.choosing.selection import Selection
+from hetsim.decisions.choosing.targets import Goal, Target
 from hetsim.sim.replicas.workers import Workers
 from hetsim.support.errors import InputError, SolverError, UnstableError, located
 from hetsim.support.keys import parse
@@ -34,7 +36,7 @@ class _InterruptionError(Exception):
 
 
 class StudySearch:
-    """The search that a study asks for.
+    """The search or the selection that a study asks for.
 
     Args:
         study: A study that has a [target] and its seed.
@@ -53,7 +55,7 @@ class StudySearch:
         listed = study.keys.get("methods", [])
         self.method = table.method or next(iter(listed), SIMULATION)
         self.methods = list(dict.fromkeys([self.method, *listed]))
-        self.name, candidates = _candidates(study)
+        self.name, candidates = _candidates(study, is_ordered=table.minimize is None and table.maximize is None)
         simulation = study.keys["simulation"]
         parse(schema.Simulation, simulation, "simulation")
         confidence = simulation.get("confidence", CONFIDENCE) if table.confidence is None else table.confidence
@@ -61,25 +63,39 @@ class StudySearch:
             pool = Candidates(
                 values=candidates,
                 build=lambda candidate: study.model(study.at(self._values(candidate))),
-                target=Target.of(table.observable, table.below, table.above),
+                target=_aim(table),
                 method=self.method,
                 times=output_times(study.keys),
                 seed=simulation["seed"],
                 options=simulation if self.method == SIMULATION else {},
             )
-            self.search = Search.of(pool, confidence, table.max_seconds)
+            self.search: Search | Selection
+            if isinstance(pool.target, Goal):
+                self.search = Selection.of(pool, table.tolerance, confidence, table.max_seconds)
+            else:
+                self.search = Search.of(pool, confidence, table.max_seconds)
         self.fingerprint = self._fingerprint()
         self._steps: dict[int, Step] = {}
         self._plans: dict[Step, Planned] = {}
         if earlier is not None and earlier.search is not None and earlier.search["fingerprint"] == self.fingerprint:
             self._restore(earlier.search, earlier.answer)
-        else:
+        elif isinstance(self.search, Search):
             self.search.start_at_guess()
 
     @property
     def is_over(self) -> bool:
         """Whether no solve is left to do."""
         return self.search.next_step() is None
+
+    @property
+    def outlook(self) -> str:
+        """What a dry run says of the work to come."""
+        size = len(self.search.candidates.values)
+        if isinstance(self.search, Selection):
+            return f"All {size:,} points will be tried, this one first. Those near the best are then run for longer."
+        return (
+            f"The search will try at most {self.search.bisection.most_candidates} of {size:,} points, this one first."
+        )
 
     def planned(self) -> list[Planned]:
         """The candidates that have been tried, in their order. Before any has been, the one to try first."""
@@ -98,21 +114,22 @@ class StudySearch:
     def described_in(self, manifest: Manifest) -> Manifest:
         """A manifest with the points, the answer and the state that this search has reached."""
         search = self.search
-        state = {
+        state: dict[str, Any] = {
             "fingerprint": self.fingerprint,
-            "guess": search.bisection.guess,
-            "seconds": search.spent,
             "steps": [step._asdict() for step in self._steps.values()],
         }
+        if isinstance(search, Selection):
+            state |= search.state()
+        else:
+            state |= {"guess": search.bisection.guess, "seconds": search.spent}
         answer = decisions.answer_tree(search.answer(self.name)) if self._steps else None
         return replace(manifest, points=[entry.point for entry in self.planned()], search=state, answer=answer)
 
     def run(self, manifest: Manifest, parts: Parts, crew: Workers, report: Callable[[float], None]) -> Manifest:
         """Take the remaining steps, saving the search after each, and return the last manifest."""
-        bisection = self.search.bisection
 
         def report_step(share: float) -> None:
-            report(min((len(bisection.trials) + share) / bisection.most_candidates, 1.0))
+            report(self.search.share_done)
 
         while step := self.search.next_step():
             try:
@@ -161,31 +178,49 @@ class StudySearch:
         """A digest of all that steers the search. Each trial has a fingerprint of its own besides."""
         pool, keys = self.search.candidates, self.study.keys
         middle = (len(pool.values) - 1) // 2
-        with located(f"At {planning.label(self._values(pool.values[middle]))}"):
+        with located(f"At {label(self._values(pool.values[middle]))}"):
             model = pool.model(middle)
         with located("target"):
             pool.target.quantity.require_in(model, pool.times)
         simulation = {name: value for name, value in keys["simulation"].items() if name != "workers"}
-        question = [str(pool.target), pool.target.bound, self.method, self.search.bisection.confidence]
+        margin = (
+            str(self.search.tolerance) if isinstance(self.search, Selection) else self.search.bisection.target.bound
+        )
+        question = [str(pool.target), margin, self.method, self.search.confidence]
         study = [keys["model"], keys["sweep"], keys.get("times"), keys.get("keep", "all"), simulation]
-        return digest([sweep.canonical([question, study]), StoredSpecification.of(model)])
+        return digest([canonical([question, study]), StoredSpecification.of(model)])
 
     def _restore(self, state: dict[str, Any], answer: dict[str, Any] | None) -> None:
+        self._steps = {step["position"]: Step(**step) for step in state["steps"]}
+        if isinstance(self.search, Selection):
+            return self.search.restore(state)
         bisection = self.search.bisection
         bisection.guess, self.search.spent = state["guess"], state["seconds"]
-        self._steps = {step["position"]: Step(**step) for step in state["steps"]}
         if answer is not None:
             bisection.trials = {trial.position: trial for trial in decisions.answer_from_tree(answer).tried}
 
 
-def _candidates(study: Study) -> tuple[str, list[Any]]:
-    """What the candidates are called, and the candidates. If several keys move in step, each is a table of them."""
+def _aim(table: schema.Target) -> Target | Goal:
+    """The bound to meet, or else the observable to make best."""
+    if table.minimize is None and table.maximize is None:
+        if table.observable is None or table.tolerance is not None:
+            raise InputError("give an observable with below or above, or else minimize or maximize with a tolerance.")
+        return Target.of(table.observable, table.below, table.above)
+    if any(given is not None for given in (table.observable, table.below, table.above)):
+        raise InputError(
+            "minimize and maximize name the observable and have no bound: leave out observable, below and above."
+        )
+    return Goal.of(table.minimize, table.maximize)
+
+
+def _candidates(study: Study, is_ordered: bool) -> tuple[str, list[Any]]:
+    """What the candidates are called, and the candidates. If several keys are swept, each is a table of them."""
     table = study.keys.get("sweep", {})
     points, keys = study.points, sweep.keys(table)
-    if len(sweep.axes(table)) != 1 or not all(key.startswith("model.") for key in keys):
-        raise InputError(
-            "A [target] searches along one list of models: sweep one key under model, or several with in_step = true."
-        )
+    if not keys or not all(key.startswith("model.") for key in keys):
+        raise InputError("A [target] chooses among models: sweep one key under model or more, and no other key.")
+    if is_ordered and len(sweep.axes(table)) > 1:
+        raise InputError("A bound is sought along one list of models: sweep one key, or several with in_step = true.")
     if len(keys) > 1:
         return "candidate", points
     (key,) = keys

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from hetsim.campaign.point import Point
 from hetsim.campaign.running import methods
-from hetsim.campaign.running.planning import Point
 from hetsim.campaign.store.decisions import SENSITIVITY, sensitivity_tree
 from hetsim.campaign.store.journal import PartsJournal
 from hetsim.campaign.store.parts import Parts, WriteError

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from time import monotonic
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
 from hetsim import __version__
 from hetsim.campaign.store.codec import DamagedError
 from hetsim.campaign.store.parts import Parts
-from hetsim.sim.replicas.jobs import Piece
+
+if TYPE_CHECKING:
+    from hetsim.sim.replicas.jobs import Piece
 
 CHECKPOINT_SECONDS = 20.0
 """A crash loses about this much work. A checkpoint waits for the disk, which takes under 1% of this as a rule."""
@@ -58,7 +60,7 @@ class PartsJournal:
         for name in self._saved_states():
             self.parts.remove(name)
 
-    def record(self, pieces: list[Piece]) -> None:
+    def record(self, pieces: list["Piece"]) -> None:
         """Add pieces of the replicas' paths."""
         for piece in _joined(pieces):
             self._buffer.append(piece)
@@ -93,12 +95,14 @@ class PartsJournal:
             "recordings": RecordingIndex(first=self._first, stop=self._stop, buffer=self._buffer),
         }
 
-    def pieces(self, index: RecordingIndex) -> Iterator[Piece]:
+    def pieces(self, index: RecordingIndex) -> Iterator["Piece"]:
         """Every piece that an index lists, in the order recorded.
 
         Raises:
             DamagedError: If one of the parts is missing or damaged.
         """
+        from hetsim.sim.replicas.jobs import Piece  # here, so that reading a file does not load the simulator
+
         for number in range(index["first"], index["stop"]):
             pieces = self.parts.read(self._recording(number))
             if pieces is None:
@@ -120,7 +124,7 @@ class PartsJournal:
         return [f"{self.key}.{kind}.{number}" for kind in kinds for number in self.parts.numbered(self.key, kind)]
 
 
-def _joined(pieces: list[Piece]) -> Iterator[Piece]:
+def _joined(pieces: list["Piece"]) -> Iterator["Piece"]:
     """The pieces, with a replica's consecutive snapshots joined into one, since each piece costs a write."""
     runs: list[list[Piece]] = []
     for piece in pieces:
@@ -135,7 +139,7 @@ def _joined(pieces: list[Piece]) -> Iterator[Piece]:
         yield first
 
 
-def _follows(piece: Piece, earlier: Piece) -> bool:
+def _follows(piece: "Piece", earlier: "Piece") -> bool:
     """Whether a piece holds the snapshots that come right after those of an earlier one, and of the same shape."""
     if piece.kind != "states" or earlier.kind != "states" or piece.replica != earlier.replica:
         return False

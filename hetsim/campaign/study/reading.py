@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.campaign.study import sample, schema, sweep
+from hetsim.campaign.study import drawing, sample, schema, sweep
+from hetsim.campaign.study.keys import with_value
 from hetsim.campaign.study.models import build_model
 from hetsim.campaign.study.sources import Sources
 from hetsim.core.spec.model import Model, as_model
@@ -23,6 +24,7 @@ from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 from hetsim.support.keys import parse
 from hetsim.support.limits import MAX_TIMES, require_at_most
+from hetsim.support.seeds import derived_seed
 
 MAX_STUDY_CHARACTERS = 50_000_000
 """A study is parsed whole, in memory. Vectors that would make it longer belong in files of their own."""
@@ -69,16 +71,16 @@ class Study:
         if "target" in self.keys:
             raise InputError("A [target] is sought for known inputs: leave out either [target] or [sample].")
         default_seed = self.keys.get("simulation", {}).get("seed", 0)
-        return sample.crossed(swept, self.keys["sample"], self.sources, default_seed)
+        return drawing.crossed(swept, self.keys["sample"], self.sources, default_seed)
 
     def at(self, values: dict[str, Any]) -> dict[str, Any]:
-        """The keys of one point."""
+        """The keys of one point. Each draw has a seed of its own, so that the draws' errors are independent."""
         keys = {"simulation": {}, **self.keys}
         for key, value in values.items():
-            keys = sweep.with_value(keys, key, value)
+            keys = with_value(keys, key, value)
         if sample.DRAW in values and "seed" in keys["simulation"]:
-            own_seed = sample.seed_of_draw(keys["simulation"]["seed"], values[sample.DRAW])
-            keys = sweep.with_value(keys, "simulation.seed", own_seed)
+            seed = checks.whole("simulation.seed", keys["simulation"]["seed"])
+            keys = with_value(keys, "simulation.seed", derived_seed(seed, values[sample.DRAW]))
         return {name: keys[name] for name in sweep.SECTIONS if name in keys}
 
     def model(self, keys: dict[str, Any]) -> Model:

@@ -22,9 +22,12 @@ class Study(Section):
 
 
 class Target(Section):
-    observable: str
+    observable: str | None = None
     below: Any = None
     above: Any = None
+    minimize: str | None = None
+    maximize: str | None = None
+    tolerance: Any = None
     method: str | None = None
     confidence: Any = None
     max_seconds: Any = None

@@ -35,12 +35,11 @@ NEGLIGIBLE = 1e-7
 
 
 class Indices(NamedTuple):
-    """Arrays (kind, input), where kind 0 is the first-order index and 1 the total, and the `unexplained` share."""
+    """Arrays (kind, input), where kind 0 is the first-order index and 1 the total."""
 
     value: Array
     low: Array
     high: Array
-    unexplained: float
 
 
 class _Fit(NamedTuple):
@@ -75,7 +74,7 @@ def sobol_indices(inputs: Sequence[Array], answers: Array, noise: Array, confide
         weights = (generator.dirichlet(np.ones(count)) for _ in range(RESAMPLES))  # the Bayesian bootstrap
         errors = np.std([_shares(fit, answers, noise, own) for own in weights], axis=0)
     below, above = ndtri((1 + confidence) / 2) * errors + NEGLIGIBLE
-    return Indices(least.clip(0, 1), (least - below).clip(0, 1), (most + above).clip(0, 1), float((most - least).max()))
+    return Indices(least.clip(0, 1), (least - below).clip(0, 1), (most + above).clip(0, 1))
 
 
 def _shares(fit: _Fit, answers: Array, noise: Array, weights: Array) -> Array:

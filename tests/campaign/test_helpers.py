@@ -1,0 +1,103 @@
+"""Campaigns whose points are shared with helper processes."""
+
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import psutil
+import pytest
+
+import hetsim
+from hetsim.campaign.running import execution, runner, tasks
+from hetsim.campaign.running.helper import Helper
+from hetsim.campaign.running.tasks import Solver
+from tests.helpers import assert_same_campaign, cache, study
+
+SKEWS = {"model.skew": [0.5, 0.6, 0.7, 0.8]}
+SCRIPT = """
+import hetsim
+print("started", flush=True)
+study = {
+    "model": lambda skew: hetsim.RandomCache(hetsim.zipf(10, skew), [3, 3]),
+    "methods": ["exact", "simulation"],
+    "simulation": {"duration": 1e13, "replicas": 2, "seed": 1},
+    "sweep": {"model.skew": {"start": 0.01, "stop": 1, "step": 0.01}},
+}
+hetsim.run(study, "out.h5", workers=2)
+"""
+
+
+@pytest.fixture
+def left_to_helpers(monkeypatch):
+    """A helper is hired for any study. This process completes points only once the helper has been lost."""
+    lost, delegate, complete_next = [], execution.Execution._delegate, execution.Execution._complete_next
+    monkeypatch.setattr(runner, "MANY_POINTS", 0)
+    monkeypatch.setattr(execution.Execution, "_delegate", lambda *arguments: lost.append(delegate(*arguments)))
+    monkeypatch.setattr(
+        execution.Execution, "_complete_next", lambda self: (lost or not self.helpers) and complete_next(self)
+    )
+    complete, done_here = Solver.complete, []
+    monkeypatch.setattr(Solver, "complete", lambda *arguments: done_here.append(1) or complete(*arguments))
+    return done_here
+
+
+def test_a_helper_gives_the_same_bits_for_a_lambda(here, left_to_helpers):
+    keys = study(model=lambda skew: cache(alpha=skew), sweep=SKEWS)
+    shared = hetsim.run(keys, "shared.h5", workers=2)
+    assert not left_to_helpers
+    assert_same_campaign(shared, hetsim.run(keys, "alone.h5", workers=1))
+    assert not psutil.Process().children()
+
+
+@pytest.mark.parametrize("trouble", ["killed", "local class"])
+def test_the_work_of_a_lost_helper_is_done_here(here, left_to_helpers, monkeypatch, trouble):
+    class Unpicklable(hetsim.RandomCache):
+        pass
+
+    kind = hetsim.RandomCache if trouble == "killed" else Unpicklable
+    receive, answers = Helper.receive, []
+
+    def killed_at_work(self):
+        if answers:
+            self.kill()
+        answers.append(receive(self))
+
+    monkeypatch.setattr(Helper, "receive", killed_at_work)
+    keys = study(model=lambda skew: kind(hetsim.zipf(10, skew), [3, 3]), sweep=SKEWS, methods=["exact"])
+    assert_same_campaign(hetsim.run(keys, "shared.h5", workers=2), hetsim.run(keys, "alone.h5", workers=1))
+    assert len(left_to_helpers) > 4
+
+
+def test_a_long_simulation_moves_to_all_the_workers_with_the_same_bits(here, monkeypatch):
+    keys = study(simulation={"duration": 1e6}, sweep={"model.rates.zipf": [0.5, 1]}, methods=["simulation"])
+    alone = hetsim.run(keys, "alone.h5", workers=1)
+    simulate, counts = Solver._simulate_on, []
+    monkeypatch.setattr(Solver, "_simulate_on", lambda *given: counts.append(given[1].count) or simulate(*given))
+    monkeypatch.setattr(runner, "MANY_POINTS", 0)
+    monkeypatch.setattr(tasks, "SHORT_SECONDS", 0)
+    monkeypatch.setattr("hetsim.sim.replicas.dispatch.SLICE_SECONDS", 0)
+    assert_same_campaign(hetsim.run(keys, "shared.h5", workers=2), alone)
+    assert counts[:2] == [1, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_script_with_no_guard_runs_once_and_its_helper_ends_with_it(here, number):
+    (here / "script.py").write_text(SCRIPT)
+    with subprocess.Popen([sys.executable, "script.py"], stdout=subprocess.PIPE, text=True) as script:
+        try:
+            deadline = time.monotonic() + 200
+            while len({path.name.split(".")[0] for path in here.glob("out.h5.parts/*.checkpoint.*.part")}) < 2:
+                assert time.monotonic() < deadline and script.poll() is None
+                time.sleep(0.05)
+            (helper,) = psutil.Process(script.pid).children()
+            script.send_signal(number)
+            assert script.communicate(timeout=30)[0] == "started\n"
+        finally:
+            script.kill()
+    with suppress(psutil.NoSuchProcess):
+        while helper.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
