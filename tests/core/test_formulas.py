@@ -360,3 +360,9 @@ def test_a_study_has_all_of_it(here):
     more = study | {"simulation": options | {"replicas": 400}}
     assert_same_campaign(hetsim.run(more, "out.h5"), hetsim.run(more, "at-once.h5", workers=1))
     assert "going_peak_p95" in report_html(hetsim.load("out.h5"), "", "1%")
+
+
+@pytest.mark.parametrize(("written", "defined"), [("\u00b5", "\u03bc"), ("\u03bc", "\u00b5")])
+def test_the_micro_sign_and_the_greek_mu_are_one_name(written, defined):
+    model = Model(["a", "b"], [Rule(Move("a", "b"), rate=f"2 * {written}²")], "a", n=1, parameters={defined: 3.0})
+    assert model.system().jumps[0].constant == 18

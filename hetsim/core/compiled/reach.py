@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hetsim.core.compiled.system import Jump, System
 from hetsim.support.arrays import Array, group
@@ -82,12 +83,16 @@ class Reach:
     def _connected_states(self) -> tuple[Array, Array]:
         """The states that a move touches, (kind, state), and each connected set as a unit vector (kind, state, set)."""
         kinds, states = self.states.shape
-        sets_by_kind = [_connected_sets(self._moves.ends[able].tolist()) for able in self._moves.able]
-        vectors = np.zeros((kinds, states, max(map(len, sets_by_kind))))
-        for own, sets in zip(vectors, sets_by_kind):
-            for number, members in enumerate(sets):
-                own[members, number] = len(members) ** -0.5
-        return np.count_nonzero(vectors, axis=2), vectors
+        kind, move = np.nonzero(self._moves.able)
+        ends = self._moves.ends[move] + states * kind[:, None]  # one graph holds a copy of the states for each kind
+        graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(kinds * states,) * 2)
+        labels = connected_components(graph, directed=False)[1].reshape(kinds, states)
+        sizes = np.bincount(labels.ravel())
+        earlier_sets = np.cumsum(sizes > 1) - (sizes > 1)  # labels come in the order of each set's first state
+        numbers, moving = earlier_sets[labels] - earlier_sets[labels[:, :1]], sizes[labels] > 1
+        vectors = np.zeros((kinds, states, numbers.max(initial=-1, where=moving) + 1))
+        vectors[moving, numbers[moving]] = sizes[labels[moving]] ** -0.5
+        return moving, vectors
 
     @cached_property
     def conserved(self) -> Array:
@@ -127,17 +132,6 @@ class Reach:
                 moves.append(number)
         uses = sparse.csr_array((np.ones(len(moves)), (jumps, moves)), shape=(len(self.live), len(ends)))
         return _Moves(np.array(ends, int).reshape(-1, 2), np.array(able, bool).reshape(-1, len(self.states)).T, uses)
-
-
-def _connected_sets(edges: list[list[int]]) -> list[list[int]]:
-    """The sets of nodes that these edges connect. A smaller set joins a larger one, so each node moves seldom."""
-    set_of: dict[int, list[int]] = {}
-    for edge in edges:
-        smaller, larger = sorted((set_of.setdefault(node, [node]) for node in edge), key=len)
-        if smaller is not larger:
-            larger += smaller
-            set_of.update(dict.fromkeys(smaller, larger))
-    return [members for node, members in set_of.items() if node == members[0]]
 
 
 _from_the_start: WeakKeyDictionary[System, Reach] = WeakKeyDictionary()

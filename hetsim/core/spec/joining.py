@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from scipy import sparse
 from hetsim.core.spec.edges import Edges
 from hetsim.core.spec.names import Claim, Named, as_named, canonical, listed, order_of
 from hetsim.core.spec.observables import Observable
-from hetsim.core.spec.rules import Move, Rule, Watch
+from hetsim.core.spec.rules import Rule, Watch
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning
 
 MATRICES = ("network", "contacts")
+PLAIN = (np.ndarray, float, int, str, list, type(None))
+"""The usual types that carry no names. A model may have a hundred thousand such values."""
 
 Visit = Callable[[str, Any, bool], Any]
 """Takes a value's key, the value and whether it is a matrix between objects, and returns what to put in its place."""
@@ -27,14 +30,16 @@ def joined(labels: Any, **arguments: Any) -> dict[str, Any]:
     leaves: list[tuple[str, Any]] = []
 
     def collect(key: str, value: Any, square: bool) -> Any:
-        named = as_named(key, value, square)
+        named = value if type(value) in PLAIN else as_named(key, value, square)
         leaves.append((key, named))
         return named
 
     arguments = _mapped(arguments, collect)
     labels = list(labels) if isinstance(labels, Collection) and not isinstance(labels, str) else labels
     roster = _Roster(labels, leaves)
-    arguments = _mapped(arguments, roster.aligned) | {"labels": roster.labels}
+    if any(type(value) not in PLAIN for _, value in leaves):
+        arguments = _mapped(arguments, roster.aligned)
+    arguments["labels"] = roster.labels
     if roster.reordered and (unnamed := [key for key, value in leaves if _is_list(value)]) and labels is None:
         _warn(
             f"{unnamed[0]} has no names, and was taken in the order of {roster.key}, which other inputs do not share."
@@ -47,7 +52,8 @@ class _Roster:
 
     def __init__(self, labels: Any, leaves: list[tuple[str, Any]]) -> None:
         self.names: Any
-        claims = [(_claim(value), key, value.names) for key, value in leaves if _claim(value) is not None]
+        named = ((key, value) for key, value in leaves if type(value) not in PLAIN)
+        claims = [(_claim(value), key, value.names) for key, value in named if _claim(value) is not None]
         claim, self.key, self.names = max(claims, key=lambda entry: entry[0] or 0, default=(None, "", None))
         self.labels, self.reordered = labels, False
         self.least = Claim.POSITIONS if labels is None else Claim.HINT
@@ -136,11 +142,15 @@ def _is_list(value: Any) -> bool:
 def _mapped(arguments: dict[str, Any], visit: Visit) -> dict[str, Any]:
     """The arguments, after a visit to every value that may hold something for each object."""
 
+    def weighted(key: str, part: Any) -> Any:
+        weights = visit(f"the weights in {key}", part.weights, isinstance(part, Watch))
+        return part if weights is part.weights else replace(part, weights=weights)
+
     def inside(key: str, value: Any) -> Any:
         if isinstance(value, Rule):
-            return value.mapped(lambda part: inside(key, part), visit(f"{key}.matrix", value.matrix, True))
-        if isinstance(value, Move | Watch | Observable):
-            return replace(value, weights=visit(f"the weights in {key}", value.weights, isinstance(value, Watch)))
+            return value.mapped(partial(weighted, key), visit(f"{key}.matrix", value.matrix, True))
+        if isinstance(value, Observable):
+            return weighted(key, value)
         if key == "rules" and isinstance(value, list | tuple):
             return [inside(f"rules[{at}]", rule) if isinstance(rule, Rule) else rule for at, rule in enumerate(value)]
         if key == "parameters" and isinstance(value, Mapping):

@@ -61,9 +61,8 @@ def compile_observable(given: Any, translator: Translator, truncated: bool) -> C
     else:
         raise InputError(f"its weights have shape {weights.shape}: give one number, or {table.size}.")
     power = checks.whole("power", given.power, least=1)
-    return CompiledObservable(
-        (row,), values.reshape(-1, 1, len(states)).take(visible, axis=-1), values.ndim == 1, power
-    )
+    by_phase = values if len(visible) == len(states) else values.take(visible, axis=-1)
+    return CompiledObservable((row,), by_phase.reshape(-1, 1, len(visible)), values.ndim == 1, power)
 
 
 def _state_values(values: Any, states: Sequence[str]) -> Array:
@@ -81,4 +80,6 @@ def _fitted(values: Array, states: int, unbounded: bool) -> Array:
     """One value for each state. In an unbounded queue, the last value given holds for all longer queues."""
     if values.ndim not in (1, 2) or values.size == 0 or not (unbounded or values.shape[-1] == states):
         raise InputError(f"it has values of shape {values.shape}: give one for each of the {states} states.")
+    if values.shape[-1] == states:
+        return values
     return values[..., np.minimum(np.arange(states), values.shape[-1] - 1)]

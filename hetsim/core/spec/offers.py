@@ -4,7 +4,7 @@ Every answer is only a faster or safer way to what the rules give. A model of pl
 and a built-in one overrides what it knows. A policy that rules cannot express says so, and brings its own kernel.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -187,6 +187,10 @@ class Offers:
     def steady_law(self) -> SteadyLaw | None:
         """The exact steady state, where a closed form gives it."""
         return None
+
+    def beyond_truncation(self) -> Mapping[str, float]:
+        """Steady observables in closed form, where the objects are independent and would need thousands of states."""
+        return {}
 
     def steady_caveats(self) -> list[Caveat]:
         """Reasons why there may be no steady state."""

@@ -114,9 +114,10 @@ def steps_of(text: str, look_up: Callable[[str], Step]) -> tuple[Step, ...]:
 
 
 def names_in(text: str) -> set[str]:
-    """The names that a formula may look up. For k² those are k² and k."""
+    """The names that a formula may look up. For k² those are k² and k, and for µ both ways to write that letter."""
     names = {token.text for token in _tokens(text) if token.kind == "name"}
-    return names | {name.rstrip(_RAISED) for name in names}
+    names |= {name.rstrip(_RAISED) for name in names}
+    return names | {name.replace(one, other) for name in names for one, other in ("\u00b5\u03bc", "\u03bc\u00b5")}
 
 
 def _tokens(text: str) -> Iterator[Token]:

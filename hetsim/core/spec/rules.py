@@ -92,23 +92,24 @@ class Rule(Frozen):
         duration: PhaseType | str | None = None,
         name: str = "",
     ) -> None:
-        for part in parts:
-            if not isinstance(part, Move | Watch):
-                raise InputError(f"A rule is made of Move(...) and Watch(...), not {checks.shown(part)}.")
-        self.moves = tuple(part for part in parts if isinstance(part, Move))
-        self.watches = tuple(part for part in parts if isinstance(part, Watch))
-        if not isinstance(where, Mapping | None):
+        moves = tuple([part for part in parts if isinstance(part, Move)])
+        watches = tuple([part for part in parts if isinstance(part, Watch)])
+        if len(moves) + len(watches) < len(parts):
+            stranger = next(part for part in parts if not isinstance(part, Move | Watch))
+            raise InputError(f"A rule is made of Move(...) and Watch(...), not {checks.shown(stranger)}.")
+        if where is not None and not isinstance(where, Mapping):
             raise InputError(
                 f"where = {checks.shown(where)}: map the formula's names to numbers, schedules or watches."
             )
-        self.rate, self.where, self.matrix, self.name = rate, dict(where or {}), matrix, name
-        self.duration = duration
-        self._token = object()  # copies of the rule share the token, so that a Flow finds them
+        vars(self).update(moves=moves, watches=watches, rate=rate, where=dict(where or {}), matrix=matrix)
+        vars(self).update(duration=duration, name=name, _token=object())  # copies share the token, for a Flow to find
 
     def mapped(self, change: Callable[[Any], Any], matrix: Any) -> "Rule":
         """This rule with `change` applied to each Move and Watch, and with another matrix."""
         where = {name: change(value) if isinstance(value, Watch) else value for name, value in self.where.items()}
         moves, watches = tuple(map(change, self.moves)), tuple(map(change, self.watches))
+        if (moves, watches) == (self.moves, self.watches) and matrix is self.matrix and not where:
+            return self
         return self._replaced(moves=moves, watches=watches, where=where, matrix=matrix)
 
 

@@ -24,7 +24,7 @@ from hetsim.core.compiled.formula import Formula, Op, Step
 from hetsim.core.compiled.phases import Clock, Phases
 from hetsim.core.compiled.system import ONES, Factor, Field, Jump, Mover, Origin
 from hetsim.core.compiled.tracing import Traced, like, plain, scaled_matrix
-from hetsim.core.compiled.weights import WeightTable
+from hetsim.core.compiled.weights import FINGERPRINT_ENTRIES, WeightTable
 from hetsim.core.spec import schedule
 from hetsim.core.spec.edges import Edges, as_matrix, without_diagonal
 from hetsim.core.spec.parameters import require_known
@@ -64,8 +64,10 @@ class Translator:
     ) -> None:
         self.states, self.table, self.values, self.classes, self.phases = states, table, values, classes, phases
         self.counted: list[Jump] = []
-        self._numbers = {name: number for number, name in enumerate(states)}
-        self._named_rows: dict[str, int] = {}
+        # Thousands of rules share a few states, sets of states and weight vectors. Each is checked once.
+        self._numbers: dict[Any, int] = {key: number for number, name in enumerate(states) for key in (name, number)}
+        self._known_levels: dict[tuple[Any, ...], list[_Level]] = {}
+        self._known_rows: dict[Any, int] = {}
 
     def add(self, rules: Sequence[Rule]) -> None:
         """Add the rules' jumps, between internal states, to `counted`. An error names the rule at fault."""
@@ -147,32 +149,42 @@ class Translator:
         return [paired for jump in jumps for paired in self._paired(jump, rule, by_matrix)]
 
     def _state(self, state: Any) -> int:
-        if isinstance(state, str) and state in self._numbers:
+        if type(state) in (str, int) and state in self._numbers:
             return self._numbers[state]
         return state_index(state, self.states)
 
     def _weights(self, given: Any) -> tuple[float, int]:
         """Weights as a number times a row of the table."""
+        key: Any = given if isinstance(given, str) else None
+        if type(given) is np.ndarray and given.size <= FINGERPRINT_ENTRIES and given.dtype != object:
+            key = given.dtype, given.shape, given.tobytes()
+        if (row := self._known_rows.get(key)) is not None:
+            return 1.0, row
         weights, name = self.named(given), given if isinstance(given, str) else "weights"
         if np.isscalar(weights):
             return checks.number(name, weights), ONES
-        if isinstance(given, str) and given in self._named_rows:
-            return 1.0, self._named_rows[given]
         row = self.table.add(like(weights, checks.vector(name, plain(weights), self.table.size)))
-        if isinstance(given, str):
-            self._named_rows[given] = row
+        if key is not None:
+            self._known_rows[key] = row
         return 1.0, row
 
     def _is_matrix(self, given: Any) -> bool:
         weights = plain(self.named(given))
-        if np.isscalar(weights):
-            return False
         if isinstance(weights, np.ndarray):
             return weights.ndim == 2
+        if np.isscalar(weights):
+            return False
         return isinstance(weights, Edges) or sparse.issparse(weights) or checks.numbers("weights", weights).ndim == 2
 
     def _levels(self, given: Any, signed: bool = False) -> list[_Level]:
         """A watch's states, grouped by their value."""
+        if not isinstance(given, list | tuple) or not {str, int}.issuperset(map(type, given)):
+            return self._new_levels(given, signed)
+        if (key := tuple(given)) not in self._known_levels:
+            self._known_levels[key] = self._new_levels(given, signed)
+        return self._known_levels[key]
+
+    def _new_levels(self, given: Any, signed: bool) -> list[_Level]:
         if isinstance(given, range) and given and 0 <= given.start < given.stop <= len(self.states):
             return [_Level(1.0, tuple(given))]
         if isinstance(given, Mapping):

@@ -16,6 +16,7 @@ from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.remedies import Remedy
+from hetsim.core.spec.model import Model
 from hetsim.decisions.derivatives.entries import STEP, Entries
 from hetsim.decisions.solving import solve_quietly
 from hetsim.support.arrays import Array
@@ -75,11 +76,16 @@ def derivatives(
     report: Callable[[float], None],
 ) -> Derivatives:
     """The derivatives in the entries at `positions`, as a rule from two more solves for each."""
-    estimate = quantity.estimate(solve_quietly(method, entries.model, times))
+
+    def solved(model: Model) -> Estimate:
+        known = closed_form(model, quantity, times)
+        return quantity.estimate(solve_quietly(method, model, times)) if known is None else Estimate(np.float64(known))
+
+    estimate = solved(entries.model)
     level = np.atleast_1d(estimate.value)
 
     def rise(entry: int, change: float) -> Array:
-        return np.asarray(quantity.estimate(solve_quietly(method, entries.moved(entry, change), times)).value - level)
+        return np.asarray(solved(entries.moved(entry, change)).value - level)
 
     values, caveats = np.zeros((len(level), len(positions))), {}
     for column, entry in enumerate(positions):
@@ -88,6 +94,11 @@ def derivatives(
             caveats.setdefault(caveat.kind, caveat)
         report((column + 1) / len(positions))
     return Derivatives(values, estimate, list(caveats.values()))
+
+
+def closed_form(model: Model, quantity: Quantity, times: Array | None) -> float | None:
+    """The quantity by any method, if the model knows it where a solver would have to cut the states short."""
+    return model.beyond_truncation().get(quantity.text) if times is None else None
 
 
 def _derivative(

@@ -95,8 +95,9 @@ class Request:
         """The derivatives. `report` is told the share of the work that is done."""
         entries, chosen = self.entries, self.chosen
         positions = np.arange(len(entries.values)) if chosen is None else chosen
+        is_known = by_differences.closed_form(entries.model, self.quantity, self.times) is not None
         with one_blas_thread():
-            if self.method == "mean_field":
+            if self.method == "mean_field" and not is_known:
                 found = by_adjoint.derivatives(entries, positions, self.quantity, self.times, report)
             else:
                 found = by_differences.derivatives(entries, positions, self.quantity, self.times, self.method, report)
