@@ -35,6 +35,12 @@ class Traced:
         quotient = self.value / plain(other)
         return _combined(quotient, (self, 1 / plain(other)), (other, -quotient / plain(other)))
 
+    def __rtruediv__(self, other: Any) -> "Traced":
+        return _combined(other / self.value, (self, -other / self.value**2))
+
+    def __add__(self, other: Any) -> "Traced":
+        return _combined(self.value + plain(other), (self, 1), (other, 1))
+
     def __matmul__(self, weights: Any) -> "Traced":
         """The weighted sum of a vector."""
         return Traced(self.value @ weights, lambda gradient: self.pullback(gradient * weights))

@@ -53,10 +53,13 @@ class Compilable(Frozen, Offers):
     _parameters: dict[str, Any]
     _systems: dict[int, System]
 
-    ratios: ClassVar[Mapping[str, tuple[str, str]]] = {}
-    """Steady-state observables that are one observable over another."""
     row_parameters: ClassVar[tuple[str, ...]] = ()
     """The named values that closed forms read back from a system, whose rows a solver may have merged."""
+
+    @property
+    def ratios(self) -> Mapping[str, tuple[str, str]]:
+        """Steady-state observables that are one observable over another."""
+        return {}
 
     @property
     def meanings(self) -> Mapping[str, Meaning]:

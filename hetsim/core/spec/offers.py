@@ -76,6 +76,8 @@ class Kernel(NamedTuple):
             state, and a snapshot costs as much as a step for each object.
         unlogged: A faster kernel for a run that starts at time 0 and keeps no log of jumps, if there is one.
         rule_names: The rule of each kind of step that it counts for cumulative flows.
+        own_engine: Builds an engine of the model's own, from the model and the output times, where uniformized steps
+            cannot run it. `tables` is then never called.
     """
 
     name: str
@@ -88,6 +90,7 @@ class Kernel(NamedTuple):
     unlogged: Any = None
     thinned: Thinned | None = None
     rule_names: tuple[str, ...] = ()
+    own_engine: Callable[[Any, Array | None], Any] | None = None
 
 
 class OwnChain(NamedTuple):
@@ -176,6 +179,11 @@ Its arguments are the independently drawn states, their law (row, state), each o
 class Offers:
     """The questions, each with the answer of a model that has nothing to offer."""
 
+    @property
+    def highest_state(self) -> str | None:
+        """The name by which conditions and scores know the highest state of any object, such as "longest_queue"."""
+        return None
+
     def beyond_rules(self, steady: bool) -> str | None:
         """Why rules cannot give this chain's `steady` state, or else its path. None if they can."""
         return None
@@ -199,6 +207,35 @@ class Offers:
     def sojourn_times(self, steady: bool) -> SojournTimes | None:
         """The law of a customer's time in the system, in `steady` state or over time, if there are customers."""
         return None
+
+    @property
+    def counted_observables(self) -> tuple[str, ...]:
+        """The observables that no state gives, and that only the model's own engine counts."""
+        return ()
+
+    @property
+    def job_type_names(self) -> tuple[str, ...]:
+        """The types of customer, for each of which a result has figures of its own."""
+        return ()
+
+    @property
+    def needs_chain_law(self) -> bool:
+        """Whether the exact solver must call `chain_details`, since each object's probabilities are not enough."""
+        return False
+
+    def chain_details(
+        self, states: Array, lumps: Array, rows: Array, laws: Array, times: Array | None
+    ) -> dict[str, Array]:
+        """What a result must keep for its percentiles, from the whole chain.
+
+        Args:
+            states: (chain state, object).
+            lumps: The lump of each of those objects.
+            rows: For each, a row of a result whose objects are like it.
+            laws: The chain's law at each output time, or its one steady law, (time, chain state).
+            times: The output times, or None for the steady state.
+        """
+        raise NotImplementedError
 
     def serves_in_turn(self) -> bool:
         """Whether each object is one server, which serves like jobs to the end in the order in which they came.

@@ -60,7 +60,7 @@ FUNCTIONS = {
 }
 
 _OPERATORS = {"+": Op.ADD, "-": Op.SUBTRACT, "*": Op.MULTIPLY, "/": Op.DIVIDE}
-_BRACKETS = {"(": ")", "[": "]", "{": "}"}
+BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _PASTED = {"**": "^"} | dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗∙", "*") | dict.fromkeys("÷∕⁄", "/")
 """Signs as they are pasted from a paper or a program, and the sign that each stands for."""
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -110,7 +110,7 @@ def steps_of(text: str, look_up: Callable[[str], Step]) -> tuple[Step, ...]:
         InputError: If the text is no formula. The message points at the place, and says what to write.
     """
     require_at_most("characters in a formula", len(text), MAX_LENGTH)
-    return _Parser(text, look_up).formula()
+    return Parser(text, look_up).formula()
 
 
 def names_in(text: str) -> set[str]:
@@ -126,8 +126,10 @@ def _tokens(text: str) -> Iterator[Token]:
     yield Token("end", "", len(text.rstrip()))
 
 
-class _Parser:
-    """Each method reads one line of the grammar, and appends its steps."""
+class Parser:
+    """Each method reads one line of the grammar, and appends its steps. Errors call the text by its `subject`."""
+
+    subject = "rate"
 
     def __init__(self, text: str, look_up: Callable[[str], Step]) -> None:
         self.text = text
@@ -190,11 +192,11 @@ class _Parser:
         token = self.take()
         if token.kind == "number":
             self.number(token)
-        elif token.kind == "name" and self.next.text in _BRACKETS:
+        elif token.kind == "name" and self.next.text in BRACKETS:
             self.call(token)
         elif token.kind == "name":
             self.name(token)
-        elif token.text in _BRACKETS:
+        elif token.text in BRACKETS:
             self.sum()
             self.close(token)
         else:
@@ -224,7 +226,7 @@ class _Parser:
         function = FUNCTIONS[name.text]
         bracket = self.take()
         given = 0
-        while self.next.text != _BRACKETS[bracket.text]:
+        while self.next.text != BRACKETS[bracket.text]:
             self.sum()
             given += 1
             if self.next.text != ",":
@@ -240,8 +242,8 @@ class _Parser:
             raise self.error(name, f"{name.text} is given {given} value{'s' * (given != 1)}, so give it {needed}")
 
     def close(self, bracket: Token) -> None:
-        closing = _BRACKETS[bracket.text]
-        if self.next.kind == "end" or self.next.text in set(_BRACKETS.values()) - {closing}:
+        closing = BRACKETS[bracket.text]
+        if self.next.kind == "end" or self.next.text in set(BRACKETS.values()) - {closing}:
             raise self.error(bracket, f"close this bracket with {closing}")
         if self.next.text != closing:
             raise self.unexpected_after_operand()
@@ -251,11 +253,11 @@ class _Parser:
         token, previous = self.next, self.tokens[self.position - 1]
         if token.text in _ADVICE:
             return self.error(token, _ADVICE[token.text])
-        if token.text in _BRACKETS.values():
+        if token.text in BRACKETS.values():
             return self.error(token, "this bracket closes none, so remove it or open one")
-        if token.kind in ("number", "name") or token.text in _BRACKETS:
-            left = "(...)" if previous.text in _BRACKETS.values() else previous.text
-            right = "(...)" if token.text in _BRACKETS else token.text
+        if token.kind in ("number", "name") or token.text in BRACKETS:
+            left = "(...)" if previous.text in BRACKETS.values() else previous.text
+            right = "(...)" if token.text in BRACKETS else token.text
             return self.error(token, f"put * between the factors, as in {left} * {right}")
         return self.error(token, f"use numbers, names, + - * / ^, brackets and {', '.join(FUNCTIONS)}")
 
@@ -290,7 +292,8 @@ class _Parser:
         )
 
     def error(self, token: Token, advice: str) -> InputError:
-        return InputError(f"rate is not a formula at character {token.start + 1}: {advice}.\n{self.pointer(token)}")
+        fault = f"{self.subject} is not a formula at character {token.start + 1}"
+        return InputError(f"{fault}: {advice}.\n{self.pointer(token)}")
 
     def pointer(self, token: Token) -> str:
         """Two lines: the formula around the token, and a mark beneath the token."""

@@ -185,6 +185,18 @@ class Switching(Compilable):
     def for_mean_field(self, steady: bool) -> Self:
         return self._with_each(lambda model: model.for_mean_field(steady))
 
+    @property
+    def counted_observables(self) -> tuple[str, ...]:
+        return tuple(self._first.counted_observables)
+
+    @property
+    def highest_state(self) -> Any:
+        return self._first.highest_state
+
+    @property
+    def job_type_names(self) -> tuple[str, ...]:
+        return tuple(self._first.job_type_names)
+
     def has_one_attractor(self) -> bool:
         return all(model.has_one_attractor() for model in self._gates())
 

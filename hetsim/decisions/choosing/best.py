@@ -6,10 +6,12 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
+from hetsim.compare.tolerance import DEFAULT_TOLERANCE
+from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.result import SIMULATION
 from hetsim.decisions.choosing.candidates import Candidates
 from hetsim.decisions.choosing.pick import Pick
-from hetsim.decisions.choosing.selection import DEFAULT_TOLERANCE, Selection
+from hetsim.decisions.choosing.selection import Selection
 from hetsim.decisions.choosing.targets import Goal
 from hetsim.support.errors import HetsimWarning
 from hetsim.support.progress import watched
@@ -24,7 +26,7 @@ def best(
     tolerance: float | str = DEFAULT_TOLERANCE,
     method: str = SIMULATION,
     times: ArrayLike | None = None,
-    confidence: float = 0.95,
+    confidence: float = CONFIDENCE,
     seed: int | None = None,
     max_seconds: float | None = None,
     **options: Any,

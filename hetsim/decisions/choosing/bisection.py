@@ -14,7 +14,8 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 from hetsim.core.results.estimate import Estimate
-from hetsim.decisions.choosing.candidates import Step as Step
+from hetsim.core.results.intervals import CONFIDENCE
+from hetsim.decisions.choosing.candidates import Step
 from hetsim.decisions.choosing.targets import Target, Trial
 
 SPARE_CANDIDATES = 3
@@ -47,7 +48,7 @@ class Bisection:
 
     target: Target
     size: int
-    confidence: float = 0.95
+    confidence: float = CONFIDENCE
     times: int = 1
     guess: int | None = None
     trials: dict[int, Trial] = field(default_factory=dict)

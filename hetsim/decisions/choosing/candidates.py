@@ -8,8 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from hetsim.core.results.result import REPLAY, SIMULATION, Result
 from hetsim.core.spec.model import Model
 from hetsim.decisions.choosing.targets import Goal, Target, Trial
@@ -31,6 +29,7 @@ from hetsim.support.errors import (
     unknown,
 )
 from hetsim.support.limits import MAX_REPLICAS
+from hetsim.support.seeds import derived_seed
 
 METHODS = (*SOLVERS, REPLAY)
 SET_BY_THE_SEARCH = ("precision", "relative_precision")
@@ -135,8 +134,7 @@ class Candidates:
 
     def simulation_options(self, step: Step) -> dict[str, Any]:
         """The arguments of `simulate` for one run. A candidate's runs are independent of each other."""
-        stream = np.random.SeedSequence(self.seed, spawn_key=(0 if self.share_streams else step.position, step.run))
-        seed = int(stream.generate_state(1, np.uint64)[0]) >> 11  # 53 bits, like every seed that hetsim draws
+        seed = derived_seed(self.seed, 0 if self.share_streams else step.position, step.run)
         options = {"trajectories": 0, **self.options, "seed": seed, "confidence": step.confidence}
         if step.max_seconds is not None:
             options.setdefault("max_seconds", step.max_seconds)

@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.result import SIMULATION
 from hetsim.decisions.choosing.answer import Answer
 from hetsim.decisions.choosing.candidates import Candidates
@@ -24,7 +25,7 @@ def search(
     above: float | None = None,
     method: str = SIMULATION,
     times: ArrayLike | None = None,
-    confidence: float = 0.95,
+    confidence: float = CONFIDENCE,
     seed: int | None = None,
     max_seconds: float | None = None,
     **options: Any,

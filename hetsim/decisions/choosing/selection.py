@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetsim.compare.difference import UNSEEN_PARTINGS, WIDEST, by_replica, stretches
-from hetsim.compare.tolerance import Tolerance
+from hetsim.compare.tolerance import DEFAULT_TOLERANCE, Tolerance
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import critical_value
@@ -28,7 +28,6 @@ from hetsim.decisions.choosing.procedure import Procedure
 from hetsim.decisions.choosing.targets import Target, Trial
 from hetsim.support.arrays import Array
 
-DEFAULT_TOLERANCE = "1%"
 MARKED_RUNS = 6
 """A marked candidate is run this often, the last time for 16 times as long as the first. That cures a caveat about too
 few events or too short a run. Any other would stay, however much of the budget it were given."""

@@ -82,7 +82,7 @@ class Trial:
         return ("meets" if self.meets else "fails") + ", with a caveat" * (self.caveat is not None)
 
     def __repr__(self) -> str:
-        value = "" if self.worst is None else f", {self.worst.value:.6g}"
+        value = "" if self.worst is None else f", {self.worst.value:.8g}"
         return f"<Trial of {self.candidate!r}: {self.verdict}{value}>"
 
 

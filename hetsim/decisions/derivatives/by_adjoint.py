@@ -17,7 +17,7 @@ from hetsim.decisions.derivatives.backward_sweep import BackwardSweep
 from hetsim.decisions.derivatives.by_differences import Derivatives, not_smooth
 from hetsim.decisions.derivatives.entries import Entries
 from hetsim.decisions.derivatives.functionals import total_state_gradient
-from hetsim.decisions.derivatives.objectives import Objective, objective_of
+from hetsim.decisions.derivatives.objectives import Objective, is_functional, objective_of
 from hetsim.decisions.derivatives.partials import Partials, SchedulePartials, WeightPartials, rests_on_a_kink
 from hetsim.decisions.derivatives.weight_gradients import WeightGradients
 from hetsim.support.arrays import Array
@@ -38,7 +38,7 @@ def derivatives(
     """The derivatives of the mean field in the entries at `positions`.
 
     Whole solves are differenced where the adjoint does not reach: for a parameter that is not `traceable`, such as the
-    time at which the rules change, for a percentile unless the model `serves_in_turn`, and for a number at a kink.
+    time at which the rules change, for a quantity that is no functional, and for a number at a kink.
     """
     entries = replace(entries, model=entries.model.for_mean_field(times is None))
     model = entries.model
@@ -48,7 +48,7 @@ def derivatives(
 
     traced = entries.traceable()
     has_equations = traced is not None and (traced.is_array or not model.beyond_rules(True))
-    if traced is None or not has_equations or (quantity.share is not None and not model.serves_in_turn()):
+    if traced is None or not has_equations or not is_functional(quantity, model):
         return differenced(positions)
     solution = methods.mean_field_solution(model, times)
     result = methods.mean_field_result(solution)

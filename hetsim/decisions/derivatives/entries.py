@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hetsim.core.results.digits import digits_apart
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.names import canonical
 from hetsim.core.spec.parameters import require_known
@@ -117,7 +118,8 @@ class Entries:
         """A name for each entry, or None for a single number."""
         value = self.model.parameters[self.name]
         if isinstance(value, Schedule):
-            return tuple(f"time {time:g}" for time in value.times)
+            places = digits_apart(value.times, least=6)
+            return tuple(f"time {time:.{places}g}" for time in value.times)
         if sparse.issparse(value):
             rows, columns = value.tocoo().coords
             return self._pair_names(rows, columns, value.shape)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hetsim.core.results import display
+from hetsim.core.results import digits, display
 from hetsim.core.results.estimate import Estimate
 from hetsim.decisions.solving import method_in_words
 from hetsim.support import checks
@@ -86,7 +86,7 @@ class Sensitivity(display.Displayed):
         derivative, elasticity = (self.by_time(values)[output, best] for values in (self.value, self.elasticity))
         observable = self.observable
         if self.times is not None:
-            observable += f" at time {self.times[output]:g}"
+            observable += f" at time {digits.among(self.times[output], self.times)}"
         by = f"By {method_in_words(self.method)}"
         is_defined = ~np.isnan(self.value)
         if not is_defined.any():
