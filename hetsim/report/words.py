@@ -1,5 +1,6 @@
 """Names and lists, as a sentence or a table spells them."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -37,9 +38,9 @@ def method_heading(method: str) -> str:
 
 def short_keys(keys: Iterable[str]) -> dict[str, str]:
     """Each swept key's last part, such as "n" for "model.rates.n", where that tells it from the others."""
-    endings = {key: key.rsplit(".", 1)[-1] for key in keys}
+    endings = {key: re.sub(r".*\.(?=\D)", "", key) for key in keys}  # a position stays with its name
     taken = list(endings.values())
-    return {key: key if taken.count(ending) > 1 or ending.isdigit() else ending for key, ending in endings.items()}
+    return {key: key if taken.count(ending) > 1 else ending for key, ending in endings.items()}
 
 
 def swept_value(value: Any) -> str:

@@ -1,6 +1,8 @@
 """The summary says the answer, with honest digits, and only the caveats of what it shows."""
 
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -184,6 +186,12 @@ def test_files_of_every_format_have_a_summary(path, capsys, monkeypatch):
     campaign = hetsim.load(path)
     assert len(printed(campaign, capsys, monkeypatch, 100)) <= 40
     assert summarise(campaign).answer[0] in " ".join(campaign._repr_html_().split())
+
+
+def test_showing_a_file_loads_no_solver():
+    script = "import sys, hetsim.cli; hetsim.cli.show(sys.argv[1]); print({'numba', 'matplotlib'} & set(sys.modules))"
+    shown = subprocess.run([sys.executable, "-c", script, FIXTURES / "format-1.h5"], capture_output=True, text=True)
+    assert shown.stdout.splitlines()[-1] == "set()"
 
 
 @pytest.mark.slow

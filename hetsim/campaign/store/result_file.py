@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import h5py
 
+from hetsim.campaign.point import Point
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.results import Campaign
-from hetsim.campaign.running.planning import Point
 from hetsim.campaign.store import decisions, layout, old_formats, reading, recordings, writing
 from hetsim.campaign.store.codec import DamagedError
 from hetsim.campaign.store.decisions import SENSITIVITY

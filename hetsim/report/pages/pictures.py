@@ -68,7 +68,9 @@ def of_sweep(campaign: Campaign, summary: Summary) -> dict[str, list[Picture]]:
     costs: dict[str, Callable[..., Any]] = {
         name: partial(campaign.plot, name, ranked=ranked) for name in ("error", "seconds")
     }
-    further = "The other observables" if campaign.answer is None else "What matters most"
+    further = (
+        "The other observables" if campaign.answer is None and "sample" not in campaign.study else "What matters most"
+    )
     groups = {further: summary.further_plots, "Each method's error and computing time": costs}
     return {
         heading: [picture for name, plot in plots.items() for picture in _drawn(name, plot)]

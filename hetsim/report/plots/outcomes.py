@@ -17,7 +17,7 @@ ROUNDING = 1e-9
 COLOUR = style.METHODS["simulation"]["color"]
 
 
-def plot_outcome(outcome: Outcome, ax: Axes | None, entry: int | None = None) -> Axes:
+def plot_outcome(outcome: Outcome, ax: Axes | None, entry: int | None = None, noun: str = "runs") -> Axes:
     """The histogram of an outcome, with its mean and the range that holds most runs."""
     samples, name = outcome.samples, outcome.name
     if samples.ndim > 1:
@@ -28,8 +28,8 @@ def plot_outcome(outcome: Outcome, ax: Axes | None, entry: int | None = None) ->
     ax.hist(samples, _bin_edges(samples), weights=np.full(len(samples), 1 / len(samples)), color=COLOUR, alpha=0.6)
     ax.axvline(samples.mean(), color="black", label="mean")
     for share in ((1 - BAND) / 2, (1 + BAND) / 2):
-        ax.axvline(np.quantile(samples, share), color="black", linestyle=":", label=f"{BAND:.0%} of runs")
-    return style.finish(ax, name.replace("_", " "), f"share of {len(samples):,} runs")
+        ax.axvline(np.quantile(samples, share), color="black", linestyle=":", label=f"{BAND:.0%} of {noun}")
+    return style.finish(ax, name.replace("_", " "), f"share of {len(samples):,} {noun}")
 
 
 def _bin_edges(samples: Array) -> list[float]:

@@ -19,6 +19,7 @@ from hetsim.report.figures.digits import Reading
 from hetsim.report.figures.points import owners_in
 from hetsim.report.plots import style
 from hetsim.report.plots.orders import plot_orders
+from hetsim.report.plots.samples import draw_scatter
 from hetsim.report.sweep_keys import SweepKeys
 from hetsim.support.errors import InputError, unknown
 
@@ -54,12 +55,12 @@ def plot_sweep(
     keys = SweepKeys(campaign.parameters)
     if not keys.all:
         raise InputError("This campaign has no sweep: plot its one point, with campaign[0].plot().")
-    campaign, against = campaign.in_brief(), against or keys.best_axis()
-    if against not in keys.all:
-        raise unknown("swept key", against, keys.all)
+    campaign, axis = campaign.in_brief(), against or keys.best_axis()
+    if axis not in keys.all:
+        raise unknown("swept key", axis, keys.all)
     if what == "orders":
         return plot_orders(Errors(campaign, observable).required(), ax, observable)
-    is_one_curve = what == "error" and not ranked and log is not False and not keys.independent_of(against)
+    is_one_curve = what == "error" and not ranked and log is not False and not keys.independent_of(axis)
     if is_one_curve and (convergences := Errors(campaign).convergences()):
         return plot_orders(convergences, ax)
     marks = [
@@ -83,16 +84,19 @@ def plot_sweep(
     if log is None:
         log = what in ("error", "seconds")
     log = log and any(mark.reading.value > 0 for mark in marks)
+    if "sample" in campaign.study:
+        ax.set_yscale("log" if log else "linear")
+        return style.finish(ax, draw_scatter(ax, campaign, marks, against), label)
     if ranked:
         _draw_ranking(ax, keys, marks, descending=result.meaning(what).better == "higher")
         if log:
             ax.set_xscale("log")
             ax.xaxis.set_minor_formatter(NullFormatter())
         return style.finish(ax, label, ", ".join(keys.short[key] for key in keys.naming), legend=_several(marks))
-    _draw_curves(ax, keys, marks, against)
+    _draw_curves(ax, keys, marks, axis)
     if log:
         ax.set_yscale("log")
-    return style.finish(ax, keys.short[against], label)
+    return style.finish(ax, keys.short[axis], label)
 
 
 def _several(marks: list[_Mark]) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 from hetsim.campaign.results import Campaign
+from hetsim.campaign.study.sample import DRAW
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.orders import Errors
 from hetsim.compare.tolerance import DEFAULT_TOLERANCE, Tolerance
@@ -16,6 +17,7 @@ from hetsim.report.summary import decisions, reservations, trust
 from hetsim.report.summary.findings import Findings
 from hetsim.report.summary.point import describe_point
 from hetsim.report.summary.reservations import Remarks
+from hetsim.report.summary.sample import describe_sample
 from hetsim.report.summary.selection import candidates, choose
 from hetsim.report.summary.sweep import describe_sweep
 from hetsim.report.summary.trust import Verdict
@@ -104,7 +106,9 @@ def summarise(
     findings = Findings(sentences=["There are no results yet."] if survey.remarks.pending else [])
     if survey.figures:
         shown, too_rare = choose(survey.figures, highlight)
-        if campaign is not None and len(survey.figures) > 1:
+        if campaign is not None and swept and "sample" in study:
+            findings = describe_sample(campaign, survey.figures, shown)
+        elif campaign is not None and len(survey.figures) > 1:
             findings = describe_sweep(campaign, survey.figures, shown)
         else:
             (only,) = survey.figures
@@ -116,6 +120,7 @@ def summarise(
         summary.verdict.sentences.extend(convergence.sentence() for convergence in survey.errors.convergences())
 
     summary.caveats, explained = reservations.explain_marks(findings.quoted, swept)
+    summary.caveats += findings.caveats
     summary.answer, summary.tables, summary.notes = findings.sentences, findings.tables, findings.notes
     summary.plot, summary.further_plots = findings.plot, findings.further_plots
     _add_remarks(summary, survey.remarks, swept, explained)
@@ -191,7 +196,7 @@ def _subject(points: Sequence[Comparison], survey: _Survey) -> str:
             return point.description
         return f"At {SweepKeys([point.parameters]).setting(0)}: {point.description}"
     keys = SweepKeys(points.parameters)
-    swept = f"{len(points):,} points, over {words.listed(keys.short[key] for key in keys.naming)}."
+    swept = f"{len(points):,} points, over {words.listed(keys.short[key] for key in keys.naming if key != DRAW)}."
     if not survey.figures:
         return swept
     first = survey.figures[0]

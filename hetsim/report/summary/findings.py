@@ -27,6 +27,7 @@ class Findings:
 
     Attributes:
         headline: The numbers that the answer rests on.
+        caveats: Lines on the findings as a whole, beside those that the quoted numbers give.
         plot: Draws the main plot, when called with `ax=`.
         further_plots: Those of a sweep's other quantities, by name.
     """
@@ -36,6 +37,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     quoted: list[Quoted] = field(default_factory=list)
     headline: list[Quoted] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
     plot: Callable[..., Any] | None = None
     further_plots: dict[str, Callable[..., Any]] = field(default_factory=dict)
 

@@ -41,7 +41,7 @@ def judge(findings: Findings, figures: Sequence[PointFigures], tolerance: float 
 
     sentences = [_source(method, runs, checked=bool(checks)) for method in sources]
     marked = any(quoted.reading.caveats or not quoted.reading.observed for quoted in findings.headline)
-    if any(quoted.reading.caveats and quoted.reading.observed for quoted in findings.headline):
+    if findings.caveats or any(quoted.reading.caveats and quoted.reading.observed for quoted in findings.headline):
         sentences.append(f"Read the caveat ({MARK}) before you rely on it.")
     sentences += _agreement(checks, allowed, figures)
     if REPLAY in sources:
@@ -49,7 +49,7 @@ def judge(findings: Findings, figures: Sequence[PointFigures], tolerance: float 
 
     faulty = any(check.method == "exact" and check.verdict == DIFFERS for check in checks)
     approximate = any(method in APPROXIMATIONS for method in sources)
-    return Verdict("caution" if marked or faulty or approximate else "sound", sentences)
+    return Verdict("caution" if marked or findings.caveats or faulty or approximate else "sound", sentences)
 
 
 def _pairs(point: PointFigures, shown: set[Quantity]) -> Iterator[Pair]:
@@ -77,7 +77,8 @@ def _source(method: str, runs: Sequence[Diagnostics], checked: bool) -> str:
         fewest, most = min(run.replicas for run in runs), max(run.replicas for run in runs)
         replicas = words.counted(most, "replica") if fewest == most else f"{fewest:,} to {most:,} replicas"
         level = f"{100 * runs[0].confidence:g}%"
-        return f"The answer is simulated, with {level} intervals from {replicas} (seed {runs[0].seed})."
+        seed = f"seed {runs[0].seed}" if len({run.seed for run in runs}) == 1 else "the points' seeds differ"
+        return f"The answer is simulated, with {level} intervals from {replicas} ({seed})."
     if checked:
         return f"The answer is the {method} approximation."
     return f"The answer is the {method} approximation, and no simulation or exact answer checks it."

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
+from hetsim.campaign.point import label
 from hetsim.campaign.results import Campaign
-from hetsim.campaign.running.planning import Planned, label
 from hetsim.compare.agreement import AGREES, NOT_MIXED, Check
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
@@ -19,6 +20,9 @@ from hetsim.report.figures.digits import MARK
 from hetsim.report.tables import cells
 from hetsim.report.tables.cells import Row
 from hetsim.support.limits import in_bytes
+
+if TYPE_CHECKING:
+    from hetsim.campaign.running.planning import Planned
 
 MAX_CHECKS = 60
 """Past about a screen of checks, those that agree would bury the others."""
@@ -171,7 +175,7 @@ def _factor(longer: float) -> str:
     return f"{math.ceil(10 * longer) / 10:.1f} times" if longer < 10 else f"{math.ceil(longer):,} times"
 
 
-def forecast_table(planned: list[Planned]) -> Table:
+def forecast_table(planned: list["Planned"]) -> Table:
     """What a dry run prints: each point's methods, with its rough time, memory and disk."""
     keys = list(words.short_keys(planned[0].point.values).values())
     rows = [
