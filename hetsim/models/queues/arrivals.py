@@ -12,7 +12,9 @@ import numpy as np
 
 from hetsim.core.spec.rules import Move, Rule, Watch
 from hetsim.core.spec.schedule import Schedule
+from hetsim.models.queues.job_types import Jobs
 from hetsim.models.queues.policy import Policy
+from hetsim.models.queues.service import Service
 
 MAX_RULES_A_LENGTH = 200
 """Past this many rules for each queue length, the approximations would take longer than the simulation."""
@@ -20,37 +22,60 @@ TYPICAL_STATES = 12
 """The truncation level that two-choice queues usually need, for counting the rules before any is built."""
 
 
-def obstacle(policy: Policy) -> str | None:
-    """Why the policy is not written as rules, if it is not."""
+def obstacle(policy: Policy, service: Service) -> str | None:
+    """Why the model is not written as rules, if it is not."""
+    jobs = service.jobs
+    if service.obstacle:
+        return service.obstacle
     if not policy.samples:
         return f"choices = {policy.choices!r} turns on the one best queue, which rules cannot express"
-    groups, others = 1 if policy.prefer == "shortest" else len(np.unique(policy.speeds)), policy.choices - 1
+    groups, others = 1 if policy.prefer == "shortest" else len(policy.groups()[0].speeds), policy.choices - 1
     cells = 2 * groups if policy.replacement or others == 1 else groups * TYPICAL_STATES // 2
     orders = 1 if policy.replacement else math.factorial(policy.choices) // 2  # each partner multiplies a rule's terms
-    if groups * math.comb(cells + others - 1, others) * orders > MAX_RULES_A_LENGTH:
-        which = f"prefer = {policy.prefer!r} among {groups:,} distinct speeds" if groups > 1 else "replacement = False"
-        return f"{which}, with {policy.choices} choices, would take too many rules"
-    return None
+    if jobs.pool_count * groups * math.comb(cells + others - 1, others) * orders <= MAX_RULES_A_LENGTH:
+        return None
+    kinds = "distinct speeds" if policy.cores.max() == 1 else "kinds of server"
+    causes = [f"prefer = {policy.prefer!r} among {groups:,} {kinds}"] * (groups > 1)
+    causes += ["replacement = False"] * (not policy.replacement)
+    causes += [f"{jobs.pool_count} sets of eligible servers"] * (jobs.pool_count > 1)
+    return f"{' and '.join(causes)}, with {policy.choices} choices, would take too many rules"
 
 
 class Arrivals:
-    """`sampling` is the policy's, and may be traced. `rate` is the arrival rate for each server."""
+    """The arrivals of all pools. `sampling` is the policy's, and may be traced. `rate` is that for each server."""
 
-    def __init__(self, policy: Policy, sampling: Any, states: int, rate: float | Schedule) -> None:
-        self.policy, self.states = policy, states
-        self._scaled: Any = cache(rate.scaled) if isinstance(rate, Schedule) else partial(operator.mul, rate)
-        _, members, places = np.unique(policy.ranking(), axis=0, return_index=True, return_inverse=True)
-        self.keys = policy.keys(np.arange(states)[:, None])[:, members].T
-        self.masks: list[Any] = (
-            [1.0] if len(members) == 1 else [1.0 * (places == group) for group in range(len(members))]
-        )
-        self.shares = [mask * (1 / policy.n if sampling is None else sampling) for mask in self.masks]
+    def __init__(self, policy: Policy, jobs: Jobs, sampling: Any, states: int, rate: float | Schedule) -> None:
+        scaled = cache(rate.scaled) if isinstance(rate, Schedule) else partial(operator.mul, rate)
+        eligible = jobs.pools.toarray() if jobs.restricted else [1.0] * jobs.pool_count
+        self._pools = [
+            _PoolArrivals(policy, own, sampling, states, share, scaled)
+            for own, share in zip(eligible, jobs.pool_shares)
+        ]
 
-    def at(self, length: int, target: int, name: str = "arrival") -> Iterator[Rule]:
-        """The rules by which a job is sent to a server with this many."""
+    def at(self, length: int, target: int, name: str = "arrival", weights: Any = None) -> list[Rule]:
+        """The rules by which a job is sent to a server with this many, with their rates times any `weights`."""
+        return [rule for pool in self._pools for rule in pool.at(length, target, name, weights)]
+
+
+class _PoolArrivals:
+    """The `share` of the jobs that go to the `eligible` rows. `scaled` gives a multiple of the model's arrival rate."""
+
+    def __init__(self, policy: Policy, eligible: Any, sampling: Any, states: int, share: float, scaled: Any) -> None:
+        self.policy, self.states, self.n = policy, states, int((eligible * policy.counts).sum())
+        self._scaled, self._rate_factor = scaled, share * (policy.n / self.n)
+        distinct_rows, places = policy.groups()
+        present = np.flatnonzero(np.bincount(places, eligible * policy.counts))
+        self.keys = distinct_rows.keys(np.arange(states)[:, None]).T[present]
+        self.masks: list[Any] = [eligible] if len(present) == 1 else [eligible * (places == group) for group in present]
+        if sampling is not None and self.n < policy.n:
+            sampling = sampling / (sampling @ (eligible * policy.counts))
+        self.shares = [mask * (1 / self.n if sampling is None else sampling) for mask in self.masks]
+
+    def at(self, length: int, target: int, name: str, factors: Any) -> Iterator[Rule]:
         policy = self.policy
         for group, mask in enumerate(self.masks):
-            weights = mask if policy.sampling is None else policy.n * self.shares[group]
+            weights = mask if policy.sampling is None else self.n * self.shares[group]
+            weights = weights if factors is None else weights * factors
             mover = Move(length, target, weights, restart=False)  # the job in service carries on
             no_better, worse = (
                 [np.searchsorted(keys, self.keys[group, length], side).item() for keys in self.keys]
@@ -58,7 +83,7 @@ class Arrivals:
             )
             found = self._with_replacement if policy.replacement else self._without_replacement
             for factor, parts in found(no_better, worse):
-                yield Rule(mover, *parts, rate=self._scaled(factor), name=name)
+                yield Rule(mover, *parts, rate=self._scaled(factor * self._rate_factor), name=name)
 
     def _with_replacement(self, no_better: list[int], worse: list[int]) -> Iterator[tuple[float, list[Any]]]:
         """A server is chosen at a rate in proportion to (a^d - b^d) / (a - b), the sum over j of a^j b^(d-1-j).
@@ -79,8 +104,8 @@ class Arrivals:
 
         If just one of them is worse than the mover, it cannot coincide with any other, so a Watch stands for it.
         """
-        choices, n = self.policy.choices, self.policy.n
-        tied = [(group, length) for group, length in self._from(no_better) if length < worse[group]]
+        choices, n = self.policy.choices, self.n
+        tied = [(group, length) for group, first in self._from(no_better) for length in range(first, worse[group])]
         longer = [(group, length) for group, first in self._from(worse) for length in range(first, self.states)]
         for ties in range(choices):
             factor = choices / math.perm(n - 1, choices - 1) * math.comb(choices - 1, ties) / (ties + 1)

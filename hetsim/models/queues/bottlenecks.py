@@ -3,16 +3,19 @@
 A job is captive to a set of servers if it samples no server outside the set. The k slowest servers hold at least as
 many jobs as a single M/M/1 queue that has their captive arrivals and their whole capacity. The mean field misses this
 bound, because in the limit of large n a job hardly ever draws all its choices from so few servers.
+
+Jobs that abandon bind no set. Where types have their own servers, the set that binds must be sought.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hetsim.core.results.caveats import Caveat
+from hetsim.core.results import remedies
+from hetsim.core.results.caveats import Caveat, Kind
+from hetsim.models.queues.job_types import Jobs
 from hetsim.models.queues.policy import Policy
 from hetsim.models.queues.single_queues import relaxation_time
-from hetsim.models.queues.sizes import JobSizes
 from hetsim.support.arrays import Array
 from hetsim.support.errors import UnstableError
 
@@ -26,17 +29,20 @@ STABLE_SHARE, OVERLOADED_SHARE = 0.8, 2.0
 """The mean field is marked where the bound exceeds these shares of its own jobs. A stable set holds its bound's jobs
 and others too, so a bound near the mean field's value already shows an error. The mean field does see an overload
 that lasts, so there only a bound far above it counts."""
+MOST_ORDERS, CLOSE_ENOUGH = 500, 1.02
+"""The search for the busiest set ends after so many orders, or once its bounds on the load are this close."""
 
 
 class Bottlenecks(NamedTuple):
     """The nested sets of the slowest servers. Set i holds the rows order[0] to order[i].
 
     Attributes:
-        order: The rows, by their speed over their share of the draws.
+        order: The rows, busiest first. Without types, that is by their capacity over their share of the draws.
         servers: Each set's number of servers.
         arrivals: The rate of its captive arrivals.
         capacity: The rate at which it can finish jobs.
         variability: `JobSizes.variability`, which scales the single queues' lengths and relaxation times.
+        superlative: What sets the first rows apart, for a message.
     """
 
     order: Array
@@ -44,18 +50,21 @@ class Bottlenecks(NamedTuple):
     arrivals: Array
     capacity: Array
     variability: float
+    superlative: str
 
     @classmethod
-    def of(cls, policy: Policy, sizes: JobSizes, arrival_rate: float) -> "Bottlenecks":
+    def of(cls, policy: Policy, jobs: Jobs, arrival_rate: float) -> "Bottlenecks":
         """The sets under a policy, for this many arrivals per server and unit of time."""
-        order = np.argsort(policy.speeds / np.maximum(policy.shares, 1e-200))  # a row that is never drawn comes last
-
-        def of_sets(per_server: Any) -> Array:
-            return np.cumsum((policy.counts * per_server)[order])
-
-        shares = of_sets(policy.shares)
-        arrivals = arrival_rate * policy.n * policy.captive(shares / shares[-1])
-        return cls(order, of_sets(1.0), arrivals, of_sets(policy.speeds / sizes.mean), sizes.variability)
+        capacities = policy.counts * policy.cores * policy.speeds
+        order = np.argsort(capacities / np.maximum(policy.counts * policy.shares, 1e-200))  # a row never drawn is last
+        work = arrival_rate * policy.n * jobs.patient_work
+        if jobs.restricted:
+            order = _busiest_first(policy, jobs, work, np.maximum(capacities, 1e-100), order)
+        arrivals, capacity = (
+            np.cumsum(own[order]) / jobs.mean_size for own in (_captive_work(policy, jobs, work, order), capacities)
+        )
+        superlative = "busiest" if jobs.restricted else "slowest"
+        return cls(order, np.cumsum(policy.counts[order]), arrivals, capacity, jobs.variability, superlative)
 
     @property
     def loads(self) -> Array:
@@ -101,7 +110,7 @@ class Bottlenecks(NamedTuple):
             f"{self._named(worst)} get {self.loads[worst]:.1%} of their capacity in jobs that can go nowhere else, "
             "and the mean field does not see that stability limit"
         )
-        return [Caveat(cause, "use the simulation or the exact solver", missed.any(axis=-1))]
+        return [Caveat(Kind.UNSTABLE, cause, (remedies.USE_SIMULATION, remedies.USE_EXACT), missed.any(axis=-1))]
 
     def _jobs_in_single_queues(self, sets: Array, buffer: int | None, times: Array | None) -> Array:
         """About the mean number of jobs in each set's single queue, (set,) or (time, set)."""
@@ -129,4 +138,37 @@ class Bottlenecks(NamedTuple):
     def _named(self, index: int) -> str:
         """A set in words, for a message."""
         count, n = self.servers[index], self.servers[-1]
-        return "the servers together" if count == n else f"the slowest {count:.0f} of {n:.0f} servers"
+        return "the servers together" if count == n else f"the {self.superlative} {count:.0f} of {n:.0f} servers"
+
+
+def _captive_work(policy: Policy, jobs: Jobs, work: Array, order: Array) -> Array:
+    """The captive work that each row adds to the set of the rows before it in `order`. `work` is each pool's."""
+    entries = jobs.pools[:, order].sorted_indices()
+    rows, firsts, sizes = order[entries.indices], entries.indptr[:-1], np.diff(entries.indptr)
+    shares = np.append(0, np.cumsum((policy.counts * policy.shares)[rows]))
+    before, after = (np.repeat(shares[ends], sizes) for ends in (firsts, firsts + sizes))
+    servers = np.repeat(jobs.pools @ policy.counts, sizes)
+    without, with_row = (
+        policy.captive((own - before) / (after - before), servers) for own in (shares[:-1], shares[1:])
+    )
+    return np.bincount(rows, np.repeat(work, sizes) * (with_row - without), len(order))
+
+
+def _busiest_first(policy: Policy, jobs: Jobs, work: Array, capacities: Array, order: Array) -> Array:
+    """An order of the rows in which the set with the highest load comes first, by the Frank-Wolfe method.
+
+    Captive work is supermodular, so any mean of `_captive_work` over orders is a way to spread the work that gives each
+    set at least its own. The highest load of a row under that spread is an upper bound on the load of any set, and the
+    sets of each order give lower bounds. Sorting by the spread's loads brings the two together.
+    """
+    spread, best, lower = np.zeros(len(order)), order, 0.0
+    for step in range(MOST_ORDERS):
+        added = _captive_work(policy, jobs, work, order)
+        if (load := (np.cumsum(added[order]) / np.cumsum(capacities[order])).max()) > lower:
+            best, lower = order, load
+        spread += 2 / (step + 2) * (added - spread)
+        upper = (spread / capacities).max()
+        if upper <= CLOSE_ENOUGH * lower and not lower < CRITICAL_LOAD <= upper:
+            break
+        order = np.argsort(-spread / capacities, kind="stable")
+    return best

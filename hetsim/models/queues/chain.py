@@ -9,12 +9,18 @@ from hetsim.core.compiled.formula import Formula
 from hetsim.core.spec.offers import OwnChain
 from hetsim.core.spec.schedule import Schedule
 from hetsim.models.queues.policy import Policy
+from hetsim.models.queues.service import Service
 from hetsim.models.queues.sizes import JobSizes
 from hetsim.support.arrays import Array
 
 
 def chain(
-    policy: Policy, sizes: JobSizes, arrival_rate: float | Schedule, buffer: int, start: Callable[[], Array]
+    policy: Policy,
+    service: Service,
+    sizes: JobSizes,
+    arrival_rate: float | Schedule,
+    buffer: int,
+    start: Callable[[], Array],
 ) -> OwnChain:
     """The chain whose states are those of all the servers, as `JobSizes` numbers them."""
     formula = Formula.following(arrival_rate) if isinstance(arrival_rate, Schedule) else None
@@ -25,11 +31,14 @@ def chain(
 
     def jumps(states: Array) -> Iterator[tuple[Array, Array, Formula | None]]:
         servers, lengths = policy.expanded(), sizes.lengths(states)
+        serving = service.in_order(policy.rows_of_servers)
+        routing = np.tensordot(serving.jobs.pool_shares, servers.pool_routing(serving.jobs, lengths), 1)
         with_one_more = np.where(lengths > 0, states + sizes.phases, 1)
-        yield total * servers.routing(lengths) * (lengths < buffer), with_one_more.astype(states.dtype), formula
+        yield total * routing * (lengths < buffer), with_one_more.astype(states.dtype), formula
 
         with_one_fewer = np.where(lengths > 1, 1 + (lengths - 2) * sizes.phases, 0)
-        yield servers.speeds * sizes.departure_rates(states), with_one_fewer.astype(states.dtype), None
+        leaving = servers.speeds * sizes.departure_rates(states) if service.is_plain else serving.leaving(lengths)
+        yield leaving, with_one_fewer.astype(states.dtype), None
 
         phases = (states.astype(int) - 1) % sizes.phases
         for following in np.moveaxis(next_phases[phases], -1, 0):

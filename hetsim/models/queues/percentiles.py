@@ -1,22 +1,36 @@
-"""Percentiles of the response time, from the flows of jobs that response.py has put in a result's details."""
+"""Percentiles of the response time, and each type's means and losses, from what a result's details hold of its jobs.
 
-from dataclasses import replace
+For plain servers that is the flows of response.py, and for any others a ledger.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from hetsim.core.results import intervals
-from hetsim.core.results.caveats import STATED_ERROR, Caveat
+from hetsim.core.results import intervals, remedies
+from hetsim.core.results.caveats import STATED_ERROR, Caveat, Kind
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.result import NO_JOBS, Result
+from hetsim.core.results.remedies import Remedy
+from hetsim.core.results.result import NO_JOBS, SIMULATION, Result
+from hetsim.core.spec.names import canonical
+from hetsim.models.queues import ledger
+from hetsim.models.queues.ledger import BEYOND, MARKED_EVERY, LedgerLaw
 from hetsim.models.queues.sizes import EXPONENTIAL
 from hetsim.models.queues.workload import work_survival
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError, NoValueError
+from hetsim.support.errors import InputError, NoValueError, unknown
 
 SHOWN = (50, 95, 99)
+BY_TYPE = ("mean_response_time", "loss_probability", "abandon_probability")
+TYPES_SHOWN = 8
+"""The figures of more types would swamp a table. They are still given on request."""
+NO_RESPONSE_TIMES = (
+    "This result has no response times. They come with a Supermarket. Over time, all its servers must work, and keep "
+    "their speeds and job sizes. With sharing or types, engine = 'tuned' always has them, and the other methods only "
+    "in some cases. For a file from an older release, run its study again with --overwrite."
+)
 DOUBTFUL_SHARE = STATED_ERROR
 """A percentile is marked if this share of the jobs beyond it joined queues whose probability is marked.
 
@@ -44,18 +58,6 @@ class ResponseLaw:
         return float(brentq(lambda time: self.tails(time).sum() - tail, 0, longest, xtol=1e-300, maxiter=500))
 
 
-class _Flows(NamedTuple):
-    """The servers' `speeds` (..., bin), and the `rates` at which jobs put them in each busy state (..., bin, state)."""
-
-    speeds: Array
-    rates: Array
-
-    @classmethod
-    def of(cls, result: Result) -> "_Flows":
-        table = result.details["response/flows"]
-        return cls(table[..., 0], table[..., 1:])
-
-
 class _Percentile(NamedTuple):
     """One percentile, with the ends of its interval if it has one, and whether it rests on too little."""
 
@@ -74,61 +76,150 @@ class _TailError(NamedTuple):
     t: float
 
 
-def response_time(result: Result, share: float) -> Estimate:
-    """One percentile, with its caveats. Over time it is NaN wherever no job is accepted."""
-    if "response/flows" not in result.details:
-        raise InputError(
-            "This result has no response times. They come with a Supermarket. Over time, all its servers must work, "
-            "and keep their speeds and job sizes. For a file from an older release, run its study again with "
-            "--overwrite."
-        )
-    if not _Flows.of(result).rates.sum() > 0:
-        raise NoValueError(NO_JOBS)
-    moments = [...] if result.times is None else range(len(result.times))
-    found = np.array([_percentile(result, share, moment) for moment in moments])
+def response_time(result: Result, share: float, of: str | None = None) -> Estimate:
+    """One percentile, of all jobs or `of` one type, with its caveats. It is NaN at a time when no job is accepted."""
+    laws = _laws(result, of)
+    if not any(laws):
+        raise NoValueError(NO_JOBS if of is None else f"No job of type {of!r} was served, so it has no response time.")
+    found = np.array([_percentile(result, law, share, moment) for moment, law in zip(_moments(result), laws)])
     columns = _Percentile(*(found[0] if result.times is None else found.T))
-    if not {"response/errors", "response/batches"} & set(result.details):
-        estimate = Estimate(columns.value)
-        cause, remedy = "the percentile rests on queue lengths whose probability is in doubt", "use the simulation"
-    else:
+    doubtful = np.asarray(columns.doubtful, bool)
+    if result.method == SIMULATION:
         estimate = Estimate(*np.array([columns.value, columns.low, columns.high, columns.standard_error]))
-        cause = "the percentile rests on few independent events"
-        remedy = "simulate for longer" if result.times is None else "use more replicas"
-    if result.caveat and result.times is None:
-        return replace(estimate, caveat=result.caveat, marked=np.True_)
-    no_job = Caveat("no job is accepted, so none has a response time", "ask for other times", np.isnan(columns.value))
-    return estimate.with_caveats([Caveat(cause, remedy, np.asarray(columns.doubtful, bool)), no_job], result.times)
+        doubt = Caveat(Kind.FEW_EVENTS, "the percentile rests on few independent events", (_more(result),), doubtful)
+    else:
+        estimate, cause = Estimate(columns.value), "the percentile rests on queue lengths whose probability is in doubt"
+        doubt = Caveat(Kind.FLUCTUATIONS, cause, (remedies.USE_SIMULATION,), doubtful)
+    whole = result.caveats if result.times is None else ()
+    return estimate.with_caveats([*whole, doubt, _no_job(columns.value)], result.times)
+
+
+def of_jobs(result: Result, name: str, of: str | None = None) -> Estimate:
+    """One of the observables BY_TYPE, for all jobs or `of` one type."""
+    if name not in BY_TYPE:
+        raise InputError(f"{name!r} is not known for each type of job. Leave of out, or ask for {', '.join(BY_TYPE)}.")
+    if name == "mean_response_time" and of is None and "jobs/ledger" not in result.details:
+        tops, bottoms = _stays_of_flows(result)
+    else:
+        entries, limits = _entries(result, of)
+        tops, bottoms = ledger.parts_of(name, entries)
+    if result.method == SIMULATION:
+        _, highest = result.meanings[name].range if name in result.meanings else (0, np.inf)
+        highest = 0 if name == "abandon_probability" and np.isinf(limits).all() else highest
+        estimate, own = ledger.counted_ratio(
+            tops, bottoms, highest, Diagnostics.of(result.info).confidence, _more(result)
+        )
+        return estimate.with_caveats([*result.caveats, *own], result.times)
+    value = tops[0] / np.where(bottoms[0] > 0, bottoms[0], np.nan)
+    overall = result.observables.get(name, result.observables["mean_queue_length"])
+    if name == "loss_probability":  # the ledger has only each type's part in the refined loss
+        lost, arrived = (own[0] for own in ledger.parts_of(name, result.details["jobs/ledger"]))
+        value = value * overall.value * arrived / np.where(lost > 0, lost, np.inf)
+    return Estimate(value[()]).with_caveats([*overall.caveats, _no_job(value)], result.times)
 
 
 def summaries(result: Result) -> dict[str, Estimate]:
-    """The percentiles that tables show in steady state, if any job was served."""
-    if result.times is not None or not _Flows.of(result).rates.sum() > 0:
+    """What tables show in steady state, if any job was served: some percentiles, and the figures of a few types."""
+    if result.times is not None or not any(_laws(result, None)):
         return {}
-    return {f"response_time_p{share}": response_time(result, share / 100) for share in SHOWN}
+    found = {f"response_time_p{share}": response_time(result, share / 100) for share in SHOWN}
+    names = ledger.type_names(result.details)
+    for own in names if len(names) <= TYPES_SHOWN else ():
+        if any(_laws(result, own)):
+            found[f"response_time_p99[{own}]"] = response_time(result, 0.99, own)
+            found |= {f"{name}[{own}]": of_jobs(result, name, own) for name in BY_TYPE if name in result.observables}
+    return found
 
 
-def _percentile(result: Result, share: float, moment: Any) -> _Percentile:
-    """`moment` is the number of an output time, or the ellipsis in steady state."""
-    speeds, flows = (part[moment] for part in _Flows.of(result))
-    if not flows.sum() > 0:
+def _moments(result: Result) -> Any:
+    """The number of each output time, or the ellipsis in steady state."""
+    return [...] if result.times is None else range(len(result.times))
+
+
+def _more(result: Result) -> Remedy:
+    return remedies.SIMULATE_LONGER if result.times is None else remedies.MORE_REPLICAS
+
+
+def _no_job(values: Array) -> Caveat:
+    cause = "no job is accepted, so none has a response time"
+    return Caveat(Kind.NO_VALUE, cause, (Remedy("ask for other times"),), np.isnan(values))
+
+
+def _entries(result: Result, of: str | None) -> tuple[Array, Array]:
+    """The ledger's entries and the limits, of one type or of all."""
+    details, names = result.details, ledger.type_names(result.details)
+    if not {"jobs/ledger", "response/flows"} & set(details):
+        raise InputError(NO_RESPONSE_TIMES)
+    if of is not None and not names:
+        raise InputError(
+            f"of = {of!r}, but this result has no types of job. Give the model job_types. If it has them, ask for "
+            "fewer times: a simulation tells the types apart only while their number times that of the times is small."
+        )
+    if of is not None and canonical(of) not in names:
+        raise unknown("type of job", of, names)
+    types = slice(None) if of is None else [names.index(canonical(of))]
+    return details["jobs/ledger"][..., types, :], details["jobs/limits"][types]
+
+
+def _laws(result: Result, of: str | None) -> list[Any]:
+    """The law of the response time at each of the `_moments`, or None where no job is accepted."""
+    details = result.details
+    if "response/flows" in details and of is None:
+        generator = details.get("response/sizes", EXPONENTIAL.generator)
+        tables = [details["response/flows"][moment] for moment in _moments(result)]
+        return [ResponseLaw(own[:, 0], own[:, 1:], generator) if own[:, 1:].sum() > 0 else None for own in tables]
+    entries, limits = _entries(result, of)
+    noisy = result.method == SIMULATION and "response/errors" not in details
+    by_moment = [entries[:, moment] for moment in _moments(result)]
+    return [
+        LedgerLaw(own, details["jobs/grid"], limits, noisy) if own[..., BEYOND].sum() > 0 else None for own in by_moment
+    ]
+
+
+def _stays_of_flows(result: Result) -> tuple[Array, Array]:
+    """The sum of the stays and the number of the jobs, (batch, ...), for plain servers."""
+    if "response/flows" not in result.details:
+        raise InputError(NO_RESPONSE_TIMES)
+    table, generator = result.details["response/flows"], result.details.get("response/sizes", EXPONENTIAL.generator)
+    flows = result.details.get("response/batches", table[None, ..., 1:])
+    waiting, phases = np.divmod(np.arange(flows.shape[-1]), len(generator))
+    remainders = np.linalg.solve(-generator, np.ones(len(generator)))
+    stays = (remainders[phases] + waiting * remainders[0]) / table[..., :1]
+    return (flows * stays).sum(axis=(-2, -1)), flows.sum(axis=(-2, -1))
+
+
+def _percentile(result: Result, law: Any, share: float, moment: Any) -> _Percentile:
+    if law is None:
         return _Percentile()
-    law = ResponseLaw(speeds, flows, result.details.get("response/sizes", EXPONENTIAL.generator))
     value = law.time_with(1 - share)
     if "response/errors" in result.details:
         return _with_interval(law, share, value, _error_in_steady_state(result, value))
-    if "response/batches" in result.details:
-        if len(result.details["response/batches"]) < 2:  # one replica has no spread to judge by
+    if result.method == SIMULATION:
+        slow, accepted = _slow_jobs(result, moment, law, value)
+        if len(slow) < 2 or not slow.any():  # one replica has no spread to judge by
             return _Percentile(value, 0.0, np.inf, np.inf, doubtful=True)
-        return _with_interval(law, share, value, _error_over_time(result, moment, law, value))
+        error = ledger.ratio_error(slow, accepted) * accepted.sum() / slow.sum()
+        t = intervals.critical_value(Diagnostics.of(result.info).confidence, len(slow) - 1)
+        found = _with_interval(law, share, value, _TailError(error, error, t))
+        return found._replace(doubtful=found.doubtful and found.high > found.low)
     marked = result.observables["queue_tail"].marked
-    return _Percentile(value, doubtful=marked is not None and _rests_on(marked[moment], law, share, value))
+    return _Percentile(
+        value, doubtful=marked is not None and _rests_on(result, moment, marked[moment], law, share, value)
+    )
 
 
-def _rests_on(marked_lengths: Array, law: ResponseLaw, share: float, value: float) -> bool:
+def _rests_on(result: Result, moment: Any, marked_lengths: Array, law: Any, share: float, value: float) -> bool:
     """Whether many of the jobs that stay for longer than `value` joined queues of the marked lengths."""
-    beyond = law.tails(value)
-    by_length = np.bincount(1 + np.arange(len(beyond)) // len(law.generator), beyond)
-    is_marked = np.isin(np.arange(len(by_length)), np.flatnonzero(marked_lengths))
+    if isinstance(law, ResponseLaw):
+        beyond = law.tails(value)
+        by_length = np.bincount(np.arange(len(beyond)) // len(law.generator), beyond)
+    else:
+        grid = law.grid[::MARKED_EVERY]
+        by_length = np.array(
+            [np.interp(value, grid, own[: len(grid)]) for own in result.details["jobs/by_length"][moment]]
+        )
+        by_length *= (1 - share) / (by_length.sum() or 1)
+    is_marked = np.isin(1 + np.arange(len(by_length)), np.flatnonzero(marked_lengths))
     return bool(abs(by_length) @ is_marked > DOUBTFUL_SHARE * (1 - share))
 
 
@@ -141,17 +232,16 @@ def _error_in_steady_state(result: Result, value: float) -> _TailError:
     return _TailError(best, plain, t)
 
 
-def _error_over_time(result: Result, moment: int, law: ResponseLaw, value: float) -> _TailError:
-    """The tail is a ratio of two sums over independent batches of replicas: the slow jobs, and all accepted jobs."""
+def _slow_jobs(result: Result, moment: Any, law: Any, value: float) -> tuple[Array, Array]:
+    """In each independent batch of replicas, the jobs that stayed for `value` or longer, and all the accepted jobs."""
+    if isinstance(law, LedgerLaw):
+        return law.at_least(value), law.accepted
     flows = result.details["response/batches"][:, moment]
-    slow = (flows * work_survival(law.generator, flows.shape[-1], law.speeds * value)).sum(axis=(1, 2))
-    accepted, batches = flows.sum(axis=(1, 2)), len(flows)
-    residuals = slow - accepted * slow.sum() / accepted.sum()
-    error = np.sqrt(np.square(residuals).sum() * batches / (batches - 1)) / slow.sum()
-    return _TailError(error, error, intervals.critical_value(Diagnostics.of(result.info).confidence, batches - 1))
+    slow = flows * work_survival(law.generator, flows.shape[-1], law.speeds * value)
+    return slow.sum(axis=(1, 2)), flows.sum(axis=(1, 2))
 
 
-def _with_interval(law: ResponseLaw, share: float, value: float, error: _TailError) -> _Percentile:
+def _with_interval(law: Any, share: float, value: float, error: _TailError) -> _Percentile:
     """The interval holds the times at which the tail's own interval holds 1 - share."""
     events = intervals.effective_events(np.ones(()), error.plain)
     low = law.time_with((1 - share) / max(1 - error.t * error.best - intervals.ROUNDING, 1e-12))

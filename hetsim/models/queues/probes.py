@@ -23,10 +23,8 @@ def add(
 ) -> None:
     """Add one job at each `chosen` snapshot to `totals` (batch, time, bin of speed, the server's new busy state)."""
     lengths = np.arange(totals.shape[-1] // phases)
-    _, members, groups = np.unique(policy.ranking(), axis=0, return_index=True, return_inverse=True)
-    keys = (
-        np.minimum(lengths, 1)[None] if policy.choices == "idle" else policy.in_order(members).keys(lengths[:, None]).T
-    )
+    distinct_rows, groups = policy.groups()
+    keys = distinct_rows.keys(lengths[:, None]).T
     distinct, ranks = np.unique(keys, return_inverse=True)
     rows, snapshots = probed.rows, np.flatnonzero(chosen)
     _add(
@@ -35,7 +33,7 @@ def add(
         probed.states,
         probed.heads,
         policy.shares[rows],
-        groups.ravel()[rows],
+        groups[rows],
         bins[rows],
         ranks.reshape(keys.shape),
         phases,

@@ -34,13 +34,14 @@ RESOLVED_FLOW = 1e-4
 
 
 class Speeds:
-    """The servers that work, merged into bins whose speeds differ by at most the share `resolution`.
+    """The servers that work, merged into bins of equal cores whose speeds differ by at most the share `resolution`.
 
     Attributes:
         bins: The bin of each row that works.
         servers: Each row's number of servers in each bin, (bin, row).
         capacities: The sum of their speeds.
         means: Each bin's mean speed.
+        cores: Its servers' number of cores.
     """
 
     def __init__(self, policy: Policy, resolution: float) -> None:
@@ -48,8 +49,10 @@ class Speeds:
         speeds, counts = policy.speeds[rows], policy.counts[rows]
         are_few = len(np.unique(speeds)) < 1 / resolution  # merging would save little, so each keeps its own bin
         keys = speeds if are_few else np.floor(np.log(speeds) / resolution)
-        distinct, self.bins = np.unique(keys, return_inverse=True)
-        shape = len(distinct), len(policy.speeds)
+        if policy.cores.max() > 1:
+            keys = keys + 1j * policy.cores[rows]  # complex numbers sort as pairs
+        _, members, self.bins = np.unique(keys, return_index=True, return_inverse=True)
+        self.cores, shape = policy.cores[rows[members]], (len(members), len(policy.speeds))
         self.servers = sparse.csr_array((1.0 * counts, (self.bins, rows)), shape=shape)
         self.capacities = sparse.csr_array((speeds * counts, (self.bins, rows)), shape=shape)
         self.means = np.bincount(self.bins, speeds * counts) / np.bincount(self.bins, counts)
@@ -113,11 +116,12 @@ class ResponseTimes:
 
     def tail(self, probabilities: Array) -> Array:
         """The share of the accepted jobs that stay for longer than each time of the grid."""
-        flows = joining_flows(self._coarse.capacities @ probabilities, self.sizes)
-        if flows.sum() <= RESOLVED_FLOW * abs(flows).sum():  # a replica so short that no job came near its end
-            return np.zeros(len(self.grid))
-        states = int(np.flatnonzero(flows.any(axis=0))[-1]) + 1
-        return np.einsum("ks,kts->t", flows[:, :states], self._survivals(states)) / flows.sum()
+        flows = joining_flows(summed(self._coarse.capacities, probabilities), self.sizes)
+        states = int(np.flatnonzero(flows.any(axis=tuple(range(flows.ndim - 1)))).max(initial=0)) + 1
+        accepted = flows.sum(axis=(-2, -1))
+        resolved = accepted > RESOLVED_FLOW * abs(flows).sum(axis=(-2, -1))  # or else no job came near its end
+        slow = np.einsum("...ks,kts->...t", flows[..., :states], self._survivals(states))
+        return slow / np.where(resolved, accepted, np.inf)[..., None]
 
     def details(self, probabilities: Array) -> dict[str, Array]:
         speeds = Speeds(self.policy, FINE)
@@ -128,7 +132,7 @@ class ResponseTimes:
     def followed_by(self, time: float, other: "ResponseTimes") -> "ResponseTimes | None":
         """A change of speeds or sizes would reach the jobs that already wait, which workload.py cannot follow."""
         same_sizes = np.array_equal(self.sizes.clock.generator, other.sizes.clock.generator)
-        if not (same_sizes and np.array_equal(self.policy.speeds, other.policy.speeds)):
+        if not (type(other) is type(self) and same_sizes and np.array_equal(self.policy.speeds, other.policy.speeds)):
             return None
         return replace(self, later=(*self.later, (time, other.policy)))
 
@@ -138,12 +142,9 @@ class ResponseTimes:
 
     def details_over_time(self, times: Array, probabilities: Array) -> dict[str, Array]:
         """The flow into q jobs or more is the growth of that set of states, plus what service takes out of it."""
-        solved, later = self.times_to_solve(times), self._just_after(times)
-        before, after = (probabilities[np.searchsorted(solved, moments)] for moments in (times, later))
-        speeds = self._coarse
-        growth = _summed(speeds.servers, after - before) / (later - times)[:, None, None]
-        served = joining_flows(_summed(speeds.capacities, before + after) / 2, self.sizes)
-        flows = served + _from_each_length_on(_by_length(growth, self.sizes))
+        speeds, (_, growth, between) = self._coarse, self._changes(times, probabilities)
+        served = joining_flows(summed(speeds.capacities, between), self.sizes)
+        flows = served + _from_each_length_on(_by_length(summed(speeds.servers, growth), self.sizes))
         resolved = flows.sum(axis=(1, 2)) > RESOLVED_FLOW * abs(served).sum(axis=(1, 2))
         return self._details(speeds, flows * resolved[:, None, None])
 
@@ -170,6 +171,12 @@ class ResponseTimes:
         law = {} if self.sizes.law is None else {"response/sizes": self.sizes.clock.generator}
         return {"response/flows": np.concatenate([column, flows], axis=-1), **law}
 
+    def _changes(self, times: Array, probabilities: Array) -> tuple[Array, Array, Array]:
+        """At each output time: the probabilities, their rate of change, and their mean while that is taken."""
+        solved, later = self.times_to_solve(times), self._just_after(times)
+        before, after = (probabilities[np.searchsorted(solved, moments)] for moments in (times, later))
+        return before, (after - before) / (later - times)[:, None, None], (before + after) / 2
+
     def _just_after(self, times: Array) -> Array:
         """The second term keeps the difference well above the rounding of a late time."""
         return times + np.maximum(MOMENT * self.sizes.mean / self.policy.speeds.max(), 1e-12 * times)
@@ -191,7 +198,7 @@ class ResponseTimes:
         return Speeds(self.policy, COARSE)
 
 
-def _summed(by_bin: sparse.csr_array, amounts: Array) -> Array:
-    """From amounts (time, row, state) to their weighted sums (time, bin, state)."""
-    times, rows, states = amounts.shape
-    return (by_bin @ amounts.swapaxes(0, 1).reshape(rows, -1)).reshape(-1, times, states).swapaxes(0, 1)
+def summed(by_bin: sparse.csr_array, amounts: Array) -> Array:
+    """From amounts (..., row, state) to their weighted sums (..., bin, state)."""
+    by_row = np.moveaxis(amounts, -2, 0)
+    return np.moveaxis((by_bin @ by_row.reshape(len(by_row), -1)).reshape(-1, *by_row.shape[1:]), 0, -2)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
+from hetsim.models.queues.kernels.steps import ARRIVAL, CHANGE, SERVER, change_length, copy_lengths, draw_steps
 from hetsim.models.queues.policy import key_of
-from hetsim.models.queues.steps import ARRIVAL, CHANGE, SERVER, change_length, copy_lengths, draw_steps
 from hetsim.sim.engines import random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import STATE, Log

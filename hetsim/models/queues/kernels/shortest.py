@@ -4,7 +4,7 @@ A service attempt is treated as the arrival of -1 job whose choices are all one 
 same instructions. A step writes to both of its servers, whichever of them changes. The addresses of the writes are
 then known early, and the processor can overlap consecutive steps.
 
-`Sampled`, in policy_kernels.py, serves any way to sample and to rank servers. It takes a random word more and
+`Sampled`, in choosing.py, serves any way to sample and to rank servers. It takes a random word more and
 compares floating-point keys, so the usual policy keeps this kernel of its own.
 """
 
@@ -13,7 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.models.queues.steps import ARRIVAL, CHANGE, SECOND_CHOICE, SERVER, LengthRecords, copy_lengths, note_step
+from hetsim.models.queues.kernels.steps import (
+    ARRIVAL,
+    CHANGE,
+    SECOND_CHOICE,
+    SERVER,
+    LengthRecords,
+    copy_lengths,
+    note_step,
+)
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import AHEAD, PREFETCH_ABOVE, STATE, UNROLL, Log

@@ -1,6 +1,6 @@
 """Job sizes with a phase-type law for a policy that samples servers, by a clock at each server.
 
-A heavy-tailed law has a phase that is far faster than its mean, so most of the service attempts of `sized_kernel.py`
+A heavy-tailed law has a phase that is far faster than its mean, so most of the service attempts of `sized.py`
 would change nothing. Here steps are taken for arrivals alone. Each server keeps the time at which its phase ends, and
 is brought up to date only when a job samples it or a snapshot is taken. That is exact, since nothing else can disturb a
 server or see it.
@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.models.queues.phase_steps import ONE, PhaseSteps, joined_state, split_states
+from hetsim.models.queues.kernels.phase_steps import ONE, PhaseSteps, joined_state, split_states
+from hetsim.models.queues.kernels.steps import SERVER
 from hetsim.models.queues.sizes import JobSizes
-from hetsim.models.queues.steps import SERVER
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.base import Log
 from hetsim.support.arrays import Array

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from hetsim.models.queues.phase_steps import ONE, PhaseSteps, joined_state, split_states
+from hetsim.models.queues.kernels.phase_steps import ONE, PhaseSteps, joined_state, split_states
+from hetsim.models.queues.kernels.steps import CHANGE, SERVER
 from hetsim.models.queues.sizes import JobSizes
-from hetsim.models.queues.steps import CHANGE, SERVER
 from hetsim.sim.engines import alias
 from hetsim.sim.engines.base import STATE, Log
 from hetsim.support.arrays import Array

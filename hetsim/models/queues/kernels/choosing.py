@@ -4,20 +4,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint32, uint64
+from numpy import uint64
 
 from hetsim.core.compiled import bytecode
-from hetsim.core.compiled.bytecode import HIGH, HORIZON, LOW, STATUS, Bytecode
+from hetsim.core.compiled.bytecode import HIGH, HORIZON, LOW, POINT, STATUS, Bytecode
 from hetsim.core.compiled.formula import Formula
 from hetsim.core.spec.offers import Kernel, Thinned
 from hetsim.core.spec.schedule import Schedule
-from hetsim.models.queues.central_kernels import Idle, Ranked, Sorted
-from hetsim.models.queues.clocked_kernel import Clocked
-from hetsim.models.queues.kernel import QueueTables
-from hetsim.models.queues.policy import DROPPED_BITS, Policy
-from hetsim.models.queues.sized_kernel import Sized
-from hetsim.models.queues.sizes import JobSizes
-from hetsim.models.queues.steps import (
+from hetsim.models.queues.kernels.central import Idle, Ranked, Sorted
+from hetsim.models.queues.kernels.clocked import Clocked
+from hetsim.models.queues.kernels.shortest import QueueTables
+from hetsim.models.queues.kernels.sized import Sized
+from hetsim.models.queues.kernels.steps import (
     ARRIVAL,
     CHANGE,
     RULE_NAMES,
@@ -27,8 +25,11 @@ from hetsim.models.queues.steps import (
     change_length,
     copy_lengths,
     draw_steps,
+    make_distinct,
     step_rates,
 )
+from hetsim.models.queues.policy import DROPPED_BITS, Policy
+from hetsim.models.queues.sizes import JobSizes
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
 from hetsim.sim.engines.base import STATE, Log
@@ -88,14 +89,15 @@ def _tables_at_fixed_rates(policy: Policy, rates: Array, buffer: int | None) -> 
     if policy.samples and policy.replacement and policy.sampling is None and policy.prefer == "shortest":
         return QueueTables.of(rates, policy.choices, buffer)
     steps, room = Alias.of(rates), uint64(buffer or MAX_STATES)
+    ranking = policy.ranking()[:, :2].copy()  # with one core, the floor never binds
     if policy.samples:
         servers, d = Alias.of(policy.shares), policy.choices
-        return Sampled(steps, servers, policy.ranking(), policy.replacement, room, draws=d, picks=d + 1)
+        return Sampled(steps, servers, ranking, policy.replacement, room, draws=d, picks=d + 1)
     if policy.choices == "idle":
         return Idle(steps, room)
     if policy.prefer == "shortest":
         return Sorted(steps, room)
-    return Ranked(steps, policy.ranking(), room)
+    return Ranked(steps, ranking, room)
 
 
 class Sampled(NamedTuple):
@@ -158,19 +160,10 @@ class Sampled(NamedTuple):
 
 @inline
 def _draw_distinct_choices(n: int, words: Array, picks: Array) -> None:
-    """Sample without replacement, by decoding a Lehmer code.
-
-    Choice j is first drawn as a rank among the n - j servers that the earlier choices leave. Then, from the last
-    choice but one back to the first, each later choice that is at or above it moves up by one.
-    """
     for row in range(SECOND_CHOICE, len(picks)):
         servers_left = uint64(n - (row - SERVER))
         random.fill_between(words[row - 1], uint64(0), uint64(0), servers_left, picks[row])
-    for earlier_row in range(len(picks) - 2, SERVER - 1, -1):
-        for later_row in range(earlier_row + 1, len(picks)):
-            earlier, later = picks[earlier_row], picks[later_row]
-            for i in range(len(later)):
-                later[i] += uint32(later[i] >= earlier[i])
+    make_distinct(picks[SERVER:])
 
 
 @inline
@@ -225,15 +218,17 @@ class Scheduled(NamedTuple):
     ) -> Any:
         inner_records, work = records
         thinning_words = words[len(words) - 2]  # the engine took the last row for the times of the steps
+        low, high, point = np.int64(LOW), np.int64(HIGH), np.int64(POINT)  # Numba would compile a copy for each literal
         for i in steps:
             now = when[i]
             if now >= work[STATUS, HORIZON]:
-                work[STATUS, HORIZON] = bytecode.set_times(self.schedule, work, now, now + self.window, LOW, HIGH)
+                work[STATUS, HORIZON] = bytecode.set_times(self.schedule, work, now, now + self.window, low, high)
             # The rate itself is evaluated only for a draw that falls between its bounds.
             draw = random.uniform(thinning_words[i]) * self.peak
             admitted = draw < work[LOW, 0]
             if admitted != (draw < work[HIGH, 0]):
-                admitted = draw < bytecode.value(self.schedule, work, 0, now)
+                bytecode.set_times(self.schedule, work, now, now, point, point)
+                admitted = draw < work[POINT, 0]
             # A rejected arrival becomes a step of 0 jobs whose choices are all one server, which changes nothing.
             kept = uint64(admitted) + uint64(picks[CHANGE, i] != ARRIVAL)
             picks[CHANGE, i] = select_below(0, kept, picks[CHANGE, i], 0)

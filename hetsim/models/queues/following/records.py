@@ -1,0 +1,101 @@
+"""What a replica keeps of its servers and their jobs, and what a discipline does with that."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hetsim.models.queues.ledger import BEYOND, GRID_BITS, STAYS
+from hetsim.sim.engines.base import Log, log_jump
+from hetsim.support.arrays import Array
+from hetsim.support.intrinsics import reinterpret
+from hetsim.support.jit import inline, kernel_methods
+
+
+class Job(NamedTuple):
+    """An arriving job.
+
+    Attributes:
+        work: The time that it needs on a core of its server.
+        timeout: Its longest stay, which may be infinite.
+        patience: Its longest wait, likewise.
+        cell: The row of the ledger in which it is counted.
+    """
+
+    work: float
+    timeout: float
+    patience: float
+    cell: int
+
+
+class Records(NamedTuple):
+    """A replica's servers. All times are absolute.
+
+    Attributes:
+        lengths: Each server's number of jobs, when it was last looked at.
+        jobs: What the discipline keeps of each job, (server, field, place). A server's last place is always empty.
+        clocks: What it keeps of each server, (server, field).
+        outcomes: The number of jobs with each outcome of the ledger, since the start.
+        ledger: (cell, column), with the columns of `queues.ledger`. Here each bin of the stays holds only its own jobs.
+        unit: The first time of the ledger's grid.
+    """
+
+    lengths: Array
+    jobs: Array
+    clocks: Array
+    outcomes: Array
+    ledger: Array
+    unit: Array
+
+
+class Discipline(Protocol):
+    """A NamedTuple of `cores`, for each server, whose methods are compiled into the loop of `engine.py`.
+
+    Nothing but an arrival can disturb a server. So there is no list of future events: a server is brought up to date
+    only when a job samples it, or a snapshot is taken. Records that are all zero stand for empty servers.
+    """
+
+    @property
+    def fields(self) -> tuple[int, int]:
+        """The numbers that it keeps for each job, and for each server."""
+
+    def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
+        """Let a server's jobs leave until `now`, log each, and return the number of those that remain."""
+
+    def admit(self, records: Records, server: int, length: int, now: float, job: Job) -> None:
+        """Add a job to a server that is up to date. Sooner or later, its outcome must go to `settle`."""
+
+    def finished_ahead(self, records: Records, server: int) -> int:
+        """The jobs of a server that is up to date, which are already settled as finished but have not left."""
+
+    def has_unsettled(self, records: Records, cells: int) -> bool:
+        """Whether a job of one of the first `cells` still lacks its outcome. This one method is not compiled."""
+
+
+kernel_methods(Discipline.jobs_at, Discipline.admit, Discipline.finished_ahead)
+
+
+@inline
+def row_start(records: Records, server: Any, field: int) -> int:
+    """The flat index at which a server's row of one field begins."""
+    _, fields, places = records.jobs.shape
+    return int((np.int64(server) * fields + field) * places)
+
+
+@inline
+def settle(records: Records, cell: Any, outcome: Any, stay: float) -> None:
+    """Count an accepted job. The grid's times are the floats with GRID_BITS bits, so a stay's bits give its bin."""
+    ledger, dropped = records.ledger, np.uint64(52 - GRID_BITS)
+    steps = np.int64(reinterpret(stay) >> dropped) - np.int64(reinterpret(records.unit[0]) >> dropped)
+    column = min(BEYOND + 1 + max(steps, -1), ledger.shape[1] - 1)
+    row = np.uint64(cell)
+    ledger[row, np.uint64(column)] += 1
+    ledger[row, np.uint64(outcome)] += 1
+    ledger[row, STAYS] += stay
+    records.outcomes[np.uint64(outcome)] += 1
+
+
+@inline
+def note_length(log: Log | None, time: float, server: Any, length: Any) -> None:
+    """Log a server's new length, if there is a log."""
+    if log is not None:
+        log_jump(log, time, server, length)
