@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hetsim.core.spec.rates import mixture, zipf
     from hetsim.core.spec.rules import Move, Rule, Watch
     from hetsim.core.spec.schedule import Schedule
+    from hetsim.decisions.choosing.best import best
     from hetsim.decisions.choosing.search import search
     from hetsim.decisions.derivatives.sensitivity import sensitivity
     from hetsim.inputs.columns import read_column
@@ -34,16 +35,18 @@ if TYPE_CHECKING:
     from hetsim.models.cache.model import Cache, RandomCache
     from hetsim.models.cache.replay import replay
     from hetsim.models.epidemic.model import Epidemic
+    from hetsim.models.queues.job_types import JobType
     from hetsim.models.queues.model import Supermarket
     from hetsim.support.errors import HetsimWarning, InputError, SolverError
 
 __version__ = "0.3.0"
 
 __all__ = [
-    "Cache", "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "Model", "Move",
-    "Observable", "PhaseType", "RandomCache", "Result", "Rule", "Schedule", "SolverError", "Supermarket", "Watch",
-    "approx", "difference", "exact", "example", "load", "mixture", "read_column", "read_edges", "read_matrix",
-    "read_schedule", "read_trace", "replay", "run", "search", "sensitivity", "sim", "validate", "zipf",
+    "Cache", "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "JobType",
+    "Model", "Move", "Observable", "PhaseType", "RandomCache", "Result", "Rule", "Schedule", "SolverError",
+    "Supermarket", "Watch", "approx", "best", "difference", "exact", "example", "load", "mixture", "read_column",
+    "read_edges", "read_matrix", "read_schedule", "read_trace", "replay", "run", "search", "sensitivity", "sim",
+    "validate", "zipf",
 ]  # fmt: skip
 
 _HOMES = {
@@ -74,6 +77,8 @@ _HOMES = {
     "compare.difference": ("difference",),
     "models.epidemic.model": ("Epidemic",),
     "models.queues.model": ("Supermarket",),
+    "decisions.choosing.best": ("best",),
+    "models.queues.job_types": ("JobType",),
     "support.errors": ("HetsimWarning", "InputError", "SolverError"),
 }
 

@@ -30,6 +30,7 @@ class _Answer(NamedTuple):
     probabilities: Array
     observables: dict[str, Estimate]
     info: dict[str, Any]
+    details: dict[str, Array] | None = None
 
 
 def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto") -> Result:
@@ -71,7 +72,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
         chosen = plan(model, times, solver)
         solved = None if times is None else model.times_to_solve(times)
         if isinstance(chosen, GeneratorPlan):
-            answer = _by_generator(chosen, solved, times)
+            answer = _by_generator(model, chosen, solved, times)
         else:
             answer = _in_closed_form(model, chosen)
     return Result.of(
@@ -80,7 +81,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
         model.gather(model.at_outputs(answer.probabilities, times)),
         answer.observables,
         times=times,
-        details=model.sojourn_details(answer.probabilities, times),
+        details=model.sojourn_details(answer.probabilities, times) if answer.details is None else answer.details,
         info={"solver": chosen.solver, **answer.info},
         seconds=work_clock() - began,
     )
@@ -100,7 +101,7 @@ def _in_closed_form(model: Model, chosen: ClosedFormPlan | ProductFormPlan) -> _
     return _Answer(x[places], observables, {})
 
 
-def _by_generator(chosen: GeneratorPlan, times: Array | None, outputs: Array | None) -> _Answer:
+def _by_generator(model: Model, chosen: GeneratorPlan, times: Array | None, outputs: Array | None) -> _Answer:
     """The probabilities at the `times`, and the observables at those of them that are `outputs`."""
     chain = explore(chosen.dynamics, chosen.shape.states)
     assert chain is not None, "the plan's number of states is an upper bound"
@@ -112,8 +113,16 @@ def _by_generator(chosen: GeneratorPlan, times: Array | None, outputs: Array | N
     else:
         rewards = _rewards(system, variables, len(chain.states))
         laws = transient.distributions(chain, times, stops(chosen.lumped.system, times[-1]), rewards)
+    details = None
+    if model.needs_chain_law:
+        laws, lumps = list(laws), chosen.lumped.of_objects
+        _, rows = np.unique(chosen.lumped.places, return_index=True)
+        if model.initial.ndim == 2:  # the system has a row for each state that a class starts in
+            rows = np.nonzero(model.initial)[0][rows]
+        at_outputs = model.at_outputs(np.array(laws)[:, : len(chain.states)], outputs)
+        details = model.chain_details(chain.states, lumps, rows[lumps], at_outputs, outputs)
     x, observables = _expectations(system, by_object, variables, laws, times, outputs)
-    return _Answer(chosen.lumped.by_row(x), observables, {"chain_states": len(chain.states)})
+    return _Answer(chosen.lumped.by_row(x), observables, {"chain_states": len(chain.states)}, details)
 
 
 def _rewards(system: System, variables: dict[str, Array], chain_states: int) -> transient.Rewards:

@@ -100,6 +100,9 @@ def plan(model: Model, times: Array | None, solver: str) -> Plan:
     """
     if solver not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
+    if model.counted_observables:
+        reason = model.beyond_rules(times is None)
+        raise NotApplicableError(f"{reason}, so the exact solver has no chain to list. Use the simulation.")
     if model.unbounded:
         raise NotApplicableError("Unbounded queues have infinitely many states. Set a buffer for an exact answer.")
     if times is None:

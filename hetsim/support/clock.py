@@ -50,8 +50,9 @@ class _Waits(event.Listener):
 
 
 def wall_clock() -> float:
-    """The wall clock in seconds, without the compilations that this process has finished in any of its threads."""
-    return monotonic() - _waits.total
+    """The wall clock in seconds, without the time in which any thread of this process was compiling."""
+    with _waits.lock:
+        return (_waits.began if _waits.holds else monotonic()) - _waits.total
 
 
 def work_clock() -> float:

@@ -20,6 +20,7 @@ from scripts.lib.benchmarks import (
     peers,
     policies,
     reading,
+    showing,
     solvers,
     variance,
 )
@@ -58,6 +59,7 @@ SECTIONS = {
     "searches": decisions.searches,
     "files": reading.files,
     "campaign": campaigns.overhead,
+    "show": showing.summaries,
     "memory": campaigns.memory,
 }
 

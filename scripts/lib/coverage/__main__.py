@@ -8,7 +8,7 @@ from statistics import mean
 
 import hetsim
 from hetsim.support.machine import default_workers
-from scripts.lib.coverage import easy, hard, scoring, searches
+from scripts.lib.coverage import easy, hard, picks, scoring, searches
 from scripts.lib.coverage.measuring import Case, Shares, measure
 from scripts.lib.coverage.random_models import draw
 
@@ -19,7 +19,6 @@ SECTIONS = {
     "over-time": easy.OVER_TIME,
     "hard": hard.CASES,
 }
-RANDOM, SEARCHES = "random", "searches"
 BAND = 0.93, 0.97
 MOST_MARKED, MOST_MISSED = 0.01, 0.07
 
@@ -83,15 +82,22 @@ def run_searches(arguments: argparse.Namespace) -> list[str]:
     return failed
 
 
+def run_picks(arguments: argparse.Namespace) -> list[str]:
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        return picks.table(arguments.picks, pool.map)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         "scripts/coverage", description="How often intervals hold the exact value, and wrong numbers are marked."
     )
-    names = [*SECTIONS, RANDOM, SEARCHES]
+    own_tables = {"random": run_random_models, "searches": run_searches, "best": run_picks}
+    names = [*SECTIONS, *own_tables]
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(names)}; by default all")
     parser.add_argument("--seeds", type=int, default=1_000, help="how many runs of each row")
     parser.add_argument("--models", type=int, default=500, help="how many random models")
     parser.add_argument("--searches", type=int, default=200, help="how many searches for each question")
+    parser.add_argument("--picks", type=int, default=500, help="how many calls of `best`")
     parser.add_argument("--first", type=int, default=0, metavar="SEED", help="the seed of the first random model")
     parser.add_argument("--methods", nargs="+", choices=scoring.METHODS, default=scoring.METHODS)
     parser.add_argument("--workers", type=int, default=default_workers())
@@ -101,7 +107,6 @@ def main() -> None:
     if strange := set(arguments.sections) - set(names):
         parser.error(f"no section {min(strange)!r}")
     failed = []
-    own_tables = {RANDOM: run_random_models, SEARCHES: run_searches}
     for section in arguments.sections or (SECTIONS if arguments.trace else names):
         print(f"\n## {section}\n")
         failed += own_tables[section](arguments) if section in own_tables else run_cases(section, arguments)
