@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hetsim
-from hetsim import Epidemic, Model, Move, Observable, Rule, Schedule, Supermarket, Watch, exact, sim
+from hetsim import Epidemic, Flow, Model, Move, Observable, Rule, Schedule, Supermarket, Watch, exact, sim
 from hetsim.sim.planning.forks import find_forks
 
 
@@ -61,6 +61,42 @@ def test_few_replicas_allow_for_a_jump_that_none_made():
     truth = exact.solve(model, times).observables["miss_ratio"].value
     missed, worst = misses(model, times, "miss_ratio", truth, seeds=20, replicas=10)
     assert missed.max() <= 2 and worst.max() < 4
+
+
+def test_many_replicas_need_no_allowance_for_one_more_jump():
+    """The spread between seeds is what the standard error stands for. The full allowance was five times as large."""
+    model = Supermarket(np.linspace(1, 1.4, 5), 1.0, buffer=5)
+    truth = exact.solve(model, [0.5]).observables["mean_queue_length"].value
+    runs = [sim.simulate(model, [0.5], seed=seed, workers=1).observables["mean_queue_length"] for seed in range(12)]
+    assert 0.5 < np.sqrt(np.mean([((run.value - truth) / run.standard_error) ** 2 for run in runs])) < 1.6
+
+
+def test_a_flow_behind_a_threshold_is_marked_until_a_replica_sees_it():
+    failure, down = np.geomspace(1, 1 / 30, 14), {"d": Watch("down")}
+
+    def lost(repair):
+        rules = [
+            Rule(Move("up", "down", failure), rate="min(1, max(0, 4 - d))", where=down),
+            Rule(Move("up", "down", failure), rate="max(0, 1 - abs(d - 4))", where=down, name="fatal"),
+            Rule(Move("down", "up"), rate=f"{repair} * min(1, max(0, 5 - d))", where=down),
+        ]
+        disks = Model(["up", "down"], rules, "up", n=14, observables={"lost": Flow("fatal", cumulative=True)})
+        return sim.simulate(disks, [0, 1], seed=1, control=False).observables["lost"]
+
+    rare = lost(52)
+    assert rare.value[1] == 0 and rare.high[1] > 1.42868e-6
+    assert rare.marked.tolist() == [False, True] and "never seen" in rare.caveat
+    assert lost(0.1).caveat is None
+
+
+@pytest.mark.parametrize(("back", "is_bounded"), [(0.0, True), (1e-9, False)])
+def test_an_interval_on_a_total_stays_within_what_is_possible(back, is_bounded):
+    """Each of 100 objects makes two counted jumps at most, unless it can go back."""
+    rules = [Rule(Move("a", "b"), name="on"), Rule(Move("b", "c"), name="on"), Rule(Move("c", "a"), rate=back)]
+    model = Model(list("abc"), rules, "a", counts=[100], observables={"jumps": Flow("on", cumulative=True)})
+    jumps = sim.simulate(model, [12, 1000], seed=1, control=False).observables["jumps"]
+    assert jumps.value[1] == 200 and jumps.caveat is None
+    assert (jumps.high.max() == 200) == is_bounded
 
 
 def on_and_off(up, down, n=100):

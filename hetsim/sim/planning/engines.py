@@ -109,8 +109,8 @@ class _Tuned(EngineChoice):
     def build(self, jump_rate: float | None) -> Engine:
         kernel, objects = self._enveloped(), self.model.n
         for own in (kernel, *(later for _, later in kernel.later)):
-            if own_engine := getattr(own, "own_engine", None):
-                return own_engine(self.model, self.settings.times)
+            if own.own_engine is not None:
+                return own.own_engine(self.model, self.settings.times)
         if kernel.later:
             return SwitchingEngine(kernel, objects)
         return UniformizedEngine(kernel, objects, self.settings.timed)

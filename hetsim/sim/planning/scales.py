@@ -1,7 +1,7 @@
 """How fast a model moves, and how long it takes to forget its state."""
 
 import math
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,14 +77,15 @@ class Scales:
             with without_budget():
                 return replace(cls._around(model, steady), well_mixed=well_mixed)
         except BudgetSpentError:
-            return replace(cls._guessed(model, "the mean field would take too long"), cut_short=True)
+            return replace(cls.guessed(model, "the mean field would take too long"), cut_short=True)
         except TooLargeError:
-            return cls._guessed(model, "the mean field is too large")
+            return cls.guessed(model, "the mean field is too large")
         except (SolverError, NotApplicableError):
-            return cls._guessed(model, "the mean field has no stable fixed point")
+            return cls.guessed(model, "the mean field has no stable fixed point")
 
     @classmethod
-    def _guessed(cls, model: Model, obstacle: str) -> "Scales":
+    def guessed(cls, model: Model, obstacle: str) -> "Scales":
+        """The scales with no mean field, because of this obstacle."""
         activity = _activity_when_spread(model)
         relaxation = max(GUESSED_RELAXATION / activity.slowest_rate, model.least_relaxation_time())
         return cls(relaxation, activity.total_rate, None, obstacle)
@@ -92,11 +93,9 @@ class Scales:
     @classmethod
     def _around(cls, model: Model, steady: SteadyState) -> "Scales":
         point = steady.point
-        relaxation = max(point.relaxation_time, model.least_relaxation_time()) or 1.0
-        if not point.isolated:
-            # That time is then the whole way to the limit: about ten relaxations, in each of which every object moves.
-            obstacle = "the mean field's fixed point is one of a continuum"
-            return cls(relaxation / 10, 10 * model.n / relaxation, steady, obstacle)
+        relaxation = _relaxation_at(model, point)
+        if not point.isolated:  # every object moves in each relaxation
+            return cls(relaxation, model.n / relaxation, steady, "the mean field's fixed point is one of a continuum")
         total_rate = _activity(point.system, point.x).total_rate
         comes_to_rest = total_rate * relaxation < 1e-9
         if comes_to_rest:  # only the jumps on the way there count
@@ -105,6 +104,19 @@ class Scales:
             return cls(relaxation, total_rate, steady, "the chain dies out")
         doubtful = any(np.any(caveat.where) for caveat in steady.caveats(model))
         return cls(relaxation, total_rate, steady, "the mean field is outside its range" if doubtful else None)
+
+
+def relaxation_time(model: Model) -> float:
+    """The time in which any chain forgets its state by a factor e, near the fixed point that its mean field reaches."""
+    if not (model.changes_with_time or model.beyond_rules(True)):
+        with suppress(SolverError, NotApplicableError, TooLargeError), work_budget(work.done_in(MEAN_FIELD_SECONDS)):
+            return _relaxation_at(model, fixed_point.find(typical_system(model).lumped(resolution=0.5)[0]))
+    return Scales.guessed(model, "").relaxation
+
+
+def _relaxation_at(model: Model, point: fixed_point.FixedPoint) -> float:
+    """In a continuum of fixed points, the point's own time is the whole way to the limit: about ten relaxations."""
+    return (max(point.relaxation_time, model.least_relaxation_time()) or 1.0) / (1 if point.isolated else 10)
 
 
 def mean_field_budget(model: Model, settings: Settings) -> AbstractContextManager[None]:

@@ -155,8 +155,8 @@ def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, flo
         raise InputError(
             f"{name} = {checks.shown(given)}: map observables to half-widths, as in {{'miss_ratio': 1e-5}}."
         )
-    known = [*model.system().observables, *(model.ratios if steady else ()), "probabilities"]
-    known += getattr(model, "counted_observables", ())
+    known = [*model.system().observables, *(model.ratios if steady else ()), *model.counted_observables]
+    known.append("probabilities")
     for key in given or {}:
         if key not in known:
             raise unknown(f"observable in {name}:", key, known)

@@ -234,7 +234,7 @@ class SteadyRunner(Runner):
             by_phase = self.pooled.gather_rows(x)
             estimates.probabilities = self.model.sum_phases(by_phase)
             if (sojourn_times := self.plan.sojourn_times) is not None:
-                estimates.response_tail = np.array([sojourn_times.tail(own) for own in by_phase])
+                estimates.response_tail = sojourn_times.tail(by_phase)
                 estimates.phase_probabilities = by_phase if self.model.has_phases else None
         return estimates
 

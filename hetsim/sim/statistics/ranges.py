@@ -1,8 +1,11 @@
 """The values that an observable can take at all."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
@@ -53,6 +56,26 @@ class Ranges:
             return _of_formulas(observable, Range(np.append(lowest, np.zeros(len(extras))), np.append(highest, extras)))
         candidates = np.array([lowest, highest, np.clip(0, lowest, highest)]) ** observable.power
         return Range(candidates.min(axis=0), candidates.max(axis=0))
+
+
+def most_jumps(system: System, total: str) -> float:
+    """A bound on a cumulative flow. It is finite if each jump that it counts moves some object on for good.
+
+    Each jump is charged to one such move, and no object makes more of those than the longest path from its start has.
+    """
+    bit, jumps = 1 << system.totals.index(total), [jump for jump in system.with_idle_jumps.jumps if jump.constant]
+    sources, targets = np.array([(m.source, m.target) for jump in jumps for m in jump.movers], int).reshape(-1, 2).T
+    moves = coo_array((np.ones(len(sources)), (sources, targets)), (system.states, system.states))
+    _, component = connected_components(moves, connection="strong")
+    charged = set()
+    for jump in (jump for jump in jumps if jump.totals & bit):
+        if not (for_good := [m for m in jump.movers if component[m.source] != component[m.target]]):
+            return math.inf
+        charged.add((for_good[0].source, for_good[0].target))
+    is_charged, ahead = [move in charged for move in zip(sources, targets)], np.zeros(system.states)
+    for _ in range(system.states):  # Bellman and Ford's passes
+        np.maximum.at(ahead, sources, ahead[targets] + is_charged)
+    return float(system.counts @ ahead[system.initial])
 
 
 def _of_formulas(observable: FormulaObservable, variables: Range) -> Range:

@@ -7,7 +7,6 @@ whose variance it has lowered too.
 import numpy as np
 
 from hetsim.core.results import intervals, remedies
-from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import ROUNDING
 from hetsim.sim.control.steady import SteadyControl
@@ -81,14 +80,11 @@ class SteadySummary(Summary):
         error = np.hypot(error, self.resolution * value)
         return Chosen(Mean(value, error), self.mean(plain.observables[name], entries), self.t)
 
-    def unvaried(self, name: str, constant: Array, at_an_end: Array) -> Unvaried:
-        # If objects have moved, then a constant inside its range is a sum that the jumps conserve.
-        objects_moved = self.tally.plain.probabilities.squares.any()
-        unknown = constant & at_an_end if objects_moved else constant
-        if not self.absorbed:
-            cause = "the observable was never seen to change"
-            self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (self.more_data,), unknown))
-        return Unvaried(unknown, share=1.0, observed=~unknown)
+    def objects_moved(self) -> bool:
+        return bool(self.tally.plain.probabilities.squares.any())
+
+    def unvaried(self, constant: Array, suspect: Array) -> Unvaried:
+        return Unvaried(suspect, share=1.0, marked=suspect & (not self.absorbed), observed=~suspect)
 
     def _saves(self, name: str, plain: Moments, corrected: Moments) -> bool:
         """Whether the control variate has lowered a variance. If so, the factor is noted under `name`."""

@@ -10,11 +10,11 @@ from hetsim.core.results import intervals
 from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import ROUNDING, SUMMED_ROUNDING
-from hetsim.core.results.remedies import Remedy
+from hetsim.core.results.remedies import USE_EXACT, Remedy
 from hetsim.core.results.result import Result
 from hetsim.sim.planning.plan import Plan
 from hetsim.sim.replicas.tally import Moments, Tally
-from hetsim.sim.statistics.ranges import Range, Ranges
+from hetsim.sim.statistics.ranges import Range, Ranges, most_jumps
 from hetsim.sim.statistics.unmoved import a_watched_count_stood_still, watched_fields
 from hetsim.support.arrays import Array, widened
 
@@ -58,11 +58,13 @@ class Unvaried(NamedTuple):
     Attributes:
         unknown: The entries that could have had another value.
         share: The share of the way to each end of its range that the interval of such an entry covers.
+        marked: Those of them whose value says too little by itself.
         observed: `Estimate.observed`.
     """
 
     unknown: Array
     share: float
+    marked: Array
     observed: Array | None = None
 
 
@@ -113,12 +115,16 @@ class Summary:
         """`Result.details`."""
         raise NotImplementedError
 
+    def objects_moved(self) -> Any:
+        """Whether the samples differ at all: by each output time, (time, 1), or in steady state."""
+        raise NotImplementedError
+
     def choose(self, name: str, entries: int, possible: Range) -> Chosen:
         """An observable's mean by the better estimator. `possible` holds the values that the observable can take."""
         raise NotImplementedError
 
-    def unvaried(self, name: str, constant: Array, at_an_end: Array) -> Unvaried:
-        """What to report for an observable's `constant` entries, some of which are `at_an_end` of their range."""
+    def unvaried(self, constant: Array, suspect: Array) -> Unvaried:
+        """What to report for an observable's `constant` entries, of which only the `suspect` are no conserved sums."""
         raise NotImplementedError
 
     def spread_of_halves(self, name: str) -> float:
@@ -189,10 +195,17 @@ class Summary:
 
         # A quantity that never varied has no spread to make an interval from.
         constant = ~varied & (possible.highest - possible.lowest > rounding)
-        unknown, share, observed = self.unvaried(name, constant, from_an_end <= rounding * SUMMED_ROUNDING / ROUNDING)
+        # If objects have moved, then a constant inside its range is a sum that the jumps conserve, or a settled total.
+        at_an_end = from_an_end <= rounding * SUMMED_ROUNDING / ROUNDING
+        suspect = constant & (at_an_end | (not observable.cumulative and np.logical_not(self.objects_moved())))
+        unknown, share, marked, observed = self.unvaried(constant, suspect)
+        cause = "the observable was never seen to change"
+        self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (self.more_data, USE_EXACT), marked))
         low = np.where(unknown, np.minimum(value + share * (possible.lowest - value), value), low)
         room = self._jumps_left(observable) if observable.cumulative else possible.highest - value
         high = np.where(unknown, np.maximum(value + share * room, value), high)
+        if observable.cumulative and self.system.complete and not self.model.unbounded:
+            high = np.minimum(high, most_jumps(self.model.system(), name))
 
         estimate = Estimate(value, low, high, best.error, observed, plain.value)
         if not observable.scalar:

@@ -8,6 +8,7 @@ quantity by d, the estimate is off by p d, which is counted as a further part of
 are allowed for: a fork away from the mean field, and one more jump than the replicas happened to make.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.special import chdtri
 from hetsim.core.compiled.observables import CompiledObservable
 from hetsim.core.results import intervals, outcomes, remedies
 from hetsim.core.results.intervals import ROUNDING
+from hetsim.core.results.result import Result
 from hetsim.sim.control.strata import LEAST_BATCHES
 from hetsim.sim.planning.plan import Plan
 from hetsim.sim.replicas.tally import Tally, joined
@@ -52,8 +54,19 @@ class TransientSummary(Summary):
         self.fork_chance = np.minimum(plan.forks.chance, UNSEEN_REPLICAS / tally.count)
         self.unseen_jump_chance = 0.0 if pilot else UNSEEN_REPLICAS / tally.count
 
+    def result(self) -> Result:
+        """Of the times that a replica was stopped before, nothing is known but the range of each value."""
+        assert self.settings.times is not None
+        result, unreached = super().result(), self.settings.times >= self.tally.unreached
+        if unreached.any():
+            result.low[unreached], result.high[unreached] = PROBABILITY
+            for name, observable in self.system.observables.items():
+                estimate = result.observables[name]
+                estimate.low[unreached], estimate.high[unreached] = self.ranges.of(observable)
+        return result
+
     def probabilities(self) -> Probabilities:
-        plain, low, high = self._plain_probabilities()
+        plain, low, high = self._plain_probabilities
         by_a_fork = self._fork_error(plain.value, None)
         uncorrected = Probabilities(plain.value, low, high, np.hypot(plain.error, by_a_fork))
         if self.batches < LEAST_BATCHES:
@@ -102,11 +115,17 @@ class TransientSummary(Summary):
             self._note(name, best.error, uncorrected.error)
         return Chosen(best, plain, np.where(helps, self.corrected_t, self.t))
 
-    def unvaried(self, name: str, constant: Array, at_an_end: Array) -> Unvaried:
+    def objects_moved(self) -> Array:
+        plain, *_ = self._plain_probabilities
+        return plain.error.any(axis=(1, 2))[:, None]
+
+    def unvaried(self, constant: Array, suspect: Array) -> Unvaried:
         assert self.settings.times is not None
         after_the_start = self.settings.times[:, None] > 0
-        return Unvaried(constant & after_the_start, intervals.unseen_share(self.tally.count, self.settings.confidence))
+        share = intervals.unseen_share(self.tally.count, self.settings.confidence)
+        return Unvaried(constant & after_the_start, share, marked=suspect & after_the_start)
 
+    @cached_property
     def _plain_probabilities(self) -> tuple[Mean, Array, Array]:
         """The plain probabilities, and the low and the high end of their intervals."""
         replicas, confidence = self.tally.count, self.settings.confidence
@@ -139,11 +158,16 @@ class TransientSummary(Summary):
 
         Where a replica's spread comes from a few jumps, the control variate may cancel every path that was seen, and
         leave an error that lies wholly in those that were not. With k jumps, one matters about 1 / sqrt(k) as much.
-        Under a linear drift every path is cancelled alike, and no allowance is needed.
+        Under a linear drift every path is cancelled alike, and no allowance is needed. Under a polynomial drift, the
+        rest comes from pairs of jumps. The run has seen m of those, and one more matters 1 / sqrt(m) as much again. A
+        formula may have a kink that no path has met, of which those pairs tell nothing.
         """
         spread = plain.error * np.sqrt(self.tally.count)
         jump = np.minimum((possible.highest - possible.lowest) / self.model.n, spread)
-        effect = jump**2 / np.where(spread > 0, spread, 1)
+        jumps = np.divide(spread, jump, out=np.ones_like(spread), where=jump > 0) ** 2
+        effect = jump / np.sqrt(jumps)
+        if not any(factor.fields for factor in self.system.factors):
+            effect /= np.sqrt(1 + self.tally.count * jumps**2 / 2)
         return Mean(corrected.value, np.hypot(corrected.error, effect * self.unseen_jump_chance))
 
     def _helps(self, corrected_variance: Array, plain_variance: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 import hetsim
 from hetsim import sim
-from hetsim.models.queues.steps import step_rates
+from hetsim.models.queues.kernels.steps import step_rates
 from hetsim.sim.engines import alias, random
 from hetsim.support.arrays import aligned_zeros
 from hetsim.support.jit import kernel
