@@ -11,11 +11,12 @@ import numpy as np
 from numpy.random import Generator
 
 import hetsim
-from hetsim import Epidemic, Model, Move, Observable, PhaseType, Rule, Schedule, Supermarket, Watch
+from hetsim import Epidemic, Flow, Model, Move, Observable, PhaseType, Rule, Schedule, Supermarket, Watch
 from hetsim.support.arrays import Array
 
 LARGEST_CLASS = {2: 400, 3: 50, 4: 18}
 """By the number of states: the most identical objects whose chain has under 1,500 states."""
+PARAMETER = "k"
 
 
 class Problem(NamedTuple):
@@ -37,7 +38,9 @@ def draw(seed: int) -> Problem:
     family = _choice(random, *FAMILIES)
     model = family(random)
     shares = np.sort(random.choice(np.arange(1, 20), size=random.integers(0, 5), replace=False)) / 20
-    return Problem(seed, family.__name__, model, _log_uniform(random, 2, 40) * np.append(shares, 1))
+    is_long = family is metastable or (random.random() < 0.2 and not model.system().schedules)
+    end = _log_uniform(random, 40, 1e5) if is_long else _log_uniform(random, 2, 40)
+    return Problem(seed, family.__name__, model, end * np.append(shares**3 if is_long else shares, 1))
 
 
 def classes(random: Generator) -> Model:
@@ -142,6 +145,47 @@ def attractors(random: Generator) -> Model:
     return _on_and_off(n, up, down, int(random.integers(0, n + 1)))
 
 
+def metastable(random: Generator) -> Model:
+    """Retry storms, which rest for long in a calm state before they tip. In some, a client waits before it retries."""
+    has_delay = random.random() < 0.4
+    n, base = _size(random, 20, LARGEST_CLASS[3] if has_delay else 300), random.uniform(0.04, 0.11)
+    up = f"{base:.3f} + {random.uniform(2.5, 4):.2f} * B^4 / ({random.uniform(0.4, 0.5) * n:.1f}^4 + B^4)"
+    if not has_delay:
+        return _on_and_off(n, up, "1", 0)
+    rules = [Rule(Move("off", "waiting"), rate=up, where={"B": Watch("on")}), Rule(Move("on", "off"))]
+    rules.append(Rule(Move("waiting", "on"), rate=_log_uniform(random, 3, 30)))
+    return Model(["off", "waiting", "on"], rules, "off", counts=[n], observables={"on": Observable("on", 1 / n)})
+
+
+def thresholds(random: Generator) -> Model:
+    """Failures that come faster once B passes a level, which lies 2 to 7 standard deviations above its mean."""
+    n, failure = _size(random, 10, 300), _log_uniform(random, 0.005, 0.2)
+    level = min(round(n * failure + random.uniform(2, 7) * np.sqrt(n * failure)), n - 2)
+    floor = _choice(random, 0, 0, _log_uniform(random, 1e-9, 1e-3))
+    overload = f"{floor:.3g} + min(1, max(0, B - {level})) / {n}"
+    rules = [Rule(Move("up", "down"), rate=failure), Rule(Move("down", "up"))]
+    rules.append(Rule(Move("up", "down"), rate=overload, where={"B": Watch("down")}, name="overload"))
+    observables = {"down": Observable("down", 1 / n), "overloads": Flow("overload")}
+    return Model(["up", "down"], rules, "up", counts=[n], observables=observables)
+
+
+def parameters(random: Generator) -> Model:
+    """A rate with a parameter that is ordinary, 0, tiny or at a kink. Derivatives are asked for in it."""
+    n, level = _size(random, 10, 300), round(random.uniform(0.3, 1.5), 2)
+    up, value = _choice(
+        random,
+        (f"k + B / {2 * n}", level),
+        (f"{level} + k * B / {n}", 0.0),
+        (f"{level} + k / (1 + B / {n})", 1e-12),
+        (f"{level} * exp(k * B / {n})", 0.0),
+        (f"min(k, {level}) + B / {2 * n}", level),
+        (f"0.3 + abs(k - {level}) * B / {n}", level),
+    )
+    rules = [Rule(Move("off", "on"), rate=up, where={"B": Watch("on")}), Rule(Move("on", "off"))]
+    observables = {"on": Observable("on", 1 / n)}
+    return Model(["off", "on"], rules, "off", counts=[n], parameters={PARAMETER: value}, observables=observables)
+
+
 def caches(random: Generator) -> Model:
     """Caches of one or two lists, under each policy."""
     lists = random.integers(1, 3, size=random.integers(1, 3)).tolist()
@@ -206,6 +250,9 @@ FAMILIES: tuple[Callable[[Generator], Model], ...] = (
     schedules,
     near_extinction,
     attractors,
+    metastable,
+    thresholds,
+    parameters,
     caches,
     queues,
     networks,

@@ -8,7 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from hetsim import Estimate, Result, approx, exact, sim
 from hetsim.core.results.caveats import STATED_ERROR
 from hetsim.support.arrays import Array
 from hetsim.support.errors import UnsoundError
-from scripts.lib.coverage.random_models import Problem, draw
+from scripts.lib.coverage.random_models import PARAMETER, Problem, draw
 
 METHODS = ("simulation", "mean_field", "refined")
+FAULTS = ("far off", "wrong", "needless", "wrong slope")
 ROUNDING = 1e-9
 """What the exact solver's own error may come to."""
 GROSS_MISS = 4
@@ -28,6 +29,10 @@ NEEDLESS_WITHIN = 0.02
 """A mark on a number that was this close to the truth was not needed."""
 FAR_TAIL = 1e-3
 """The models' observables are shares or small numbers, so one below this is a far tail."""
+LONGEST_SIMULATION = 2e4
+"""The most objects times time that the simulation is asked about. The approximations take every horizon."""
+NUDGE = 1e-3
+"""The step in a parameter, by which the exact solver's answers are differenced."""
 STALL_SECONDS = 20
 """A default call on a model this small should take well under a second."""
 
@@ -48,6 +53,8 @@ ROWS = (
     Row(f"Unmarked approximations that are off by more than {STATED_ERROR:.0%}", "wrong", "unmarked", 0.01),
     Row(f"Marked approximations that were within {NEEDLESS_WITHIN:.0%}, far tails aside", "needless", "marks", 0.2),
     Row("Approximations that are marked, far tails aside", "marks", "approximations", None),
+    Row(f"Unmarked derivatives that are off by more than {STATED_ERROR:.0%}", "wrong slope", "unmarked slopes", 0.01),
+    Row("Derivatives that are marked", "marked slopes", "slopes", None),
     Row("Steady states that an approximation declines, having no stable fixed point", "declined", "calls", None),
     Row("Tracebacks, stalls, and refusals of a sound model", "failed", "calls", 0),
 )
@@ -89,25 +96,43 @@ def score_seed(seed: int, methods: Sequence[str] = METHODS, solve: Callable[...,
     problem, scores = draw(seed), []
     for times in problem.questions:
         truth = solve(problem.model, times)
-        for method in methods:
-            counts, failure = _score_call(problem, times, method, truth)
-            faults = [f"{counts[fault]} {fault}" for fault in ("far off", "wrong", "needless") if counts[fault]]
+        is_long = times is not None and problem.model.n * times[-1] > LONGEST_SIMULATION
+        slopes = _true_slopes(problem, times, solve) if PARAMETER in problem.model.parameters else None
+        for method in (method for method in methods if not (is_long and method == "simulation")):
+            counts, failure = _score_call(problem, times, method, truth, slopes)
+            faults = [f"{counts[fault]} {fault}" for fault in FAULTS if counts[fault]]
             call = f"seed {seed} ({problem.family}), {method}, {'steady state' if times is None else 'over time'}"
             scores.append(Score(counts, [f"{call}: {failure or ', '.join(faults)}"] if failure or faults else []))
     return Score.total(scores)
 
 
-def _score_call(problem: Problem, times: Array | None, method: str, truth: Result) -> tuple[Counter[str], str]:
+def _true_slopes(problem: Problem, times: Array | None, solve: Callable[..., Result]) -> Array:
+    """The first observable's derivative in the parameter: for a rise, and for a fall if the parameter can fall."""
+    model, slopes = problem.model, []
+    value = model.parameters[PARAMETER]
+    for step in (NUDGE, -NUDGE) if value > 2 * NUDGE else (NUDGE,):
+        results = (solve(model.replace(**{PARAMETER: value + steps * step}), times) for steps in range(3))
+        here, near, far = (next(iter(result.observables.values())).value for result in results)
+        slopes.append((4 * near - 3 * here - far) / (2 * step))
+    return np.array(slopes)
+
+
+def _score_call(
+    problem: Problem, times: Array | None, method: str, truth: Result, slopes: Array | None
+) -> tuple[Counter[str], str]:
     """The counts of one call, and what went wrong if it failed."""
     try:
         with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
-            result = _call(problem, times, method)
+            result, counts = _call(problem, times, method), Counter[str]()
+            if slopes is not None and method != "simulation":
+                name = next(iter(result.observables))
+                counts = _judge_slope(hetsim.sensitivity(problem.model, name, PARAMETER, times, method), slopes)
     except UnsoundError:  # the policy has no such approximation
         return Counter(), ""
     except Exception as error:  # every other failure is a finding, and the run goes on
         declined = isinstance(error, hetsim.SolverError) and "no stable fixed point" in str(error)
         return (Counter(calls=1, declined=1), "") if declined else (Counter(calls=1, failed=1), repr(error))
-    counts = Counter(calls=1, failed=int(result.seconds > STALL_SECONDS))
+    counts.update(calls=1, failed=int(result.seconds > STALL_SECONDS))
     judge = _judge_intervals if method == "simulation" else _judge_approximation
     for name, true in truth.observables.items():
         if name in result.observables:
@@ -161,6 +186,14 @@ def _judge_approximation(estimate: Estimate, true: Estimate) -> dict[str, Array]
         "marks": marked & ordinary,
         "needless": marked & ordinary & (error <= NEEDLESS_WITHIN),
     }
+
+
+def _judge_slope(found: Any, slopes: Array) -> Counter[str]:
+    """A derivative must be near the true `slopes` on both sides, so at a kink it must have a caveat."""
+    is_wrong = ~(_relative_error(found.value, slopes, rounding=NUDGE**2) <= STATED_ERROR).all(axis=0)
+    if found.caveat:
+        return Counter({"slopes": is_wrong.size, "marked slopes": is_wrong.size})
+    return Counter({"slopes": is_wrong.size, "unmarked slopes": is_wrong.size, "wrong slope": int(is_wrong.sum())})
 
 
 def _relative_error(value: Array, true: Array, rounding: float = ROUNDING) -> Array:
