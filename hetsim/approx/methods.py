@@ -285,7 +285,7 @@ def _result(solution: Solution, method: str, probabilities: Array, observables: 
     details = model.sojourn_details(probabilities, times)
     probabilities = model.gather(model.at_outputs(probabilities, times))
     tiny = validity.unresolved(solution.system, solution.x, observables, times)
-    own = {name: [*check.by_observable.get(name, ()), *tiny[name]] for name in observables}
+    own = {name: [*tiny[name], *check.by_observable.get(name, ())] for name in observables}
     if probabilities.shape[-1] < len(model.states):
         probabilities = widened(probabilities, len(model.states))
         observables, own = _to_full_length(model, observables, own)

@@ -1,12 +1,11 @@
 """From x, v and W to the means and variances of observables."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.approx.equations.kernels import NORMAL_POINTS, NORMAL_WEIGHTS
-from hetsim.core.compiled.formula import KINKED, Op, finite
-from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
+from hetsim.core.compiled.observables import FormulaObservable
 from hetsim.core.compiled.system import System
 from hetsim.core.results.estimate import Estimate
 from hetsim.support.arrays import Array
@@ -68,7 +67,12 @@ class Probes(NamedTuple):
 
 
 def estimates(
-    system: System, time: Any, x: Array, v: Array | None = None, variances: Any = None, *, averaged: bool = False
+    system: System,
+    time: Any,
+    x: Array,
+    v: Array | None = None,
+    variances: Any = None,
+    expand: Callable[..., Any] | None = None,
 ) -> dict[str, Estimate]:
     """Each observable g, by the mean field as g(x), or else refined as g(x) + g'(x) v + g''(x):W / 2.
 
@@ -77,7 +81,7 @@ def estimates(
         time: One time, or one for each entry on the first axis of x.
         x, v, variances: As in `Moments`. Without v, the mean field is meant. The mean of a sum over pairs has a part
             from W, and `variances` holds that part in place of the sum's entry on the diagonal.
-        averaged: Whether to average a formula with a kink or a threshold over the Gaussian law, and not to expand it.
+        expand: If given, it stands in for the `expansion` of a formula. It takes the observable first.
 
     Returns:
         The estimates by name. Refined ones have a variance.
@@ -99,29 +103,12 @@ def estimates(
             sums = len(observable.table)
             changes[..., sums:] += covariance[..., sums:]
             covariance, blocks = blocks[..., : size**2].reshape(*variables.shape, size), blocks[..., size**2 :]
-        if averaged and _has_corners(observable):
-            mean, variance = _gaussian_average(observable, variables + changes, covariance, time)
+        if expand is not None and isinstance(observable, FormulaObservable):
+            mean, variance = expand(observable, variables, changes, covariance, time)
         else:
             mean, variance = observable.expansion(variables, changes, covariance, time)
         found[name] = Estimate(_shaped(observable, mean), variance=_shaped(observable, variance))
     return found
-
-
-def _has_corners(observable: CompiledObservable) -> bool:
-    """Whether an observable is a formula of sums that derivatives at one point may describe badly."""
-    if not isinstance(observable, FormulaObservable) or observable.extras:
-        return False
-    return any(op in (*KINKED, Op.TANH) for term in observable.terms for op, _ in term.formula.steps)
-
-
-def _gaussian_average(observable: CompiledObservable, z: Array, covariance: Array, time: Array) -> tuple[Array, Array]:
-    """The mean and variance, (time, entry), by Gauss-Hermite quadrature along each principal axis in turn."""
-    sizes, axes = np.linalg.eigh(finite(covariance))
-    steps = np.moveaxis(axes * np.sqrt(np.maximum(sizes, 0))[:, None], -1, 0)  # (axis, time, variable)
-    values = observable.value(z + np.multiply.outer(NORMAL_POINTS, steps), time)
-    means, centre = np.tensordot(NORMAL_WEIGHTS, values, 1), observable.value(z, time)
-    variances = np.tensordot(NORMAL_WEIGHTS, (values - means) ** 2, 1)
-    return centre + (means - centre).sum(axis=0), variances.sum(axis=0)
 
 
 def _shaped(observable: Any, values: Array) -> Any:

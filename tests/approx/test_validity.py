@@ -22,7 +22,7 @@ from hetsim import (
     approx,
     exact,
 )
-from hetsim.approx.checks import attractors, closure, error_estimate, small_counts
+from hetsim.approx.checks import attractors, closure, count_laws, error_estimate
 from hetsim.approx.integration import fixed_point
 from hetsim.approx.moments import estimates
 from hetsim.approx.refinement import structured
@@ -79,7 +79,7 @@ def test_a_doubt_about_the_whole_result_warns_at_once_and_marks_everything(solve
     assert all(
         re.search(cause, estimate.caveat) and np.all(estimate.marked) for estimate in result.observables.values()
     )
-    assert result.observable(np.ones(result.probabilities.shape[-2:])).caveat == result.caveat
+    assert re.search(cause, result.observable(np.ones(result.probabilities.shape[-2:])).caveat)
 
 
 @BOTH
@@ -224,15 +224,16 @@ def test_the_closure_agrees_with_the_refinement_to_first_order(model):
 
 @BOTH
 @pytest.mark.parametrize(
-    ("module", "budget", "times", "words"),
+    ("module", "times", "words"),
     [
-        (error_estimate, "WORK", None, "error was cut short"),
-        (error_estimate, "WORK", [3], "error was cut short"),
-        (attractors, "SEARCH_WORK", None, "other stable fixed points was cut short"),
+        (error_estimate, None, "error was cut short"),
+        (error_estimate, [3], "error was cut short"),
+        (attractors, None, "other stable fixed points was cut short"),
+        (attractors, [3], "error was cut short"),
     ],
 )
-def test_a_check_that_is_cut_short_says_so(solve, monkeypatch, module, budget, times, words):
-    monkeypatch.setattr(module, budget, 1e3)
+def test_a_check_that_is_cut_short_says_so(solve, monkeypatch, module, times, words):
+    monkeypatch.setattr(module, "CHECK_WORK", 1e3)
     with pytest.warns(HetsimWarning, match=words):
         assert solve(noisy_start(), times).info["range_checked"] is False
 
@@ -243,10 +244,11 @@ def test_a_small_count_that_seldom_meets_the_bend_is_unmarked(solve, down):
     assert solve(switches("0.001 + 0 * B", down, 30)).observables["B"].caveat is None
 
 
-def test_the_law_of_a_small_count_is_binomial_poisson_or_negative_binomial():
-    laws = [stats.binom(4, 0.5), stats.poisson(0.3), stats.nbinom(2, 0.4)]
+def test_the_law_of_a_count_is_binomial_poisson_or_negative_binomial():
+    laws = [stats.binom(4, 0.5), stats.poisson(0.3), stats.nbinom(2, 0.4), stats.poisson(1e4), stats.binom(1e9, 0.3)]
     means, variances = np.transpose([law.stats() for law in laws])
-    assert np.allclose(small_counts.count_law(means, variances / means), [law.pmf(small_counts.COUNTS) for law in laws])
+    for law, counts, chances in zip(laws, *count_laws.count_law(means, variances / means)):
+        assert np.allclose(chances, law.pmf(counts) * (counts[1] - counts[0]), rtol=1e-2, atol=1e-25)
 
 
 def test_a_closure_that_blows_up_between_two_outputs_is_a_caveat_and_no_check_cut_short():

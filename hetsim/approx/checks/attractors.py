@@ -5,39 +5,43 @@ leave slowly or never. The mean field from the initial state shows neither.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import softmax
 
-from hetsim.approx.checks.coarsening import coarsened, row_means
+from hetsim.approx.checks.barriers import Barrier, Refuge
+from hetsim.approx.checks.coarsening import CHECK_WORK, coarsened, row_means
+from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
-from hetsim.approx.integration.fixed_point import FixedPoint, Search
+from hetsim.approx.integration.fixed_point import FixedPoint, Search, jacobian_on_span
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import finite
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
+from hetsim.core.results.caveats import STATED_ERROR
 from hetsim.support.arrays import Array
-from hetsim.support.budget import BudgetSpentError, work_budget
+from hetsim.support.budget import BudgetSpentError, spend, work_budget
 from hetsim.support.errors import SolverError
+from hetsim.support.work import CALL
 
-EXTREME_STARTS, RANDOM_STARTS = 6, 2
-"""The starts of a search. Basins mostly meet an extreme of the simplex, and each start costs one solve."""
+STARTS = 6
+"""The most starts of a search. Each is near a corner of the simplex, which most basins meet, and costs one solve."""
 SAME_POINT = 0.02
 """Fixed points count as one if no probability differs by more than this, which is well above a rough solve's error."""
-SEARCH_WORK = 5e7
-"""The work budget of a search: a few tenths of a second."""
 NUDGE = 1e-6
 """A push that is far above rounding error, and far below the effect of one object in an ordinary model."""
 LONG_STAY = 10
 """A stay of this many relaxation times is one that the mean field's own time scale cannot account for."""
-EXPECTED_VISIT = 0.05
-"""If even independent objects would all be in a state this often, then the fixed point accounts for the visits."""
-NOTICEABLE_SHARE = 0.01
-"""The share of time in an absorbing state from which that state shifts an observable by a percent."""
+NOTICEABLE_SHARE = STATED_ERROR**2
+"""A share p of the time, as far from the mean as the mean is from 0, gives a relative standard deviation of √p."""
+IDLE = 2
+"""A state is idle if all the objects together leave it less than this many times as fast as one leaves another."""
+UNDRIVEN = 0.25
+"""Objects must also leave it at no more than this share of their usual rate. Empty queues fill as fast as ever."""
 
 
 class AbsorbingState(NamedTuple):
@@ -83,7 +87,11 @@ class Attractors:
         """
         if not point.isolated or point.independent:
             return cls()
-        return replace(cls() if unique else _other_fixed_points(point), absorbing=_absorbing_state(point))
+        try:
+            found = cls() if unique else _other_fixed_points(point)
+            return replace(found, absorbing=_absorbing_state(point))
+        except SolverError:
+            return cls(is_complete=False)
 
     @property
     def dies_out(self) -> bool:
@@ -99,33 +107,93 @@ def stable_points(search: Search, known: list[Array]) -> StablePoints:
         known: Stable fixed points that are known already, each (row, state).
 
     Returns:
-        The known points, followed by the new ones.
+        The known points, followed by the new ones. If all starts lead to one place, it is not looked at closely.
     """
     found = list(known)
-    with work_budget(SEARCH_WORK):
-        for start in _spread_starts(search.terms.system, search.reach):
-            try:
-                point = search.follow_roughly(start)
-            except BudgetSpentError:
-                return StablePoints(found, is_complete=False)
-            except SolverError:  # this start leads to no fixed point
-                continue
-            if point.isolated and all(_differ(point.x, other) for other in found):
-                found.append(point.x)
+    try:
+        with work_budget(2 * CHECK_WORK):
+            ends = list(known)
+            for start in _spread_starts(search):
+                if (end := _unless_unsettled(search.later, start)) is not None and _is_new(end, ends):
+                    ends.append(end)
+            for end in ends[len(known) :] if len(ends) > 1 else ():
+                point = _unless_unsettled(search.follow_on, end)
+                if point is not None and point.isolated and _is_new(point.x, found):
+                    found.append(point.x)
+    except BudgetSpentError:
+        return StablePoints(found, is_complete=False)
     return StablePoints(found, is_complete=True)
+
+
+def _unless_unsettled(follow: Callable[[Array], Any], start: Array) -> Any:
+    """Where the mean field leads from this start, or None if it leads nowhere."""
+    try:
+        return follow(start)
+    except BudgetSpentError:
+        raise
+    except SolverError:
+        return None
+
+
+def basin(search: Search, home: Array, away: Array) -> Refuge:
+    """The stable fixed point `away` as a refuge from `home`.
+
+    Its normal is the left eigenvector of the fastest growth between the two, to which quick changes add no noise.
+    """
+    drifts = (Drift(search.terms, x) for x in np.linspace(home, away, STARTS + 2)[1:-1])
+    values, vectors = np.linalg.eig([jacobian_on_span(drift, search.reach).dense().T for drift in drifts])
+    place, mode = np.unravel_index(values.real.argmax(), values.shape)
+    normal = vectors[place, :, mode].real.reshape(home.shape).sum(axis=0)
+    return Refuge(away, normal * np.sign(search.terms.system.counts @ (away - home) @ normal))
+
+
+def corner_refuges(search: Search) -> list[Refuge]:
+    """The starts of a search, as refuges. A basin around one of them shows as a ridge on the way there."""
+    counts = search.terms.system.counts
+    return [Refuge(x, np.eye(x.shape[1])[np.argmax(counts @ x)]) for x in _spread_starts(search)]
+
+
+def idle_refuges(search: Search) -> list[Refuge]:
+    """The refuge in which every object is idle, if there is one. The normal counts the idle objects."""
+    system, terms = search.terms.system, search.terms
+    alone = np.bincount(terms.sources, system.counts @ abs(search.exit_rates) / system.objects, system.states)
+    together = _exit_rates_when_all_are_in(system)
+    of_others = np.where(np.eye(system.states, dtype=bool), 0, alone).max(axis=1)
+    is_idle = (together < IDLE * of_others) & (together <= UNDRIVEN * system.objects * alone)
+    if is_idle.all() or not is_idle.any():
+        return []
+    x = system.start() * is_idle
+    ends = (m.target for jump in system.jumps for m in jump.movers if is_idle[m.target] and not is_idle[m.source])
+    x[x.sum(axis=1) == 0, next(ends, is_idle.argmax())] = 1
+    return [
+        Refuge(x, _with_those_that_lead_there(system, is_idle), float(system.counts @ x @ together / system.objects))
+    ]
+
+
+def _with_those_that_lead_there(system: System, is_idle: Array) -> Array:
+    """The idle states, and those from which objects drift into them and affect no other, as immune people do."""
+    affects_others = np.zeros(system.states, bool)
+    for jump in system.jumps:
+        affects_others[[state for field in jump.fields for state in field.states]] = True
+        affects_others[[mover.source for mover in jump.movers]] |= len(jump.movers) > 1
+    moves = np.array([(mover.source, mover.target) for jump in system.jumps for mover in jump.movers])
+    is_passive = is_idle | ~affects_others
+    while (leaves := is_passive[moves[:, 0]] & ~is_idle[moves[:, 0]] & ~is_passive[moves[:, 1]]).any():
+        is_passive[moves[leaves, 0]] = False
+    return 1.0 * (is_idle if is_passive.all() else is_passive)
+
+
+def _on_coarse_system(point: FixedPoint) -> tuple[Search, Array, Array]:
+    """The search on a coarsened system, the fixed point there, and each row's place in it."""
+    system, places = coarsened(point.system)
+    search, x = Search(Terms.of(system), Reach.of(system)), row_means(point.x, point.system.counts, places)
+    with work_budget(CHECK_WORK):  # coarsening moves the fixed point a little
+        return search, x if system is point.system else search.follow_on(x).x, places
 
 
 def _other_fixed_points(point: FixedPoint) -> Attractors:
     """The other stable fixed points, and whether the initial state lies on the border between two basins."""
-    system, places = coarsened(point.system)
-    search = Search(Terms(system), Reach.of(system))
-    own = row_means(point.x, point.system.counts, places)
-    if system is not point.system:  # coarsening moves the fixed point a little
-        try:
-            with work_budget(SEARCH_WORK):
-                own = search.follow_roughly(own).x
-        except SolverError:
-            return Attractors(is_complete=False)
+    search, own, places = _on_coarse_system(point)
     points, is_complete = stable_points(search, [own])
     others = tuple(x[places] for x in points[1:])
     return Attractors(others, bool(others) and _on_border(search, points), is_complete=is_complete)
@@ -135,30 +203,31 @@ def _on_border(search: Search, points: list[Array]) -> bool:
     """Whether the slightest push of the initial state towards one point or another changes the limit."""
     start = search.terms.system.start()
     try:
-        first, *others = (search.follow_roughly(start + NUDGE * (x - start)).x for x in points)
+        with work_budget(CHECK_WORK):
+            first, *others = (search.follow_on(search.later(start + NUDGE * (x - start))).x for x in points)
     except SolverError:
         return False
-    return any(_differ(first, other) for other in others)
+    return any(_is_new(other, [first]) for other in others)
 
 
-def _differ(x: Array, other: Array) -> bool:
-    return bool(np.abs(x - other).max() > SAME_POINT)
+def _is_new(x: Array, others: list[Array]) -> bool:
+    return all(np.abs(x - other).max() > SAME_POINT for other in others)
 
 
-def _spread_starts(system: System, reach: Reach) -> Iterator[Array]:
-    """Starts with 99% of the objects in one state, for each of a few states, and then random starts."""
-    possible, random = reach.states[reach.kinds], np.random.default_rng(0)
+def _spread_starts(search: Search) -> Iterator[Array]:
+    """Starts with 99% of the objects in one state, for each of a few states."""
+    system, reach = search.terms.system, search.reach
+    possible = reach.states[reach.kinds]
     states = np.flatnonzero(possible.any(axis=0))
-    favoured = states[np.unique(np.linspace(0, len(states) - 1, EXTREME_STARTS).round().astype(int))]
-    leanings = [np.eye(system.states)[state] + 0.01 / len(states) for state in favoured]
-    leanings += [random.random(possible.shape) ** 3 + 1e-3 for _ in range(RANDOM_STARTS)]
-    for leaning in leanings:
-        yield _conserving(possible * leaning, system, reach)
+    for state in states[np.unique(np.linspace(0, len(states) - 1, STARTS).round().astype(int))]:
+        yield _conserving(possible * (np.eye(system.states)[state] + 0.01 / len(states)), system, reach)
 
 
 def _conserving(weights: Array, system: System, reach: Reach) -> Array:
     """Probabilities in proportion to `weights`, exponentially tilted until each conserved sum has its initial value."""
     laws = reach.conserved[reach.kinds]
+    if not laws.size:
+        return weights / weights.sum(axis=1, keepdims=True)
     wanted = np.einsum("k,ks,ksl->l", system.counts, system.start(), laws) / system.objects
     log_weights = np.log(weights, out=np.full(weights.shape, -np.inf), where=weights > 0)
 
@@ -166,31 +235,29 @@ def _conserving(weights: Array, system: System, reach: Reach) -> Array:
         return softmax(log_weights + laws @ tilt, axis=1)
 
     def excess(tilt: Array) -> Array:
+        spend(CALL + laws.size)
         return np.einsum("k,ks,ksl->l", system.counts, tilted(tilt), laws) / system.objects - wanted
 
-    tilt = np.zeros(len(wanted))
-    if len(wanted):
-        tilt = least_squares(excess, tilt, xtol=1e-14, ftol=1e-14, gtol=1e-14).x
-    return tilted(tilt)
+    return tilted(least_squares(excess, np.zeros(len(wanted)), xtol=1e-14, ftol=1e-14, gtol=1e-14).x)
 
 
 def _absorbing_state(point: FixedPoint) -> AbsorbingState | None:
     """The state that holds all the objects longest once they are in it, if the chain spends much time there."""
-    exit_rates = exit_rates_when_all_are_in(point.system)
+    exit_rates = _exit_rates_when_all_are_in(point.system)
     for state in np.argsort(exit_rates):
-        exits_per_relaxation = exit_rates[state] * point.relaxation_time
-        if exits_per_relaxation > 1 / LONG_STAY:
+        if exit_rates[state] * point.relaxation_time > 1 / LONG_STAY:
             break
-        is_the_fixed_point = point.x[:, state].min() > 1 - 1e-6
+        is_the_fixed_point = point.x[:, state].min() > 1 - NUDGE
         if is_the_fixed_point or not _can_hold_all(point, state):
             continue
         if exit_rates[state] == 0:
             return AbsorbingState(int(state), math.inf)
-        # Objects that interact gather far more often than independent ones. The fourth root allows for that.
-        if_independent = math.exp(point.system.counts @ np.log(np.maximum(point.x[:, state], 1e-300)))
-        visits_per_relaxation = if_independent**0.25
-        if if_independent < EXPECTED_VISIT and visits_per_relaxation > NOTICEABLE_SHARE * exits_per_relaxation:
-            return AbsorbingState(int(state), 1 / exit_rates[state])
+        # If even independent objects would often all be there, then the fixed point accounts for the visits.
+        if np.prod(point.x[:, state] ** point.system.counts) < NOTICEABLE_SHARE:
+            search, x, _ = _on_coarse_system(point)
+            barriers = [Barrier.before(refuge, search.terms.system, x[None]) for refuge in idle_refuges(search)]
+            if any(barrier.hazard > NOTICEABLE_SHARE * exit_rates[state] for barrier in barriers):
+                return AbsorbingState(int(state), 1 / exit_rates[state])
     return None
 
 
@@ -203,7 +270,7 @@ def _can_hold_all(point: FixedPoint, state: int) -> bool:
     return bool(conserves and reach.states[:, state].all())
 
 
-def exit_rates_when_all_are_in(system: System) -> Array:
+def _exit_rates_when_all_are_in(system: System) -> Array:
     """For each state, about the total rate of jumps when every object is in that state, at its peak in time."""
     totals, exit_rates = system.weights @ system.counts, np.zeros(system.states)
     for jump in system.jumps:

@@ -45,13 +45,13 @@ class Closure(NamedTuple):
 
     Attributes:
         moments: Each part has a first axis for the time. The correction v is 0, since x includes it.
-        share_covariances: The covariance of the shares of all objects in each state, (watched time, state, state).
+        with_counts: The covariance of the probabilities with the head counts, (watched time, row, state, state).
         with_fields: The covariance of each field with the probabilities, (watched time, field, row, state).
         ran_away: Whether it ended early because it diverged. It may also end early for want of work.
     """
 
     moments: Moments
-    share_covariances: Array
+    with_counts: Array
     with_fields: Array
     ran_away: bool
 
@@ -62,7 +62,7 @@ def over_time(terms: Terms, times: Array, watched: Array) -> Closure:
     Args:
         terms: The rules of a small system.
         times: The output times, in increasing order, from 0 on.
-        watched: The places among those times at which the covariances of the shares and of the fields are wanted.
+        watched: The places among those times at which the covariances of the counts and of the fields are wanted.
 
     Raises:
         BudgetSpentError: It cannot even begin.
@@ -74,7 +74,7 @@ def over_time(terms: Terms, times: Array, watched: Array) -> Closure:
         for stretch in _while_sound(solver):
             paths.append(dense.moments_of(system, stretch))
             wanted = stretch.matrix[watched[(watched >= done) & (watched < done + len(stretch.times))] - done]
-            covariances.append(_share_covariances(system, wanted))
+            covariances.append(with_counts(system, wanted))
             with_fields.append(_with_fields(terms, wanted))
             done += len(stretch.times)
         ran_away = done < len(times)
@@ -99,7 +99,7 @@ def steady(point: FixedPoint) -> tuple[Moments, Closure]:
             iteration.improve_mean()
         ran_away = not _is_sound(iteration.x, iteration.matrix)
         moments, matrices = iteration.moments(), iteration.matrix[None]
-        covariances = _share_covariances(point.system, matrices)
+        covariances = with_counts(point.system, matrices)
         return refinement, Closure(moments, covariances, _with_fields(point.terms, matrices), ran_away)
 
 
@@ -174,11 +174,10 @@ def _while_sound(solver: Solver) -> Iterator[Stretch]:
             return
 
 
-def _share_covariances(system: System, matrices: Array) -> Array:
-    """From the kernels' matrices to the covariances of the shares in each state, (time, state, state)."""
-    gradients = np.eye(system.states)[:, :, None] * (system.counts / system.objects)
-    gradients = gradients.reshape(system.states, -1)
-    return gradients @ matrices[:, :, : system.rows * system.states] @ gradients.T
+def with_counts(system: System, matrices: Array) -> Array:
+    """From the kernels' matrices to the covariances of x with the states' head counts, (time, row, state, state)."""
+    shape = len(matrices), system.states, system.rows, system.states, system.rows
+    return (matrices[:, :, : system.rows * system.states].reshape(shape) @ system.counts).swapaxes(1, 2)
 
 
 def _with_fields(terms: Terms, matrices: Array) -> Array:

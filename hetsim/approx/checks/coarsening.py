@@ -6,8 +6,8 @@ from hetsim.core.compiled.system import System
 from hetsim.support.arrays import Array
 from hetsim.support.work import done_in
 
-CHECK_WORK = done_in(0.25)
-"""The work budget of the search for other fixed points, and that of the estimate of the error."""
+CHECK_WORK = done_in(0.1)
+"""The work budget of each solve or search on a coarsened model."""
 MAX_SIZE = 200
 """The most rows times states. A search for fixed points at this size costs little more than its calls to NumPy."""
 LEAST_ROWS = 3

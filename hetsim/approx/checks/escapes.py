@@ -1,142 +1,159 @@
-"""The chance that the chain has left the mean field's path, and rests somewhere else.
+"""The chance that the chain has left the mean field's path, and rests in a refuge.
 
-A small outbreak may die out, and a system with two stable fixed points may cross to the other. No expansion in 1/n
-shows that, since the chance falls exponentially with n. It is estimated here from z, the distance to the point of no
-return in standard deviations. The estimates are good to a small factor, which is enough to decide on a caveat.
+An outbreak may fail, and a system with two stable fixed points may tip into the other. No expansion in 1/n shows that,
+since the chance falls exponentially with n. `barriers.py` gives the chance and the rate of a crossing at each time,
+and this file adds them up along the path. The approximations' caveats and the simulation's intervals both rest on it.
 """
 
-from collections.abc import Iterator
-from itertools import permutations
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
-from hetsim.approx.checks.attractors import exit_rates_when_all_are_in
-from hetsim.approx.equations.drift import Drift
+from hetsim.approx.checks import attractors, closure
+from hetsim.approx.checks.barriers import Barrier, Refuge
+from hetsim.approx.checks.coarsening import CHECK_WORK
 from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.fixed_point import FIRST_LOOK, SETTLING_JUMPS, FixedPoint, Search
+from hetsim.approx.integration.ode import Ode, Solver
+from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
+from hetsim.core.compiled.turning_points import stops
+from hetsim.core.results.caveats import Caveat, Kind
+from hetsim.core.results.remedies import USE_EXACT, USE_FIRST_PASSAGE, USE_SIMULATION
 from hetsim.support.arrays import Array
+from hetsim.support.budget import work_budget
+from hetsim.support.errors import SolverError
 
-IDLE = 2
-"""A state is idle if all the objects together leave it less than this many times as fast as one leaves another."""
-UNDRIVEN = 0.25
-"""Objects must also leave it at no more than this share of their usual rate. Empty queues fill as fast as ever."""
-SETTLED = 0.03
-"""A distance has settled if it changes by less than this share from one watched time to the next."""
-NEGLIGIBLE_CHANCE = 1e-7
-"""With less, even a refuge that is a thousand standard deviations away changes no variance by much."""
-SECTIONS = 20
-"""The points between two stable fixed points at which the drift is read, to find where it turns."""
+WATCHES_PER_DOUBLING, WATCHED_BREAKS = 4, 64
+"""The path is watched at times that grow geometrically, and at and between the first breaks of its schedules."""
 
 
-class Barrier(NamedTuple):
-    """How hard it is to cross a border that lies z standard deviations away.
+class Escape(NamedTuple):
+    """One way to leave the path.
 
     Attributes:
-        passing: A path that passes it once crosses with the chance exp(-passing z^2).
-        staying: A path that stays there crosses at a rate in proportion to exp(-staying z^2).
+        refuge: Where it leads.
+        chance: That of being there, at each time.
+        mean_time: The mean time until it is taken, if that is mostly while the path rests.
+        lasting_chance: That of being there in the long run, if the path stays as it is at the end.
     """
 
-    passing: float
-    staying: float
+    refuge: Refuge
+    chance: Array
+    mean_time: float = math.inf
+    lasting_chance: float = 0.0
+
+    def caveat(self) -> Caveat:
+        """What a caveat says of it."""
+        if self.refuge.leaving_rate is None:
+            cause = "the mean field has several stable fixed points, and chance may tip the chain into another"
+        else:
+            cause = "the few objects that drive the others may run out by chance, as when an outbreak fails"
+        if self.mean_time == math.inf:
+            return Caveat(Kind.ESCAPE, cause, (USE_SIMULATION, USE_EXACT))
+        return Caveat(Kind.METASTABLE, cause + after([self]), (USE_FIRST_PASSAGE, USE_SIMULATION))
 
 
-EXTINCTION = Barrier(1.2, 0.4)
-"""A branching process passes with 2, but among few people the spread is damped before it shows the whole risk. The SIS
-epidemic at R0 = 2 stays with 0.4."""
-REGROWTH = 2
-"""Once it has left an idle state, the chain takes about this many of one object's jumps to catch up with the path."""
-SADDLE = Barrier(0.5, 0.2)
-"""The normal tail, and Kramers' law, which gives 1/6 for a cubic potential and 1/4 for a quartic one."""
+class Escapes(NamedTuple):
+    """The escapes that were `found`, and whether a work budget `cut_short` the search for them."""
+
+    found: Sequence[Escape] = ()
+    cut_short: bool = False
+
+    @property
+    def chance(self) -> Array:
+        """For each time, the chance of having taken any of them. It is one 0 if there are none."""
+        return np.minimum(sum((escape.chance for escape in self.found), np.zeros(1)), 1)
 
 
-class Refuge(NamedTuple):
-    """A place where the chain may rest, away from the mean field's path.
+def after(found: Sequence[Escape]) -> str:
+    """Such as ", after a mean time of about 300", for the first of these escapes. Empty if no time is known."""
+    hazard = sum(1 / escape.mean_time for escape in found)
+    return f", after a mean time of about {float(f'{1 / hazard:.1g}'):,.6g}" if hazard > 1e-300 else ""
 
-    Attributes:
-        x: The probabilities there, (row, state).
-        normal, offset: The chain is caught once normal · shares falls to `offset`, for the shares in each state.
-        barrier: How hard that is.
-        attempt_rate: How often the fluctuations towards it are renewed.
-        return_rate: How fast the chain comes back.
-        cause: What a caveat says of it.
+
+def find(
+    system: System, times: Array, has_one_attractor: bool, whole_path: bool = True, start: Array | None = None
+) -> Escapes:
+    """The escapes up to each of these times. The chance at one time does not depend on the other times.
+
+    Args:
+        system: A system of a few rows.
+        times: The output times, in increasing order.
+        has_one_attractor: Whether the model is known to have one stable fixed point at most.
+        whole_path: Without it, only the initial state is looked at, which needs no solver.
+        start: The probabilities at time 0, if they are not those of the initial state.
     """
-
-    x: Array
-    normal: Array
-    offset: float
-    barrier: Barrier
-    attempt_rate: float
-    return_rate: float
-    cause: str
-
-    def chance_over_time(self, times: Array, shares: Array, covariances: Array) -> Array:
-        """The chance of being there at each time. The shares are (time, state), and time 0 comes first."""
-        distances, z_squared = self._distances(shares, covariances)
-        growth = np.diff(distances, prepend=distances[0]) / np.maximum(distances, 1e-200)
-        passing = np.exp(-self.barrier.passing * z_squared) * (distances > 0)
-        if self.barrier is EXTINCTION:  # an outbreak that is ending anyway loses nothing by it
-            passing *= growth > -SETTLED
-        has_settled = (abs(growth) < SETTLED) & (distances > 0) & (times * self.attempt_rate > 1)
-        gaps = np.diff(times, prepend=0)
-        hazards = self._hazard(z_squared) * has_settled * gaps / (1 + self.return_rate * gaps)
-        if max(passing.max(), hazards.sum()) < NEGLIGIBLE_CHANCE:
-            return np.zeros(len(times))
-        not_yet_back = np.tril(np.exp(-self.return_rate * abs(times[:, None] - times)))
-        return 1 - (1 - (not_yet_back * passing).max(axis=1)) * np.exp(-not_yet_back @ hazards)
-
-    def chance_in_steady_state(self, shares: Array, covariances: Array) -> Array:
-        """The share of the time that is spent there."""
-        distances, z_squared = self._distances(shares, covariances)
-        hazard = self._hazard(z_squared) * (distances > 0)
-        return hazard / (hazard + self.return_rate + 1e-300)
-
-    def _distances(self, shares: Array, covariances: Array) -> tuple[Array, Array]:
-        """The distances to the point of no return, and their squares in units of the variance."""
-        distances, variances = shares @ self.normal - self.offset, covariances @ self.normal @ self.normal
-        return distances, distances**2 / np.maximum(variances, 1e-200)
-
-    def _hazard(self, z_squared: Array) -> Array:
-        return self.attempt_rate * np.exp(-self.barrier.staying * z_squared)
+    if not system.complete or not system.objects_interact or times[-1] == 0:
+        return Escapes()
+    search, found, is_complete = Search(Terms.of(system), Reach.of(system)), [], False
+    with suppress(SolverError):
+        refuges, found_all = attractors.idle_refuges(search), True
+        if not has_one_attractor and (system.schedules or not whole_path):  # the fixed points move, or are not sought
+            refuges += attractors.corner_refuges(search)
+        elif not has_one_attractor:
+            points, found_all = attractors.stable_points(search, [])
+            refuges += [attractors.basin(search, home, away) for home in points for away in points if away is not home]
+        watched = watched_times(search, times[-1]) if refuges else np.zeros(1)
+        x, covariances = system.start()[None], np.zeros((1, system.rows, system.states, system.states))
+        if refuges and whole_path:
+            x, covariances = _path(Ode(search.terms, closure.TOLERANCE, start, covariance=True), watched)
+        with work_budget(CHECK_WORK):
+            for refuge in refuges:
+                barrier = Barrier.before(refuge, system, x, watched[: len(x)], covariances @ refuge.normal)
+                escape = _added_up(refuge, barrier, watched[: len(x)], times)
+                found.append(escape if whole_path else Escape(refuge, np.maximum(escape.chance, barrier.chance)))
+        is_complete = found_all and (len(x) == len(watched) or not whole_path)
+    return Escapes([escape for escape in found if escape.chance.any()], not is_complete)
 
 
-def shares_of(system: System, x: Array) -> Array:
-    """The shares of all objects in each state, for probabilities (..., row, state)."""
-    return system.counts @ x / system.objects
+def from_fixed_point(point: FixedPoint, has_one_attractor: bool) -> Escapes:
+    """The escapes from a stable fixed point of a small system, once the fluctuations around it have built up."""
+    return find(point.system, np.array([SETTLING_JUMPS * point.relaxation_time]), has_one_attractor, start=point.x)
 
 
-def state_exit_rates(terms: Terms, x: Array) -> Array:
-    """The mean rate at which an object leaves each state, at the probabilities x."""
-    by_channel = shares_of(terms.system, abs(Drift(terms, x).exit_rates))
-    return np.bincount(terms.sources, by_channel, terms.system.states)
+def watched_times(search: Search, end: float) -> Array:
+    """Times from 0 on, which do not depend on the `end` but for where they stop."""
+    first = FIRST_LOOK / search.fastest
+    count = math.ceil(WATCHES_PER_DOUBLING * math.log2(max(end / first, 1)))
+    breaks = np.append(0.0, stops(search.terms.system, end)[1:-1][:WATCHED_BREAKS])
+    geometric = first * 2 ** (np.arange(count) / WATCHES_PER_DOUBLING)
+    return np.unique(np.concatenate([geometric, breaks, (breaks[1:] + breaks[:-1]) / 2]))
 
 
-def extinction(system: System, exit_rates: Array) -> Iterator[Refuge]:
-    """The refuge in which every object is idle, if there is one. `exit_rates` are those of one object, by state."""
-    together = exit_rates_when_all_are_in(system)
-    of_others = np.where(np.eye(system.states, dtype=bool), 0, exit_rates).max(axis=1)
-    is_idle = (together < IDLE * of_others) & (together <= UNDRIVEN * system.objects * exit_rates)
-    if is_idle.all() or not is_idle.any():
-        return
-    x = system.start() * is_idle
-    ends = (m.target for jump in system.jumps for m in jump.movers if is_idle[m.target] and not is_idle[m.source])
-    x[x.sum(axis=1) == 0, next(ends, is_idle.argmax())] = 1
-    leaving_rate, attempt_rate = float(shares_of(system, x) @ together), float(exit_rates[~is_idle].mean())
-    return_rate = leaving_rate * attempt_rate / (attempt_rate + REGROWTH * leaving_rate or 1)
-    cause = "the few objects that drive the others may run out by chance, as when an outbreak fails"
-    yield Refuge(x, 1.0 - is_idle, 0.0, EXTINCTION, attempt_rate, return_rate, cause)
+def _path(ode: Ode, times: Array) -> tuple[Array, Array]:
+    """The mean field and its covariances with the head counts, at the first of `times`: as far as the budget goes."""
+    x, covariances = [], []
+    with suppress(SolverError), work_budget(CHECK_WORK):
+        for stretch in Solver(ode, times):
+            x.append(stretch.x)
+            covariances.append(closure.with_counts(ode.terms.system, stretch.matrix))
+    return np.concatenate(x), np.concatenate(covariances)
 
 
-def other_basins(terms: Terms, points: list[Array]) -> Iterator[Refuge]:
-    """A refuge for each way from one stable fixed point to another. Its border is where the drift turns."""
-    system, steps = terms.system, np.arange(1, SECTIONS) / SECTIONS
-    cause = "the mean field has several stable fixed points, and chance may take the chain to another"
-    for home, away in permutations(points, 2):
-        normal = shares_of(system, home - away)
-        if normal @ normal == 0:
-            continue
-        on_the_way = [home + step * (away - home) for step in steps]
-        pulls = np.array([shares_of(system, Drift(terms, x).value) @ normal for x in on_the_way]) / (normal @ normal)
-        offset = float(shares_of(system, on_the_way[int(np.argmax(pulls <= 0))]) @ normal)
-        relaxation_rate = abs(pulls[0]) / steps[0]
-        yield Refuge(away, normal, offset, SADDLE, relaxation_rate / (2 * np.pi), 0.0, cause)
+def _added_up(refuge: Refuge, barrier: Barrier, watched: Array, times: Array) -> Escape:
+    """The chance of being in the refuge. The rates of crossing hold from one watched time to the next.
+
+    A chain that does not follow the path is parted from it only as the path moves away from the ridge.
+    """
+    turnover = barrier.hazard + barrier.return_rate
+
+    def carried(at: Array, spans: Array) -> tuple[Array, Array]:
+        return np.exp(-turnover[at] * spans), barrier.hazard[at] * spans * exprel(-turnover[at] * spans)
+
+    chances, bound_to_leave = [0.0], 0.0
+    all_kept, all_gained = carried(np.arange(len(watched) - 1), np.diff(watched))
+    for kept, gained, chance, (near, far) in zip(all_kept, all_gained, barrier.chance, pairwise(barrier.distance)):
+        bound_to_leave, there = max(bound_to_leave, chance) * kept, chances[-1] * kept + gained
+        chances.append(there + max(bound_to_leave - there, 0) * (1 - near / far if far > near else 0))
+    last = np.searchsorted(watched, times, "right") - 1
+    kept, gained = carried(last, times - watched[last])
+    chance = np.array(chances)[last] * kept + gained
+    is_mostly_by_waiting = barrier.hazard[-1] * times[-1] > chance[-1] / 2
+    mean_time = 1 / barrier.hazard[-1] if is_mostly_by_waiting else math.inf
+    return Escape(refuge, chance, mean_time, barrier.hazard[-1] / (turnover[-1] or 1))

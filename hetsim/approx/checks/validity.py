@@ -5,20 +5,23 @@ model cannot show: a sparse network, a value that is lost in the solvers' noise,
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.approx.checks import error_estimate
-from hetsim.approx.checks.coarsening import coarsened, row_means
+from hetsim.approx.checks import error_estimate, escapes
+from hetsim.approx.checks.coarsening import CHECK_WORK, coarsened, row_means
 from hetsim.approx.checks.error_estimate import ErrorEstimate
 from hetsim.approx.integration.steady import SteadyState, solve_on
+from hetsim.core.compiled.bytecode import extremes
+from hetsim.core.compiled.formula import Formula, Op
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
 from hetsim.core.compiled.reach import OCCUPIED, Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import STATED_ERROR, Caveat, Kind
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.remedies import USE_EXACT, USE_SIMULATION
+from hetsim.core.results.remedies import USE_EXACT, USE_FIRST_PASSAGE, USE_SIMULATION
 from hetsim.core.spec.model import Model
 from hetsim.support.arrays import Array
 from hetsim.support.budget import work_budget
@@ -31,8 +34,10 @@ SPARSE_DEGREE = 30
 UNRESOLVED = 1e-10
 """The solvers' absolute error, as a share of an observable's largest value."""
 REMEDIES = USE_SIMULATION, USE_EXACT
-EXPANSION = f"the fluctuations at this n may put it off by more than {STATED_ERROR:.0%}"
-RUNAWAY = "the fluctuations are too large for an expansion around the mean field"
+EXPANSION = Caveat(
+    Kind.FLUCTUATIONS, f"the fluctuations at this n may put it off by more than {STATED_ERROR:.0%}", REMEDIES
+)
+RUNAWAY = Caveat(Kind.RUNAWAY, "the fluctuations are too large for an expansion around the mean field", REMEDIES)
 
 
 class Validity(NamedTuple):
@@ -55,7 +60,7 @@ class Validity(NamedTuple):
 
 def in_steady_state(model: Model, steady: SteadyState, refined: bool) -> Validity:
     """Check the mean field's fixed point, or else the refinement there."""
-    check = _at_fixed_point(model, steady, refined).after(steady.caveats(model))
+    check = _at_fixed_point(model, steady, refined)
     if steady.attractors.is_complete:
         return check
     return check._replace(notes=[*check.notes, _cut_short("the search for other stable fixed points")])
@@ -72,54 +77,78 @@ def unresolved(system: System, x: Array, values: dict[str, Estimate], times: Arr
     tiny = {name: _is_tiny(system, own, values[name].value, times) for name, own in system.observables.items()}
     if any(entries.any() for entries in tiny.values()):
         possible = Reach.of(system, x > OCCUPIED if times is None else None).states.any(axis=0)
-        tiny = {name: tiny[name] & _can_be_positive(own, possible) for name, own in system.observables.items()}
+        for name in (name for name, entries in tiny.items() if entries.any()):
+            tiny[name] = tiny[name] & _can_be_positive(system, system.observables[name], possible, times)
     return {name: [too_small(entries)] for name, entries in tiny.items()}
 
 
 def _is_tiny(system: System, observable: CompiledObservable, value: Array, times: Array | None) -> Any:
     """Whether each value is lost beside the largest that the observable can take. One at time 0 is exact."""
-    total_weights = abs(system.weights[list(observable.weights)]) @ system.counts
-    sums = abs(observable.table).max(axis=2) @ total_weights
-    z = np.append(sums, [extra.highest for extra in observable.extras])
+    z = _highest(system, observable, np.ones(system.states, bool))
     largest = abs(observable.value(z, 0.0) if times is None else observable.value(np.tile(z, (len(times), 1)), times))
-    is_tiny = abs(value) < UNRESOLVED * (largest[..., 0] if observable.scalar else largest)
+    is_tiny = abs(value) <= UNRESOLVED * (largest[..., 0] if observable.scalar else largest)
     if times is not None:
         is_tiny[times == 0] = False
     return is_tiny
 
 
-def _can_be_positive(observable: CompiledObservable, possible: Any) -> Any:
-    """Whether each entry can differ from zero, if objects can only be in the `possible` states."""
-    alive: Any = observable.table[:, :, possible].any(axis=(1, 2))
-    if isinstance(observable, FormulaObservable):
-        # The variables get a value other than 1, at which a logarithm would vanish by chance.
-        alive = observable.value(np.append(alive, np.ones(len(observable.extras))) * 3.0, 0.0) != 0
-    return alive[0] if observable.scalar else alive
+def _highest(system: System, observable: CompiledObservable, possible: Array) -> Array:
+    """A bound on each of an observable's variables, if objects can only be in the `possible` states."""
+    total_weights = abs(system.weights[list(observable.weights)]) @ system.counts
+    sums = abs(observable.table * possible).max(axis=2) @ total_weights
+    return np.append(sums, [extra.highest for extra in observable.extras])
+
+
+def _can_be_positive(system: System, observable: CompiledObservable, possible: Array, times: Array | None) -> Any:
+    """Whether each entry can differ from zero. Interval arithmetic finds a threshold however far it is."""
+    highest = _highest(system, observable, possible)
+    if not isinstance(observable, FormulaObservable):
+        return highest[0] > 0 if observable.scalar else highest > 0
+    when = np.zeros(1) if times is None else times
+    alive = np.zeros((len(when), observable.entries), bool)
+    for entry, formula, variables in observable.terms:
+        levels = np.column_stack([0 * when, *(schedule.at(when) for schedule in formula.schedules)])
+        _, first, kinds = np.unique(levels, axis=0, return_index=True, return_inverse=True)
+        box = np.zeros(len(variables)), highest[list(variables)]
+        # A total counts the rate at all earlier times, and not only at the output times.
+        versions = [formula if observable.cumulative else _frozen(formula, time) for time in when[first]]
+        bounds = [extremes(version, *box, cells=1) for version in versions]
+        alive[:, entry] |= np.any(bounds, axis=1)[kinds.ravel()]
+    return (alive[:, 0] if observable.scalar else alive)[0 if times is None else ...]
+
+
+def _frozen(formula: Formula, time: float) -> Formula:
+    """The formula with each schedule replaced by its value at this time."""
+    levels = [float(schedule.at(time)) for schedule in formula.schedules]
+    return Formula(tuple((Op.CONSTANT, levels[int(n)]) if op == Op.SCHEDULE else (op, n) for op, n in formula.steps))
 
 
 def too_small(where: Any) -> Caveat:
     """The caveat for values that are lost in the solvers' noise."""
-    return Caveat(Kind.UNRESOLVED, "it is too close to 0 for an approximation to resolve", (USE_EXACT,), where)
+    return Caveat(
+        Kind.UNRESOLVED, "it is too close to 0 for an approximation to resolve", (USE_EXACT, USE_FIRST_PASSAGE), where
+    )
 
 
 def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validity:
-    point = steady.rough
+    point, attractors, caveats = steady.rough, steady.attractors, steady.caveats(model)
     if _is_exact(point.system):
-        return Validity()
+        return Validity(caveats)
     if not point.isolated:  # the way there decides
-        return _without_time(_along_path(point.system, np.array([point.relaxation_time]), refined, True))
+        return _without_time(_along_path(point.system, np.array([point.relaxation_time]), refined, True)).after(caveats)
     system, places = coarsened(point.system, COARSE_SIZE)
     if sparse := _sparse_network(point.system, system, True):
-        return Validity(sparse)
-    try:
+        return Validity([*caveats, *sparse])
+    with suppress(SolverError):
         if system is not point.system:
-            with work_budget(error_estimate.WORK):
+            with work_budget(CHECK_WORK):
                 point = solve_on(model, system, row_means(point.x, point.system.counts, places))
         if point.isolated:
-            return _without_time(_judged(error_estimate.in_steady_state(point, refined)))
-    except SolverError:
-        pass
-    return Validity(notes=[_cut_short()])
+            ways_out = escapes.from_fixed_point(point, not attractors.others).found
+            if attractors.others or attractors.absorbing:  # every number is marked, so no error need be estimated
+                return Validity(steady.caveats(model, escapes.after(ways_out)))
+            return _without_time(_judged(error_estimate.in_steady_state(point, refined, ways_out))).after(caveats)
+    return Validity(caveats, notes=[_cut_short()])
 
 
 def _along_path(system: System, times: Array, refined: bool, has_one_attractor: bool) -> Validity:
@@ -137,26 +166,13 @@ def _along_path(system: System, times: Array, refined: bool, has_one_attractor: 
 def _judged(estimate: ErrorEstimate) -> Validity:
     """A caveat wherever the errors add up to more than the stated one. It names the largest source."""
     sources = estimate.sources
-    caveats = [
-        Caveat(
-            Kind.ESCAPE if source.cause else Kind.RUNAWAY,
-            source.cause or RUNAWAY,
-            REMEDIES,
-            source.overall > STATED_ERROR,
-        )
-        for source in sources
-    ]
+    caveats = [(source.cause or RUNAWAY)._replace(where=source.overall > STATED_ERROR) for source in sources]
     by_observable = {}
     for name in sources[-1].by_observable:
         errors = np.array([source.by_observable[name] for source in sources])
         is_large, largest = ~(errors.sum(axis=0) <= STATED_ERROR), errors.argmax(axis=0)
         by_observable[name] = [
-            Caveat(
-                Kind.ESCAPE if source.cause else Kind.FLUCTUATIONS,
-                source.cause or EXPANSION,
-                REMEDIES,
-                is_large & (largest == number),
-            )
+            (source.cause or EXPANSION)._replace(where=is_large & (largest == number))
             for number, source in enumerate(sources)
         ]
     return Validity(caveats, by_observable, () if estimate.is_complete else [_cut_short(reached=estimate.reached)])

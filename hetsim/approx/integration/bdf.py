@@ -140,9 +140,6 @@ class BDF:
         return _DenseJacobian(approx_fprime(y, partial(self.derivative, time), steps))
 
 
-StructuredBDF = BDF
-
-
 class _DenseJacobian(NamedTuple):
     matrix: Array
 

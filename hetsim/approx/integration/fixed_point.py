@@ -21,6 +21,8 @@ MAX_EXPLICIT_STEPS, MAX_IMPLICIT_STEPS = 20_000, 3_000
 """A path that settles takes some hundreds of steps, and at most some thousands. One that takes more keeps moving."""
 FIRST_LOOK = 0.1
 """The first look for a fixed point, in units of the fastest object's time."""
+SETTLING_JUMPS = 10
+"""A path is not taken to be near its limit until even the slowest transition could have fired this often."""
 HORIZON = 1e14
 """The search ends at this multiple of the slowest object's time. Only an approach as slow as 1 / t needs so long."""
 NEWTON_REACH = 0.05
@@ -124,28 +126,38 @@ def find(system: System, guess: Array | None = None) -> FixedPoint:
 
 
 class Search:
-    """Looks for the fixed points of one system, under its rates at time 0."""
+    """Looks for the fixed points of one system, under its rates at time 0.
+
+    Attributes:
+        exit_rates: Those of each row and channel, with the objects spread evenly over the states that they can reach.
+        slowest, fastest: The least and the largest of them.
+    """
 
     def __init__(self, terms: Terms, reach: Reach) -> None:
         self.terms, self.reach = terms, reach
-        rates = Drift(terms, reach.spread()).exit_rates[:, terms.powers == 1]  # the others only correct for ties
+        self.exit_rates = Drift(terms, reach.spread()).exit_rates
+        rates = self.exit_rates[:, terms.powers == 1]  # the others only correct for ties
         rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
         self.slowest, self.fastest = rates.min(), rates.max()
         self.negligible_rate = max(NEGLIGIBLE_BESIDE_SLOWEST * self.slowest, NEGLIGIBLE_BESIDE_FASTEST * self.fastest)
 
     def follow(self, start: Array) -> FixedPoint:
         """The limit from `start`, to full accuracy. Raises SolverError if there is none."""
-        point = self.follow_roughly(start)
-        return point if point.isolated else self._follow(start, CLOSE)
+        point = self._follow(start, LOOSE, FIRST_LOOK / self.fastest)
+        return point if point.isolated else self._follow(start, CLOSE, FIRST_LOOK / self.fastest)
 
-    def follow_roughly(self, start: Array) -> FixedPoint:
-        """The limit from `start`, which has only a few digits unless it is isolated."""
-        return self._follow(start, LOOSE)
+    def later(self, start: Array) -> Array:
+        """Roughly where the mean field is, once every object has had the time to jump often."""
+        (x,) = Ode(self.terms, LOOSE.tolerance, start, settling=True).at(np.array([SETTLING_JUMPS / self.slowest]))
+        return x.reshape(start.shape)
 
-    def _follow(self, start: Array, precision: Precision) -> FixedPoint:
-        """Follow the path, and look for a fixed point near it whenever the time has doubled."""
+    def follow_on(self, x: Array) -> FixedPoint:
+        """The limit of a path that has mostly settled at x. It has only a few digits unless it is isolated."""
+        return self.polish(x, within=NEWTON_REACH) or self._follow(x, LOOSE, SETTLING_JUMPS / self.slowest)
+
+    def _follow(self, start: Array, precision: Precision, first: float) -> FixedPoint:
+        """Follow the path, and look for a fixed point near it at the time `first` and whenever that has doubled."""
         looked_at, before, last_change = 0.0, start, 0.0
-        first = FIRST_LOOK / self.fastest
         times = first * 2.0 ** np.arange(math.ceil(math.log2(HORIZON / self.slowest / first)))
         solver = Solver(Ode(self.terms, precision.tolerance, start, settling=True), times)
         # Fast rates add explicit steps until the implicit solver pays, which is within three doublings of the time.

@@ -9,7 +9,7 @@ from hetsim.approx.integration import fixed_point
 from hetsim.approx.integration.fixed_point import FixedPoint
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import Caveat, Kind
-from hetsim.core.results.remedies import ASK_FOR_TIMES, USE_EXACT, USE_FIRST_PASSAGE, USE_SIMULATION, Remedy
+from hetsim.core.results.remedies import USE_EXACT, USE_FIRST_PASSAGE, USE_SIMULATION, Remedy
 from hetsim.core.spec.model import Model, require_rules
 from hetsim.support.arrays import Array, group, widened
 from hetsim.support.limits import require_memory
@@ -45,16 +45,17 @@ class SteadyState:
     rough_places: Array
     attractors: Attractors
 
-    def caveats(self, model: Model) -> list[Caveat]:
-        """Reasons why the chain's steady state may be far from this one."""
+    def caveats(self, model: Model, when: str = "") -> list[Caveat]:
+        """Why the chain's steady state may be far from this one. `when` says how soon the chain leaves it."""
         attractors, absorbing, found = self.attractors, self.attractors.absorbing, []
         state = "" if absorbing is None else repr(model.name_of(absorbing.state))
         if attractors.dies_out:
             cause = (
-                f"the chain dies out once every object is in state {state}, so the mean field's fixed point "
-                "describes the time before that and is no steady state"
+                f"the chain dies out once every object is in state {state}{when}, so the mean "
+                "field's fixed point describes the time before that and is no steady state"
             )
-            found.append(Caveat(Kind.DIES_OUT, cause, (Remedy("add a way out, such as outside_rate"), ASK_FOR_TIMES)))
+            way_out = Remedy("add a way out, such as outside_rate")
+            found.append(Caveat(Kind.DIES_OUT, cause, (way_out, USE_FIRST_PASSAGE)))
         elif absorbing is not None:
             cause = (
                 f"the chain rests for about {absorbing.mean_stay:.3g} whenever every object is in state {state}, "
@@ -63,8 +64,8 @@ class SteadyState:
             found.append(Caveat(Kind.METASTABLE, cause, (USE_SIMULATION, USE_EXACT)))
         if attractors.others:
             cause = (
-                f"the mean field has {len(attractors.others) + 1} or more stable fixed points, between which the "
-                "chain may move, and this is only the one that the initial state leads to"
+                f"the mean field has {len(attractors.others) + 1} or more stable fixed points, and this is only the "
+                f"one that the initial state leads to, from which chance tips the chain into another{when}"
             )
             found.append(Caveat(Kind.METASTABLE, cause, (USE_FIRST_PASSAGE, USE_EXACT)))
         return found + model.mean_field_caveats(self.rough.system, self.rough.x, None)

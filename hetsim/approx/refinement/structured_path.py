@@ -14,6 +14,7 @@ from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.jacobian import Jacobian, Resolvent, flat
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.collocation import NoConvergenceError, Solve, scheme
+from hetsim.approx.integration.fixed_point import SETTLING_JUMPS
 from hetsim.approx.moments import Moments, Probes
 from hetsim.approx.refinement import low_rank
 from hetsim.approx.refinement.low_rank import Equation, LowRank
@@ -57,8 +58,6 @@ STILL = 50
 """A change of this many tolerances over a long step is the solver's own noise."""
 STILL_VARIANCE_RTOL, STILL_VARIANCE_ATOL = 1e-5, 1e-7
 """The same for variances, whose noise is larger: they are differences between sums over all objects."""
-SETTLING_JUMPS = 10
-"""A path is not taken to be at rest until even the slowest transition could have fired this often."""
 
 
 class _State(NamedTuple):

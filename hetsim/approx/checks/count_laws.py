@@ -1,30 +1,32 @@
-"""The error that comes from a count of one or two objects, as at a single server that is often idle.
+"""The errors that only a head count's own law shows: a count of one or two objects, and a far threshold.
 
-No Gaussian law describes so small a head count, so the closure misses this error. Here the count gets a law on the
-whole numbers instead. The part of a rule's mean flow that an approximation leaves out under that law is a small push
-on the drift, and the linearised mean field says how far that push moves the probabilities.
+No Gaussian law describes so small a count or so far a tail, so the closure misses these errors. Here the count gets a
+law on the whole numbers instead. The part of a rule's mean flow that an approximation leaves out under that law is a
+small push on the drift, and the linearised mean field says how far that push moves the probabilities.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.special import softmax
 
-from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.drift import NEGLIGIBLE_OBJECTS, Drift
 from hetsim.approx.equations.singular import least_values
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import FixedPoint, jacobian_on_span
-from hetsim.core.compiled.formula import is_rate
+from hetsim.core.compiled.formula import finite, is_rate
+from hetsim.core.compiled.functions import KINKED, Op
+from hetsim.core.compiled.observables import FormulaObservable
+from hetsim.core.compiled.system import System
+from hetsim.core.results.caveats import STATED_ERROR
 from hetsim.support.arrays import Array
+from hetsim.support.budget import spend
 
 NEAR_ZERO = 2
 """A count is small if its mean is at most one object plus this many standard deviations. The closure sees to others."""
-COUNTS = np.arange(100)
-"""The head counts over which a formula is averaged."""
-MEANS = 1e-9, 20
-"""A lower mean is the solvers' noise. Around a higher one, the law would reach beyond `COUNTS`."""
-DISPERSIONS = 0.01, 10
-"""Bounds on a count's variance over its mean. They keep its law defined, and within `COUNTS`."""
+POINTS = 100
+"""The head counts over which a formula is averaged. They span a fifth as many standard deviations, or more."""
 
 
 def dispersions_of(terms: Terms, x: Array, with_fields: Array) -> Array:
@@ -44,7 +46,7 @@ def impossible_spreads(terms: Terms, x: Array, with_fields: Array) -> Iterator[A
     with np.errstate(all="ignore"):  # an empty field has no typical weight, and is not chosen below
         units = _units(terms, x, fields)
         responses = abs(with_fields).max(axis=(2, 3)) * units / variances
-        is_impossible = (responses > 1) & (fields > MEANS[0] * units) & (fields < units) & (variances > 0)
+        is_impossible = (responses > 1) & (fields > NEGLIGIBLE_OBJECTS * units) & (fields < units) & (variances > 0)
         scales = np.where(is_impossible, np.sqrt((1 - responses**-2.0) / variances), 0)
     for field in np.flatnonzero(is_impossible.any(axis=0)):
         yield scales[:, field, None, None] * with_fields[:, field]
@@ -80,6 +82,7 @@ def shifts_over_time(terms: Terms, times: Array, x: Array, dispersions: Array, r
     shifts = np.zeros((len(times), x[0].size))
     has_been_pushed = np.logical_or.accumulate(missed[1:].any(axis=1))
     for at in 1 + np.flatnonzero(has_been_pushed):
+        spend(x[at].size ** 3 / 2)
         drift = Drift(terms, x[at], times[at])
         generator = np.zeros((x[at].size + 1,) * 2)  # the last unknown stays 1, and carries the push
         generator[:-1] = np.column_stack([drift.jacobian.dense(), _push(drift, missed[at])])
@@ -104,21 +107,25 @@ def _missed_by_factor(terms: Terms, times: Array, x: Array, dispersions: Array, 
     with np.errstate(all="ignore"):  # an empty field has no typical weight, and is not chosen below
         units = _units(terms, x, fields)
         means = fields / units
-        ratios = np.clip(dispersions / units, *DISPERSIONS)
-        is_small = (means > MEANS[0]) & (means < np.minimum(1 + NEAR_ZERO * np.sqrt(ratios * means), MEANS[1]))
+        ratios = dispersions / units
+        is_small = means < 1 + NEAR_ZERO * np.sqrt(ratios * means)
     for number, own in enumerate(terms.factor_fields):
         for place, field in enumerate(own):
-            if (when := is_small[:, field]).any():
-                around = fields[when][:, own].T
-                remainders = _remainders(terms, number, place, around, units[when, field], times[when], refined)
-                missed[when, number] += (count_law(means[when, field], ratios[when, field]) * remainders).sum(axis=1)
+            if (when := (means[:, field] > NEGLIGIBLE_OBJECTS) & (ratios[:, field] > 0)).any():
+                counts, chances = count_law(means[when, field], ratios[when, field])
+                values = units[when, field, None] * counts
+                on_the_path, remainders = _remainders(
+                    terms, number, place, fields[when][:, own].T, values, times[when], refined
+                )
+                mean = (chances * remainders).sum(axis=1)
+                missed[when, number] += mean * (is_small[when, field] | (abs(mean) > STATED_ERROR * on_the_path))
     return missed
 
 
 def _remainders(
-    terms: Terms, number: int, place: int, fields: Array, units: Array, times: Array, refined: bool
-) -> Array:
-    """A factor less its Taylor polynomial in one of its fields, at each of the `COUNTS`: (time, count).
+    terms: Terms, number: int, place: int, fields: Array, values: Array, times: Array, refined: bool
+) -> tuple[Array, Array]:
+    """A factor on the path, (time,), and the factor less its Taylor polynomial in one field, (time, value).
 
     The mean field is exact for a straight line, and the refinement for a parabola. If the field counts the mover, the
     rule's flow is also in proportion to the field, so that product is what is expanded.
@@ -127,13 +134,13 @@ def _remainders(
         terms: The rules.
         number, place: The factor, and the place among its fields of the one that varies.
         fields: The means of the factor's fields, (field, time).
-        units: One object's weight in the field that varies, at each time.
+        values: The values that this field takes, (time, value).
         times: The times.
         refined: Whether to expand to the second order.
     """
     formula, means = terms.factors[number].formula, fields[place, :, None]
-    points = np.repeat(fields[:, :, None], len(COUNTS), axis=2)
-    points[place] = units[:, None] * COUNTS
+    points = np.repeat(fields[:, :, None], POINTS, axis=2)
+    points[place] = values
     values = formula(points, times[:, None])
     values = np.where(is_rate(values), values, 0)
 
@@ -143,15 +150,48 @@ def _remainders(
     if least_values(terms.system, terms.system.factors[number])[place] > 0:
         values, slope, curve = values * points[place] / means, slope + constant / means, curve + slope / means
     offsets = points[place] - means
-    return values - (constant + slope * offsets + refined * curve * offsets**2)
+    return constant[:, 0], values - (constant + slope * offsets + refined * curve * offsets**2)
 
 
-def count_law(means: Array, ratios: Array) -> Array:
-    """The chance of each of the `COUNTS`, (time, count), given the mean and the ratio of the variance to it.
+def expansion(
+    system: System, x: Array, observable: FormulaObservable, z: Array, change: Array, covariance: Array, times: Array
+) -> tuple[Array, Array]:
+    """An observable's mean and variance, (time, entry). For a smooth formula they are those of its own `expansion`.
+
+    One with a kink or a threshold is averaged over the law of each variable in turn, while the others follow by linear
+    regression. The variable that moves the mean most counts.
+    """
+    mean, variance = observable.expansion(z, change, covariance, times)
+    if observable.extras or not any(op in (*KINKED, Op.TANH) for t in observable.terms for op, _ in t.formula.steps):
+        return mean, variance
+    z, covariance, largest = z + change, finite(covariance), np.zeros_like(mean)
+    centre, weights = observable.value(z, times), system.coefficients(observable)
+    with np.errstate(all="ignore"):  # a variable that is 0 or does not vary gets NaN, and is never chosen
+        units = np.tensordot(x * system.counts[:, None], weights**2) / z
+        for varied in range(z.shape[1]):
+            own, unit = covariance[:, varied, varied], units[:, varied]
+            slopes = covariance[:, varied] / own[:, None]
+            counts, chances = count_law(z[:, varied] / unit, own / z[:, varied] / unit)
+            values = observable.value(z + (counts.T * unit - z[:, varied])[..., None] * slopes, times)
+            average = np.einsum("tc,cte->te", chances, values)
+            spread = np.einsum("tc,cte->te", chances, (values - average) ** 2)
+            rest = observable.expansion(z, 0 * z, covariance - covariance[:, :, varied, None] * slopes[:, None], times)
+            is_larger = (abs(average - centre) > largest) & (own > 0)[:, None]
+            found = rest[0] + average - centre, rest[1] + spread, abs(average - centre)
+            mean, variance, largest = np.where(is_larger, found, (mean, variance, largest))
+    return mean, variance
+
+
+def count_law(means: Array, ratios: Array) -> tuple[Array, Array]:
+    """Evenly spaced head counts and their chances, each (time, count), given the mean and the variance over it.
 
     This is Katz's family: binomial for a ratio below 1, Poisson at 1, and negative binomial above.
     """
-    before, ratios = COUNTS[:-1], ratios[:, None]
-    growth = np.maximum(means[:, None] + (ratios - 1) * before, 0) / (ratios * (before + 1))
-    weights = np.column_stack([np.ones(len(means)), np.cumprod(growth, axis=1)])
-    return weights / weights.sum(axis=1, keepdims=True)
+    means, ratios = means[:, None], ratios[:, None]
+    reach = np.sqrt(means * ratios) * POINTS / 10
+    stride = np.ceil(2 * reach / POINTS)
+    counts = np.floor(np.maximum(means - reach, 0)) + stride * np.arange(POINTS)
+    between = counts[:, :-1] + (stride - 1) / 2
+    growth = np.maximum(means + (ratios - 1) * between, 0) / (ratios * (between + 1))
+    with np.errstate(divide="ignore"):  # a binomial law ends
+        return counts, softmax(np.cumsum(np.column_stack([0 * means, stride * np.log(growth)]), axis=1), axis=1)
