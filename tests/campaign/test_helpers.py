@@ -1,5 +1,6 @@
 """Campaigns whose points are shared with helper processes."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -10,9 +11,10 @@ import psutil
 import pytest
 
 import hetsim
-from hetsim.campaign.running import execution, runner, tasks
+from hetsim.campaign.running import execution, first_run, runner, tasks
 from hetsim.campaign.running.helper import Helper
 from hetsim.campaign.running.tasks import Solver
+from hetsim.support.kernel_cache import Folders
 from tests.helpers import assert_same_campaign, cache, study
 
 SKEWS = {"model.skew": [0.5, 0.6, 0.7, 0.8]}
@@ -26,6 +28,14 @@ study = {
     "sweep": {"model.skew": {"start": 0.01, "stop": 1, "step": 0.01}},
 }
 hetsim.run(study, "out.h5", workers=2)
+"""
+FIRST_RUN = """
+import hetsim
+from hetsim.support.kernel_cache import KernelCache
+save = KernelCache.save
+KernelCache.save = lambda cache, *given: print(cache.function.__module__) or save(cache, *given)
+model = {"kind": "supermarket", "service_rates": [1, 2], "arrival_rate": 0.5, "buffer": 3}
+hetsim.run({"model": model, "methods": ["simulation", "mean_field"], "times": [1, 2]}, "first.h5", workers=2)
 """
 
 
@@ -80,6 +90,25 @@ def test_a_long_simulation_moves_to_all_the_workers_with_the_same_bits(here, mon
     monkeypatch.setattr("hetsim.sim.replicas.dispatch.SLICE_SECONDS", 0)
     assert_same_campaign(hetsim.run(keys, "shared.h5", workers=2), alone)
     assert counts[:2] == [1, 2]
+
+
+def test_a_first_run_is_one_that_finds_no_kernel_of_this_installation(here, monkeypatch):
+    monkeypatch.setattr(first_run, "cache_folders", lambda package: Folders(here, ()))
+    assert first_run.is_first()
+    (here / "kernel").touch()
+    assert not first_run.is_first()
+    os.utime(here / "kernel", (0, 0))
+    assert first_run.is_first()
+
+
+@pytest.mark.slow
+def test_a_first_run_leaves_the_mean_field_to_a_helper_and_gives_the_same_bits(here):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(here / "kernels")}
+    (here / "script.py").write_text(FIRST_RUN)
+    done = subprocess.run([sys.executable, "script.py"], env=environment, capture_output=True, text=True, check=True)
+    assert "hetsim.sim.engines" in done.stdout and "hetsim.approx.integration" not in done.stdout
+    first = hetsim.load("first.h5")
+    assert_same_campaign(first, hetsim.run(first.study, "again.h5", workers=1))
 
 
 @pytest.mark.slow

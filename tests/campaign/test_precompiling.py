@@ -11,8 +11,8 @@ from hetsim.cli import app
 from hetsim.support.kernel_cache import KernelCache
 
 # Numba turns to the cache once for each version of a kernel, whether or not that is on disk.
-asked, load = [], KernelCache.load_overload
-KernelCache.load_overload = lambda cache, *arguments: asked.append(cache) or load(cache, *arguments)
+asked, load = [], KernelCache.load
+KernelCache.load = lambda cache, *arguments: asked.append(cache) or load(cache, *arguments)
 
 app(["compile"], standalone_mode=False)
 assert asked

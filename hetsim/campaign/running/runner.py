@@ -14,7 +14,7 @@ from typing import Any
 from hetsim.campaign.recognition.manifest import Manifest
 from hetsim.campaign.recognition.resuming import EarlierWork
 from hetsim.campaign.results import Campaign
-from hetsim.campaign.running import planning
+from hetsim.campaign.running import first_run, planning
 from hetsim.campaign.running.execution import Execution
 from hetsim.campaign.running.helper import helpers
 from hetsim.campaign.running.planning import Planned
@@ -103,7 +103,9 @@ def run(
         earlier = EarlierWork.find(parts, overwrite)
         source = _with_seed(source, seed, earlier.seed)
         # The helpers start up while the points are being checked.
-        hands = stack.enter_context(helpers(_helpers_for(source, crew.count) if executor is None else 0))
+        processors = crew.count if executor is None else 1
+        for_points, for_kernels = _helpers_for(source, processors), processors > 1 and first_run.is_first()
+        hands = stack.enter_context(helpers(max(for_points, for_kernels)))
         with watched("Checking the study", progress):
             search, planned, manifest = _plan_beside(earlier, source, crew.count)
         _announce(manifest, notify)
@@ -117,6 +119,8 @@ def run(
         elif overwrite:
             parts.clear()
         _require_disk(planned, parts)
+        if for_kernels and hands:
+            first_run.rehearse(planned[0], crew, hands[0])
         cap = (
             f"To cap it, set max_seconds under [{'simulation' if search is None else 'target'}]. "
             f"Ctrl-C keeps the finished work, and `hetsim show {path}` prints it at any time."
@@ -128,7 +132,7 @@ def run(
             if search is not None:
                 manifest = search.run(manifest, parts, crew, report)
                 planned = search.planned()
-            execution = Execution(source, planned, parts, crew, hands)
+            execution = Execution(source, planned, parts, crew, hands[:for_points])
             execution.supervise(partial(_compute_and_assemble, execution, manifest, notify), report)
         parts.clear()
     campaign = ResultFile(path).campaign()

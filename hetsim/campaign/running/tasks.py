@@ -1,8 +1,8 @@
 """The work at one point of a campaign: each missing result is computed and written to its part."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -115,14 +115,8 @@ class Solver:
         """A simulation's result, and what its part holds besides: the recordings, and the state to go on from."""
         if self.alone:
             # Once it is stopped it leaves a checkpoint, from which all the workers carry on.
-            with hire(1, None) as one_worker, suppress(StoppedError):
-                deadline = wall_clock() + SHORT_SECONDS
-
-                def stop_if_long(share: float) -> None:
-                    if self.workers.stop.is_set() or wall_clock() > deadline:
-                        one_worker.stop.set()
-
-                return self._simulate_on(one_worker, task, stop_if_long)
+            with one_worker_for_a_while(self.workers) as (worker, stop_if_long):
+                return self._simulate_on(worker, task, stop_if_long)
         return self._simulate_on(self.workers, task, report)
 
     def _simulate_on(self, workers: Workers, task: Task, report: Report) -> tuple[Result, dict[str, Any]]:
@@ -136,3 +130,16 @@ class Solver:
         kept = Kept(run.kept, model.n, run.snapshot_times(), settings.events)
         state = None if self.study.only_observables else run.state()
         return result, {"kept": vars(kept), **journal.tree(state)}
+
+
+@contextmanager
+def one_worker_for_a_while(workers: Workers) -> Iterator[tuple[Workers, Report]]:
+    """A worker of its own for a simulation, and a report that ends the block once that is long or `workers` stop."""
+    with hire(1, None) as worker, suppress(StoppedError):
+        deadline = wall_clock() + SHORT_SECONDS
+
+        def stop_if_long(share: float) -> None:
+            if workers.stop.is_set() or wall_clock() > deadline:
+                worker.stop.set()
+
+        yield worker, stop_if_long
