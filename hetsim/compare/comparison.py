@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hetsim.compare.difference import between
 from hetsim.core.results import display
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
@@ -177,18 +178,7 @@ class Comparison(display.Displayed, Mapping[str, Result]):
         reference = self.reference_for(method)
         if reference is None or observable not in self[method].observables or observable not in reference.observables:
             return None
-        own, other = self[method].observables[observable], reference.observables[observable]
-        has_entries = np.ndim(own.value) > (0 if reference.times is None else 1)
-
-        def minus(first: Any, second: Any) -> Any:
-            return np.subtract(*same_width(first, second)) if has_entries else first - second
-
-        value = minus(own.value, other.value)
-        if own.low is not None:
-            return Estimate(value, minus(own.low, other.value), minus(own.high, other.value))
-        if other.low is not None:
-            return Estimate(value, minus(own.value, other.high), minus(own.value, other.low))
-        return Estimate(value)
+        return between(self[method], reference, observable)
 
     def reference_for(self, method: str) -> Result | None:
         """The reference's result, if this method can be measured against it."""

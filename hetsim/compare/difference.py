@@ -1,9 +1,8 @@
 """The difference between two results in one observable, with a confidence interval."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
 from hetsim.support import checks
-from hetsim.support.arrays import Array, same_width, widened
+from hetsim.support.arrays import Array, widened
 from hetsim.support.errors import HetsimWarning, InputError, unknown
 
 WIDEST = 1e150
@@ -52,24 +51,42 @@ def difference(a: Result, b: Result, observable: str) -> Estimate:
     """
     first, second = _estimate("a", a, observable), _estimate("b", b, observable)
     _require_comparable(a, b)
-    has_entries = np.ndim(first.value) > (a.times_of(observable) is not None)
-
-    def aligned(one: Any, other: Any) -> tuple[Any, Any]:
-        """Two results may see an unbounded queue up to different lengths."""
-        return same_width(one, other) if has_entries else (one, other)
-
-    found = Estimate(np.subtract(*aligned(first.value, second.value)))
-    if first.low is not None or second.low is not None:
-        correlation = _correlation(a, b, observable, np.shape(found.value))
-        if np.any(correlation > 0):
-            fewest = np.minimum(*aligned(stretches(a, first), stretches(b, second)))
-            correlation = np.minimum(correlation, np.maximum(1 - UNSEEN_PARTINGS / fewest, 0))
-        found = _with_interval(found, _Margins.of(first), _Margins.of(second), correlation, aligned)
+    found = between(a, b, observable)
     caveat = " ".join(f"In {name}: {own.caveat}" for name, own in (("a", first), ("b", second)) if own.caveat)
-    if caveat:
-        found = replace(found, caveat=caveat, marked=np.logical_or(*aligned(_marks(first), _marks(second))))
-        warnings.warn(f"The difference in {observable}: {caveat}", HetsimWarning, stacklevel=2)
-    return found
+    if not caveat:
+        return found
+    warnings.warn(f"The difference in {observable}: {caveat}", HetsimWarning, stacklevel=2)
+    marks = [_fitted(own.marked, found) for own in (first, second) if own.marked is not None]
+    return replace(found, caveat=caveat, marked=np.any(marks, axis=0))
+
+
+def between(a: Result, b: Result, observable: str) -> Estimate:
+    """`difference` for results that are known to fit together, with no caveat.
+
+    Each side of the interval combines the two margins that push the difference that way (the MOVER interval).
+    """
+    first, second = (own.observables.get(observable) or own.estimates[observable] for own in (a, b))
+    wider = max(first, second, key=lambda own: np.size(own.value))
+    value = _fitted(first.value, wider) - _fitted(second.value, wider)
+    if first.low is None and second.low is None:
+        return Estimate(value)
+    correlation = _correlation(a, b, observable, np.shape(value))
+    if np.any(correlation > 0):
+        fewest = np.minimum(_fitted(stretches(a, first), wider), _fitted(stretches(b, second), wider))
+        correlation = np.minimum(correlation, np.maximum(1 - UNSEEN_PARTINGS / fewest, 0))
+
+    def combined(one: Any, other: Any) -> Any:
+        one, other = _fitted(one, wider), _fitted(other, wider)
+        return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0))
+
+    (below, above, error), (other_below, other_above, other_error) = _margins(first), _margins(second)
+    low, high = value - combined(below, other_above), value + combined(above, other_below)
+    return Estimate(value, low, high, combined(error, other_error))
+
+
+def _fitted(values: Any, estimate: Estimate) -> Any:
+    """The values, with as many entries as an estimate has. Results see an unbounded queue up to different lengths."""
+    return widened(values, np.shape(estimate.value)[-1]) if np.ndim(values) else values
 
 
 def _estimate(name: str, result: Any, observable: str) -> Estimate:
@@ -89,41 +106,13 @@ def _require_comparable(a: Result, b: Result) -> None:
         raise InputError("a and b have intervals at different levels: simulate both with the same confidence.")
 
 
-def _marks(estimate: Estimate) -> Any:
-    return np.zeros(np.shape(estimate.value), bool) if estimate.marked is None else estimate.marked
-
-
-class _Margins(NamedTuple):
+def _margins(estimate: Estimate) -> tuple[Any, Any, Any]:
     """How far an estimate's interval reaches below and above its value, and its standard error."""
-
-    below: Any
-    above: Any
-    error: Any
-
-    @classmethod
-    def of(cls, estimate: Estimate) -> "_Margins":
-        if estimate.low is None:
-            exact = np.zeros(np.shape(estimate.value))
-            return cls(exact, exact, exact)
-        below = np.minimum(estimate.value - estimate.low, WIDEST)
-        above = np.minimum(estimate.high - estimate.value, WIDEST)
-        if estimate.standard_error is None:  # a quantile has none, and an interval is about two of them
-            return cls(below, above, np.maximum(below, above) / 2)
-        return cls(below, above, estimate.standard_error)
-
-
-def _with_interval(
-    found: Estimate, first: _Margins, second: _Margins, correlation: Any, aligned: Callable[..., tuple[Any, Any]]
-) -> Estimate:
-    """Each side of the interval combines the two margins that push the difference that way (the MOVER interval)."""
-
-    def combined(one: Any, other: Any) -> Any:
-        one, other = aligned(one, other)
-        return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0))
-
-    low = found.value - combined(first.below, second.above)
-    high = found.value + combined(first.above, second.below)
-    return replace(found, low=low, high=high, standard_error=combined(first.error, second.error))
+    if estimate.low is None:
+        return 0.0, 0.0, 0.0
+    below, above = np.minimum(estimate.value - estimate.low, WIDEST), np.minimum(estimate.high - estimate.value, WIDEST)
+    # A quantile has no standard error, and an interval is about two of them.
+    return below, above, np.maximum(below, above) / 2 if estimate.standard_error is None else estimate.standard_error
 
 
 def _correlation(a: Result, b: Result, observable: str, shape: tuple[int, ...]) -> Any:

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hetsim.core.results.intervals import ROUNDING
 from hetsim.support import checks
 from hetsim.support.errors import InputError
 
 DEFAULT_TOLERANCE = "1%"
-SMALLEST = 1e-12
-"""A relative tolerance of an observable that is 0 throughout would be 0, and rounding alone would then differ."""
 
 
 class Tolerance(NamedTuple):
@@ -35,9 +34,12 @@ class Tolerance(NamedTuple):
         return cls(size / 100 if relative else size, relative)
 
     def around(self, reference: ArrayLike, axis: int | None = None) -> Any:
-        """The distance that is allowed from these values of an observable, or from each set of them along an `axis`."""
+        """The distance that is allowed from these values of an observable, or from each set of them along an `axis`.
+
+        It is never 0, or rounding alone would differ from an observable that is 0 throughout.
+        """
         scale = np.nan_to_num(np.abs(reference)).max(axis)
-        return np.maximum(self.size * (scale if self.relative else np.ones_like(scale)), SMALLEST)
+        return np.maximum(self.size * (scale if self.relative else np.ones_like(scale)), ROUNDING)
 
     def __str__(self) -> str:
         return f"{100 * self.size:g}%" if self.relative else f"{self.size:g}"

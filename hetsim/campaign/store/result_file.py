@@ -22,7 +22,6 @@ from hetsim.campaign.store.parts import MANIFEST, Parts
 from hetsim.campaign.store.trees import StoredSpecification, result_from_tree, result_tree
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.result import SIMULATION, Events, Result, Trajectory
-from hetsim.sim.replicas.workers import StoppedError
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 
@@ -261,6 +260,7 @@ def assemble(parts: Parts, manifest: Manifest, failures: Iterable[dict[str, str]
         StoppedError: Once `stop` is set.
         WriteError: If the disk refuses.
     """
+    from hetsim.sim.replicas.workers import StoppedError  # here, so that reading a file does not load the simulator
 
     def read_part(name: str) -> Any:
         if stop.is_set():

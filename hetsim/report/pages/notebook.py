@@ -8,16 +8,14 @@ from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
 from hetsim.core.results.result import Result
 from hetsim.report.pages.templating import render
-from hetsim.report.summary.compose import Summary, add_decision, summarise
+from hetsim.report.summary.compose import Summary, summarise
 from hetsim.report.tables import full as tables
 
 
 @singledispatch
 def html(decision: Any) -> str:
     """The HTML of a result of any type. One that is not listed below gives its own sentence, caveat and plot."""
-    summary = Summary()
-    add_decision(summary, decision)
-    return render("notebook.html", summary=summary, full=None)
+    return render("notebook.html", summary=Summary().add(decision), full=None)
 
 
 @html.register
@@ -40,5 +38,5 @@ def campaign_html(campaign: Campaign) -> str:
 def validation_html(validation: Validation) -> str:
     verdict, table = validation.summary(), tables.validation_table(validation)
     table.notes = [note for note in table.notes if note != verdict]
-    summary = Summary(answer=[verdict], tables=[table])
+    summary = Summary(sentences=[verdict], tables=[table])
     return render("notebook.html", summary=summary, full=None)

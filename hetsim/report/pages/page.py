@@ -1,5 +1,6 @@
 """The HTML report: one file with no script, which opens on the answer and folds the rest away."""
 
+import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,12 +19,8 @@ from hetsim.report.tables.full import Table
 from hetsim.support.errors import InputError
 
 SIGNATURE = b'<meta name="generator" content="hetsim">'
-SIGNATURE_WITHIN = 500
-"""The bytes at the start of a report that hold its signature."""
 DETAILED_POINTS = 24
 """Each point of a sweep adds a picture, which takes 50 kB and a fifth of a second. Later ones are in the overview."""
-MAX_PROBLEMS = 100
-"""A sweep may fail at every point. The page lists this many problems, and counts the rest."""
 MAX_STUDY_LENGTH = 20_000
 """A study that came as a dictionary may hold long vectors, which nobody reads on a page."""
 
@@ -41,7 +38,7 @@ def write_report(campaign: Campaign, path: Path, title: str, tolerance: str, hig
     try:
         if path.exists():
             with path.open("rb") as old:
-                if SIGNATURE not in old.read(SIGNATURE_WITHIN):
+                if SIGNATURE not in old.read(io.DEFAULT_BUFFER_SIZE):
                     raise InputError(f"{path} exists and is not a hetsim report: choose another output.")
         path.write_text(report_html(campaign, title, tolerance, highlight), encoding="utf-8")
     except OSError as error:
@@ -69,8 +66,8 @@ def report_html(campaign: Campaign, title: str, tolerance: str, highlight: Seque
         undetailed_points=max(len(campaign) - DETAILED_POINTS, 0),
         checks=_checks(campaign, tolerance),
         tolerance=tolerance,
-        problems=problems[:MAX_PROBLEMS],
-        unlisted_problems=max(len(problems) - MAX_PROBLEMS, 0),
+        problems=problems[: tables.MAX_LINES],
+        unlisted_problems=max(len(problems) - tables.MAX_LINES, 0),
         campaign=campaign,
         study=campaign.text or json.dumps(campaign.study, indent=1)[:MAX_STUDY_LENGTH],
     )

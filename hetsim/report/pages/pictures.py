@@ -69,7 +69,7 @@ def of_sweep(campaign: Campaign, summary: Summary) -> dict[str, list[Picture]]:
         name: partial(campaign.plot, name, ranked=ranked) for name in ("error", "seconds")
     }
     further = (
-        "The other observables" if campaign.answer is None and "sample" not in campaign.study else "What matters most"
+        "What matters most" if campaign.answer is not None or "sample" in campaign.study else "The other observables"
     )
     groups = {further: summary.further_plots, "Each method's error and computing time": costs}
     return {

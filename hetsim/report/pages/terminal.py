@@ -5,6 +5,7 @@ import re
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from rich import box
@@ -98,9 +99,8 @@ def print_in_full(campaign: Campaign, point: int | None = None) -> None:
 def print_table(table: Table) -> None:
     """Print a table with its title and its notes."""
     console = _console()
-    title, notes = table.title, table.notes
-    grids = list(_table(Table("", table.header, table.rows, [], table.text_columns), console.width))
-    _print(console, [_text(title, "bold"), *(["", *grids, ""] if grids else []), *notes])
+    grids = list(_table(replace(table, title="", notes=[]), console.width))
+    _print(console, [_text(table.title, "bold"), *(["", *grids, ""] if grids else []), *table.notes])
 
 
 def _print_problems(problems: Iterable[str], campaign: Campaign) -> None:

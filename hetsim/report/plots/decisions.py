@@ -13,14 +13,8 @@ from hetsim.report.plots import style
 
 MEETS, FAILS, NEUTRAL = "#009E73", "#D55E00", "#555555"
 RAISES, LOWERS = "#D55E00", "#0072B2"
-LOG_SCALE_ABOVE = 30
-"""Values that span more than this factor are drawn on a log scale, or those near the target would run together."""
-BARS, CURVES = 12, 5
+BARS = 12
 """How many objects are drawn: as many as can be told apart at the usual size of a figure."""
-MARKED_TIMES = 20
-"""Up to this many output times each get a dot, since the straight lines between so few are not the curve."""
-LONGEST_NAME = 32
-"""A longer name, such as an address in a trace, would squeeze the bars."""
 
 
 def plot_answer(answer: Answer, ax: Axes | None = None) -> Axes:
@@ -29,7 +23,7 @@ def plot_answer(answer: Answer, ax: Axes | None = None) -> Axes:
     numeric = all(isinstance(trial.candidate, Real) for trial in tried)
     places = {trial: trial.candidate if numeric else trial.position for trial in tried}
     solved = {trial: trial.worst for trial in tried if trial.worst is not None}
-    ax.axhline(target.bound, color=NEUTRAL, linestyle="--", linewidth=1, label=f"target {target.bound:g}")
+    ax.axhline(target.bound, color=NEUTRAL, linestyle="--", linewidth=1, label=f"target {target.bound:.15g}")
     ax.plot([places[trial] for trial in solved], [worst.value for worst in solved.values()], color="#BBBBBB")
     for trial, worst in solved.items():
         colour, label = (MEETS, "meets") if trial.meets else (FAILS, "fails")
@@ -46,10 +40,10 @@ def plot_answer(answer: Answer, ax: Axes | None = None) -> Axes:
             ax.plot(places[trial], float(target.below), "x", color=FAILS, label=trial.verdict, **edge)
 
     values = [target.bound, *(worst.value for worst in solved.values())]
-    if min(values) > 0 and max(values) > LOG_SCALE_ABOVE * min(values):
+    if style.suit_a_log_scale(values):
         ax.set_yscale("log")
     if not numeric:
-        ax.set_xticks(list(places.values()), [_short(str(trial.candidate)) for trial in places])
+        ax.set_xticks(list(places.values()), [style.short(str(trial.candidate)) for trial in places])
     elif all(isinstance(place, int) for place in places.values()):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return style.finish(ax, answer.name, target.quantity.text + " at its worst" * answer.over_time)
@@ -61,9 +55,9 @@ def plot_sensitivity(found: Sensitivity, ax: Axes | None = None) -> Axes:
     relative = bool(np.nan_to_num(found.value * found.entries).any())
     if found.times is not None and len(found.times) > 1:
         effects = found.by_time(found.value * found.entries / 100 if relative else found.value)
-        marker = "o" if len(found.times) <= MARKED_TIMES else ""
-        for entry, colour in zip(found.ranking()[:CURVES], style.SETTINGS):
-            ax.plot(found.times, effects[:, entry], color=colour, marker=marker, label=_short(names[entry]))
+        marker = "o" if len(found.times) <= style.MAX_MARKERS else ""
+        for entry, colour in zip(found.ranking()[: style.MAX_LINES], style.SETTINGS):
+            ax.plot(found.times, effects[:, entry], color=colour, marker=marker, label=style.short(names[entry]))
         ax.axhline(0, color=NEUTRAL, linewidth=0.8)
         step = "1%" if relative else "one unit"
         return style.finish(ax, "time", f"change in {found.observable}\nfor {step} more {found.parameter}")
@@ -72,14 +66,10 @@ def plot_sensitivity(found: Sensitivity, ax: Axes | None = None) -> Axes:
     shown = found.ranking()[:BARS]
     lengths = found.by_time(found.elasticity if relative else found.value)[0, shown]
     ax.barh(range(len(shown)), lengths, color=[RAISES if length > 0 else LOWERS for length in lengths])
-    ax.set_yticks(range(len(shown)), [_short(names[entry]) for entry in shown])
+    ax.set_yticks(range(len(shown)), [style.short(names[entry]) for entry in shown])
     ax.invert_yaxis()
     ax.axvline(0, color=NEUTRAL, linewidth=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(5))
     label = f"% change in {found.observable} for 1% more" if relative else f"derivative of {found.observable} in"
     ax.set_xlabel(style.literal(f"{label} {found.parameter}"))
     return ax
-
-
-def _short(name: str) -> str:
-    return style.literal(name if len(name) <= LONGEST_NAME else f"…{name[1 - LONGEST_NAME :]}")

@@ -18,10 +18,6 @@ from hetsim.support.errors import InputError, unknown
 
 MAX_POINTS = 400
 """About a point for each pixel of a plot. More objects are drawn as means over bins, or sampled for a trajectory."""
-MAX_SNAPSHOTS = 4 * MAX_POINTS
-"""A trajectory's image is wider than it is tall, and may be enlarged."""
-MAX_COLOUR_LABELS = 12
-"""More labels than this overlap beside a colour bar."""
 
 
 def row_of(result: Result, which: str | int) -> int:
@@ -136,13 +132,13 @@ def plot_trajectory(result: Result, ax: Axes | None, replica: int, row: int | No
         return style.finish(ax, "time", "state")
 
     objects, state_count = states.shape[1], len(result.states)
-    rows, snapshots = _sample(objects, MAX_POINTS), _sample(len(times), MAX_SNAPSHOTS)
+    rows, snapshots = _sample(objects, MAX_POINTS), _sample(len(times), 4 * MAX_POINTS)
     image = states[np.ix_(snapshots, rows)].T
     colours = colormaps["cividis"].resampled(state_count)
     mesh = ax.pcolormesh(
         times[snapshots], rows, image, cmap=colours, vmin=-0.5, vmax=state_count - 0.5, rasterized=True
     )
-    labelled = range(0, state_count, math.ceil(state_count / MAX_COLOUR_LABELS))
+    labelled = range(0, state_count, math.ceil(state_count / style.MAX_NAMED_TICKS))
     colour_bar = ax.figure.colorbar(mesh, ax=ax, label="state")
     colour_bar.set_ticks(labelled, labels=[style.literal(result.states[state]) for state in labelled])
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from hetsim.core.results.outcomes import BAND, Outcome
 from hetsim.core.results.result import Result
+from hetsim.report.figures.digits import ROUNDING
 from hetsim.report.plots import style
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -12,8 +13,6 @@ from hetsim.support.errors import InputError
 
 MAX_BINS = 50
 """Narrower bars than these show the noise of a thousand runs more than their shape."""
-ROUNDING = 1e-9
-"""Samples that are closer than this share of their range are the same lattice point."""
 COLOUR = style.METHODS["simulation"]["color"]
 
 

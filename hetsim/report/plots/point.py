@@ -17,7 +17,7 @@ from hetsim.support import checks
 from hetsim.support.errors import InputError, unknown
 
 OTHER_PLOTS = ("objects", "states", "trajectory")
-LOWEST_ON_LOG_AXIS = 1e-9
+LOWEST_IN_A_TAIL = 1e-9
 """An approximation's tail falls doubly exponentially, and would squeeze what a simulation can see into a sliver."""
 
 
@@ -71,7 +71,7 @@ def plot(
         _by_entry(having, ax, what, moment)
         log = bool(first.meaning(what).tail_of) if log is None else log
     if log:
-        _use_log_scale(ax)
+        _use_log_scale(ax, LOWEST_IN_A_TAIL if first.meaning(what).tail_of else 0)
     return ax
 
 
@@ -90,10 +90,10 @@ def _moment(result: Result, time: float | None) -> tuple[int, ...]:
     return (int(np.abs(result.times - checks.number("time", time)).argmin()),)
 
 
-def _use_log_scale(ax: Axes) -> None:
+def _use_log_scale(ax: Axes, lowest: float) -> None:
     ax.set_yscale("log")
     drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
-    visible = drawn[drawn > LOWEST_ON_LOG_AXIS]
+    visible = drawn[drawn > lowest]
     if visible.size:
         ax.set_ylim(visible.min() / 3, visible.max() * 2)
 

@@ -12,6 +12,7 @@ from matplotlib.transforms import offset_copy
 from hetsim.core.results.digits import among
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
+from hetsim.report.words import MAX_VALUE_LENGTH
 from hetsim.support.arrays import Array
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -31,11 +32,10 @@ CAVEAT: dict[str, Any] = {"label": "has a caveat", "color": "#B3261E", "linestyl
 MAX_MARKERS = 25
 MAX_LINES = 6
 MAX_NAMED_TICKS = 20
-MAX_TICK_LENGTH = 24
 CHARACTERS_ACROSS = 50
 LEGEND_ACROSS = 62
-LEGEND_SAMPLE = 6
-LARGEST_PLAIN_TICK = 1e4
+LOG_SPAN = 20
+"""Values that span this factor get a log scale, or the small ones would run together."""
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -98,7 +98,7 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
     if len(names) > MAX_NAMED_TICKS:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return
-    labels = [literal(name[:MAX_TICK_LENGTH]) for name in names]
+    labels = [short(name) for name in names]
     is_crowded = len(labels) * max(map(len, labels)) > CHARACTERS_ACROSS
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
     ax.set_xticks(range(len(labels)), labels, **slant)
@@ -112,10 +112,15 @@ def observable_label(result: Result, name: str, entry: int | None = None) -> str
     return f"{meaning.label} [{result.entry_name(name, entry)}]"
 
 
+def suit_a_log_scale(values: Sequence[float]) -> bool:
+    """Whether the values are positive and span a wide range, with most of them in its lowest third."""
+    return bool(min(values) > 0 and max(values) >= LOG_SPAN * min(values) and np.median(values) < max(values) / 3)
+
+
 def log_x_axis(ax: Axes, numbers: Sequence[float]) -> None:
     """A logarithmic x axis for these numbers. Small ones read better as 10, 20, 50 than as powers of ten."""
     ax.set_xscale("log")
-    if min(numbers) >= 1 and max(numbers) < LARGEST_PLAIN_TICK:
+    if min(numbers) >= 1 and max(numbers) < 10_000:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter(ScalarFormatter())
         ax.xaxis.set_minor_formatter(NullFormatter())
@@ -136,7 +141,7 @@ def finish(ax: Axes, x_label: str, y_label: str, legend: bool = True) -> Axes:
     if names and legend:
         once = dict(zip(names, handles))
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "columnspacing": 1}
-        widths = [len(name) + LEGEND_SAMPLE for name in once]
+        widths = [len(name) + len("--o-- ") for name in once]
         columns = len(widths) if sum(widths) <= LEGEND_ACROSS else max(LEGEND_ACROSS // max(widths), 1)
         ax.legend(once.values(), once.keys(), ncols=columns, frameon=False, fontsize="small", **place)
     return ax
@@ -145,6 +150,11 @@ def finish(ax: Axes, x_label: str, y_label: str, legend: bool = True) -> Axes:
 def name_line(ax: Axes, text: str, x: float, y: float) -> None:
     """Say what a line is, beside its end."""
     ax.annotate(literal(text), (x, y), xytext=(5, 0), textcoords="offset points", va="center", fontsize="small")
+
+
+def short(name: str) -> str:
+    """A user's name for a tick or a legend. A long one, such as an address in a trace, keeps its end."""
+    return literal(name if len(name) <= MAX_VALUE_LENGTH else f"…{name[1 - MAX_VALUE_LENGTH :]}")
 
 
 def literal(text: str) -> str:

@@ -25,10 +25,6 @@ from hetsim.support.errors import InputError, unknown
 
 NOISE = "noise"
 """Drawn as if it were a method: the error that the simulation is expected to have."""
-MAX_RANKED = 20
-"""Labels of more points than this overlap, so a ranking keeps the best of them and the worst."""
-LOG_SPAN = 20
-"""An x axis is logarithmic if its values span this factor, and most of them lie in its lowest third."""
 
 
 class _Mark(NamedTuple):
@@ -69,9 +65,8 @@ def plot_sweep(
         for method, reading in _readings(point, what, entry, peak)
     ]
     if not marks:
-        known = dict.fromkeys(
-            ["error", "seconds", "orders", *(name for point in campaign for name in owners_in(point))]
-        )
+        names = (name for point in campaign for name in owners_in(point))
+        known = dict.fromkeys(["error", "seconds", "orders", *names])
         if what not in known:
             raise unknown("observable", what, known)
         raise InputError(
@@ -82,25 +77,22 @@ def plot_sweep(
     result = campaign[marks[0].point][marks[0].method]
     label = _label(result, what, entry, peak)
     if log is None:
-        log = what in ("error", "seconds")
+        log = what in ("error", "seconds") or style.suit_a_log_scale([mark.reading.value for mark in marks])
     log = log and any(mark.reading.value > 0 for mark in marks)
     if "sample" in campaign.study:
         ax.set_yscale("log" if log else "linear")
         return style.finish(ax, draw_scatter(ax, campaign, marks, against), label)
     if ranked:
+        several = len({mark.method for mark in marks}) > 1 or any(mark.reading.caveats for mark in marks)
         _draw_ranking(ax, keys, marks, descending=result.meaning(what).better == "higher")
         if log:
             ax.set_xscale("log")
             ax.xaxis.set_minor_formatter(NullFormatter())
-        return style.finish(ax, label, ", ".join(keys.short[key] for key in keys.naming), legend=_several(marks))
+        return style.finish(ax, label, ", ".join(keys.short[key] for key in keys.naming), legend=several)
     _draw_curves(ax, keys, marks, axis)
     if log:
         ax.set_yscale("log")
     return style.finish(ax, keys.short[axis], label)
-
-
-def _several(marks: list[_Mark]) -> bool:
-    return len({mark.method for mark in marks}) > 1 or any(mark.reading.caveats for mark in marks)
 
 
 def _label(result: Result, what: str, entry: int, peak: bool) -> str:
@@ -165,13 +157,7 @@ def _draw_curves(ax: Axes, keys: SweepKeys, marks: list[_Mark], against: str) ->
 
     if numbers is None:
         style.name_ticks(ax, categories)
-    else:
-        _scale_x_axis(ax, numbers)
-
-
-def _scale_x_axis(ax: Axes, numbers: list[float]) -> None:
-    least, most = min(numbers), max(numbers)
-    if least > 0 and most >= LOG_SPAN * least and np.median(numbers) < most / 3:
+    elif style.suit_a_log_scale(numbers):
         style.log_x_axis(ax, numbers)
 
 
@@ -182,11 +168,13 @@ def _draw_ranking(ax: Axes, keys: SweepKeys, marks: list[_Mark], descending: boo
     for mark in sorted(marks, key=lambda mark: TRUST_ORDER.index(mark.method)):
         leading.setdefault(mark.point, mark)
     order = sorted(leading.values(), key=lambda mark: mark.reading.value, reverse=descending)
-    if len(order) > MAX_RANKED:
+    if len(order) > style.MAX_NAMED_TICKS:
         ax.set_title(
-            f"the first {MAX_RANKED - 1} of {len(order):,} points, and the last", loc="right", fontsize="small"
+            f"the first {style.MAX_NAMED_TICKS - 1} of {len(order):,} points, and the last",
+            loc="right",
+            fontsize="small",
         )
-        order[MAX_RANKED - 1 : -1] = []
+        order[style.MAX_NAMED_TICKS - 1 : -1] = []
     rows = {mark.point: row for row, mark in enumerate(order)}
 
     for row, mark in enumerate(order):

@@ -1,6 +1,6 @@
 """Putting a summary together, from one comparison or a whole campaign."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -43,35 +43,41 @@ class Decision(Protocol):
 
 
 @dataclass
-class Summary:
+class Summary(Findings):
     """What a reader needs first, as plain text.
 
     Attributes:
         subject: What was modelled.
-        answer: The answer, in a few sentences.
         verdict: How far to trust the answer. None if there are no results yet.
-        tables: The main quantities by each method.
-        caveats: The explanation of each star in the answer and the tables.
-        notes: What else helps to read the tables.
         skips: Why a method was not run.
         problems: Failures, warnings and unfinished work.
-        plot: Draws the main plot, when called with `ax=`. None if no plot would add to the tables.
-        further_plots: Those of a sweep's other quantities, by name.
         quantities: Those that the summary is about, the headline first.
     """
 
     title: str = ""
     subject: str = ""
-    answer: list[str] = field(default_factory=list)
     verdict: Verdict | None = None
-    tables: list[Table] = field(default_factory=list)
-    caveats: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
     skips: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    plot: Callable[..., Any] | None = None
-    further_plots: dict[str, Callable[..., Any]] = field(default_factory=dict)
     quantities: list[Quantity] = field(default_factory=list)
+
+    @property
+    def answer(self) -> list[str]:
+        return self.sentences
+
+    def add(self, decision: Decision, first: bool = False) -> "Summary":
+        """Put the answer of a search or of a sensitivity after what is there, or else `first`."""
+        self.sentences.insert(0 if first else len(self.sentences), decision.sentence())
+        self.tables.insert(0 if first else len(self.tables), Table("", *decision.table()))
+        if decision.caveat:
+            self.caveats.append(f"Caveat: {decision.caveat}")
+        if self.plot is not None and not first:
+            self.further_plots[decision.sentence()] = decision.plot
+            return self
+        if self.plot is not None:
+            self.further_plots = {"The headline observable": self.plot, **self.further_plots}
+        self.plot = decision.plot
+        return self
 
 
 def summarise(
@@ -100,35 +106,35 @@ def summarise(
     swept = len(points) > 1
     survey = _Survey(points.in_brief() if isinstance(points, Campaign) else points, study, highlight)
 
-    summary = Summary(title=study.get("title") or "", subject=_subject(points, survey))
+    title, remarks = study.get("title") or "", survey.remarks
+    shown, too_rare = choose(survey.figures, highlight) if survey.figures else ([], [])
     if campaign is not None and campaign.answer is not None and point is None and not highlight:
-        return _of_search(summary, campaign, campaign.answer, survey)
-    findings = Findings(sentences=["There are no results yet."] if survey.remarks.pending else [])
-    if survey.figures:
-        shown, too_rare = choose(survey.figures, highlight)
-        if campaign is not None and swept and "sample" in study:
-            findings = describe_sample(campaign, survey.figures, shown)
-        elif campaign is not None and len(survey.figures) > 1:
-            findings = describe_sweep(campaign, survey.figures, shown)
-        else:
-            (only,) = survey.figures
-            findings = describe_point(points[only.number], only, shown)
-        if too_rare:
-            findings.notes.append(_too_rare(too_rare, survey.observables, study))
-        summary.verdict = trust.judge(findings, survey.figures, tolerance)
-        summary.quantities = shown
-        summary.verdict.sentences.extend(convergence.sentence() for convergence in survey.errors.convergences())
+        return _of_search(Summary(title=title, quantities=shown), campaign, campaign.answer, remarks)
+    if not survey.figures:
+        findings = Findings(sentences=["There are no results yet."] if remarks.pending else [])
+    elif campaign is not None and swept and "sample" in study:
+        findings = describe_sample(campaign, survey.figures, shown)
+    elif campaign is not None and len(survey.figures) > 1:
+        findings = describe_sweep(campaign, survey.figures, shown)
+    else:
+        findings = describe_point(points[survey.figures[0].number], survey.figures[0], shown)
 
-    summary.caveats, explained = reservations.explain_marks(findings.quoted, swept)
-    summary.caveats += findings.caveats
-    summary.answer, summary.tables, summary.notes = findings.sentences, findings.tables, findings.notes
-    summary.plot, summary.further_plots = findings.plot, findings.further_plots
-    _add_remarks(summary, survey.remarks, swept, explained)
+    summary = Summary(**vars(findings), title=title, subject=_subject(points, survey), quantities=shown)
+    if survey.figures:
+        summary.verdict = trust.judge(findings, survey.figures, tolerance)
+        summary.verdict.sentences.extend(convergence.sentence() for convergence in survey.errors.convergences())
+    stars, explained = reservations.explain_marks(findings.quoted, swept)
+    summary.caveats[:0] = stars
+    summary.skips = list(reservations.condense("Skipped", remarks.skips, swept))
+    summary.problems = remarks.problems(swept, explained)
+    if too_rare:
+        summary.notes.append(_too_rare(too_rare, survey.observables, study))
+    if remarks.pending:
+        summary.notes.append(f"Not finished yet: {', '.join(remarks.pending)}.")
     if campaign is not None and campaign.answer is not None and point is None:
-        add_decision(summary, campaign.answer, first=True)
-    elif campaign is not None and "sensitivity" in study:
-        for decision in decisions.sensitivities(campaign, point):
-            add_decision(summary, decision, first=True)
+        summary.add(campaign.answer, first=True)
+    elif campaign is not None and "sensitivity" in study and (found := decisions.sensitivity(campaign, point)):
+        summary.add(found, first=True)
     return summary
 
 
@@ -142,22 +148,16 @@ def _too_rare(quantities: Sequence[Quantity], observables: set[str], study: dict
     return text
 
 
-def _of_search(summary: Summary, campaign: Campaign, answer: "Answer", survey: "_Survey") -> Summary:
+def _of_search(summary: Summary, campaign: Campaign, answer: "Answer", remarks: Remarks) -> Summary:
     """A search's points are the candidates that it tried. Its answer replaces their ranking."""
-    if not campaign.complete:
-        answer = replace(answer, caveat=None)  # why it is not decided is that it has not ended
-    add_decision(summary, answer)
+    summary.add(answer if campaign.complete else replace(answer, caveat=None))  # it is undecided until it has ended
     shown = campaign.answer_point or 0
     summary.subject = (
         f"A search over {words.listed(campaign.parameters[0])}. Point {shown}: {campaign[shown].description}"
     )
-    summary.problems += reservations.condense("Failed", survey.remarks.failures, True)
-    summary.problems += reservations.condense("Warning", survey.remarks.warnings(), True)
-    if survey.figures:
-        summary.quantities, _ = choose(survey.figures, ())
+    summary.problems = remarks.problems(swept=True)
     if (found := campaign.sensitivity()) is not None:
-        add_decision(summary, found)
-        summary.answer[-1] = decisions.sentence_at("that candidate", found)
+        summary.add(found).sentences[-1] = decisions.sentence_at("that candidate", found)
     return summary
 
 
@@ -201,27 +201,3 @@ def _subject(points: Sequence[Comparison], survey: _Survey) -> str:
         return swept
     first = survey.figures[0]
     return f"{swept} Point {first.number}: {first.description}"
-
-
-def _add_remarks(summary: Summary, remarks: Remarks, swept: bool, explained: set[str]) -> None:
-    summary.skips = list(reservations.condense("Skipped", remarks.skips, swept))
-    summary.problems += reservations.condense("Failed", remarks.failures, swept)
-    summary.problems += reservations.condense("Warning", remarks.warnings(explained), swept)
-    if remarks.pending:
-        summary.notes.append(f"Not finished yet: {', '.join(remarks.pending)}.")
-
-
-def add_decision(summary: Summary, decision: Decision, first: bool = False) -> None:
-    """Put the answer of a search or of a sensitivity into a summary: after what is there, or else `first`."""
-    header, rows = decision.table()
-    summary.answer.insert(0 if first else len(summary.answer), decision.sentence())
-    summary.tables.insert(0 if first else len(summary.tables), Table("", header, rows, []))
-    if decision.caveat:
-        summary.caveats.append(f"Caveat: {decision.caveat}")
-    if summary.plot is None:
-        summary.plot = decision.plot
-    elif first:
-        summary.further_plots = {"The headline observable": summary.plot, **summary.further_plots}
-        summary.plot = decision.plot
-    else:
-        summary.further_plots[decision.sentence()] = decision.plot

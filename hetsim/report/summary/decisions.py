@@ -1,17 +1,14 @@
 """A study's sensitivities, in the form that a summary takes them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from hetsim.campaign.results import Campaign
+from hetsim.report.summary.sweep import MAX_ROWS
 from hetsim.report.sweep_keys import SweepKeys
 
 if TYPE_CHECKING:
     from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
-
-MAX_POINTS = 10
-"""A sweep's table has a row for this many points. The exports have them all."""
 
 
 @dataclass(frozen=True)
@@ -46,13 +43,10 @@ def sentence_at(place: str, found: "Sensitivity") -> str:
     return f"At {place}, {sentence[0].lower()}{sentence[1:]}"
 
 
-def sensitivities(campaign: Campaign, point: int | None) -> Iterator["Sensitivity | SweptSensitivity"]:
-    """The derivatives of one `point`, or else of the whole campaign, if there are any."""
+def sensitivity(campaign: Campaign, point: int | None) -> "Sensitivity | SweptSensitivity | None":
+    """The derivatives of one `point`, or else of the campaign's first points, if there are any."""
     if point is not None or len(campaign) == 1:
-        if (found := campaign.sensitivity(point)) is not None:
-            yield found
-        return
-    keys = SweepKeys(campaign.parameters)
-    first_points = {keys.setting(index): campaign.sensitivity(index) for index in range(min(len(campaign), MAX_POINTS))}
-    if by_setting := {setting: found for setting, found in first_points.items() if found is not None}:
-        yield SweptSensitivity(by_setting)
+        return campaign.sensitivity(point)
+    keys, first = SweepKeys(campaign.parameters), range(len(campaign))[:MAX_ROWS]
+    by_setting = {keys.setting(index): found for index in first if (found := campaign.sensitivity(index)) is not None}
+    return SweptSensitivity(by_setting) if by_setting else None

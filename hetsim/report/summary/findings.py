@@ -26,8 +26,10 @@ class Findings:
     Caveats and the verdict are then drawn from that record, so that they are about what the reader sees.
 
     Attributes:
+        sentences: The answer.
+        notes: What else helps to read the tables.
         headline: The numbers that the answer rests on.
-        caveats: Lines on the findings as a whole, beside those that the quoted numbers give.
+        caveats: The explanation of each star. `summarise` adds those of the quoted numbers.
         plot: Draws the main plot, when called with `ax=`.
         further_plots: Those of a sweep's other quantities, by name.
     """

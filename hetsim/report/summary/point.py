@@ -1,5 +1,6 @@
 """The answer of a study that has one point: a sentence, and the main quantities by each method."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -16,15 +17,10 @@ from hetsim.report import words
 from hetsim.report.figures.digits import LEAST_DIGITS, MARK, MOST_DIGITS, Reading, significant
 from hetsim.report.figures.points import PointFigures
 from hetsim.report.summary.findings import Findings
+from hetsim.report.summary.sweep import MAX_MEASURES, MAX_ROWS
 from hetsim.report.tables.full import Table, duration
 from hetsim.support.arrays import Array
 
-MAX_ROWS = 12
-"""With the sentences, the outcomes and a few caveats, this many rows fill a screen of 40 lines."""
-MAX_OUTCOME_ROWS = 4
-"""What that screen has left for the table of outcomes."""
-MAX_IN_SENTENCE = 3
-"""A sentence with more figures is harder to read than the table below it."""
 BARS = "▁▂▃▄▅▆▇█"
 SPARKLINE_WIDTH = 18
 """About as wide as the name above it."""
@@ -38,11 +34,11 @@ def describe_point(point: Comparison, figures: PointFigures, quantities: Sequenc
     findings = Findings()
     headline = quantities[0]
     if figures.times is None:
-        _steady_sentence(findings, figures, quantities[:MAX_IN_SENTENCE])
-        _steady_table(findings, point, figures, quantities[: MAX_ROWS - 2])
+        _steady_sentence(findings, figures, quantities[: MAX_MEASURES - 1])
+        _steady_table(findings, point, figures, quantities[:MAX_ROWS])
     else:
         _sentence_over_time(findings, figures, headline)
-        _table_over_time(findings, figures, quantities[: max(MAX_ROWS // max(len(point), 2), 1)], figures.times)
+        _table_over_time(findings, figures, quantities[: math.ceil(MAX_ROWS / max(len(point), 2))], figures.times)
         if SIMULATION in point:
             _outcomes(findings, point[SIMULATION], figures, headline)
     findings.plot = main_plot(point, headline)
@@ -185,7 +181,7 @@ def _outcomes(findings: Findings, simulation: Result, figures: PointFigures, hea
     shares = [(1 - outcomes.BAND) / 2, (1 + outcomes.BAND) / 2]
     rows = []
     listed = [(quantity, kind) for quantity in kept for kind in _telling(kinds, simulation, quantity)]
-    for quantity, kind in listed[:MAX_OUTCOME_ROWS]:
+    for quantity, kind in listed[:MAX_MEASURES]:
         outcome = simulation.outcome(quantity.observable, kind)
         entry = () if quantity.entry is None else (quantity.entry,)
         label = f"{quantity.text} ({OUTCOME_NAMES[kind]})"

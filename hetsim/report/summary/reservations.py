@@ -41,11 +41,14 @@ class Remarks:
         self._caveats |= {(number, method): own.caveats + own.notes for method, own in point.items() if own.warnings}
         self.pending |= dict.fromkeys(point.pending)
 
-    def warnings(self, explained: Collection[str] = ()) -> Iterator[Remark]:
-        """The warnings, without the causes whose gists are `explained` already."""
-        for (number, method), caveats in self._caveats.items():
-            for group in by_remedy(caveat for caveat in caveats if gist(caveat.cause) not in explained):
-                yield Remark(number, method, sentence(group))
+    def problems(self, swept: bool, explained: Collection[str] = ()) -> list[str]:
+        """The failures and the warnings, without the causes whose gists are `explained` already."""
+        warnings = (
+            Remark(number, method, sentence(group))
+            for (number, method), caveats in self._caveats.items()
+            for group in by_remedy(caveat for caveat in caveats if gist(caveat.cause) not in explained)
+        )
+        return [*condense("Failed", self.failures, swept), *condense("Warning", warnings, swept)]
 
 
 def explain_marks(quoted: Sequence[Quoted], swept: bool) -> tuple[list[str], set[str]]:

@@ -23,11 +23,9 @@ from hetsim.report.tables.full import Table
 MAX_ROWS = 10
 """With the sentences and the table of extremes, this many rows fill a screen of 40 lines."""
 MAX_MEASURES = 4
-"""The quantities that are ranked. Each adds to the table of extremes, which shares that screen."""
+"""The quantities that are ranked, or the outcomes that are listed. They have a second table on that screen."""
 MAX_COLUMNS = 6
 """Figures with no interval that fit side by side in 80 columns."""
-MEASURES_SIDE_BY_SIDE = 2
-"""Figures with intervals that fit beside two swept keys in 80 columns."""
 
 Item = TypeVar("Item")
 
@@ -225,7 +223,7 @@ class _SweepWriter:
             header = [words.method_heading(method) for method in methods]
             cells = [[self._cell(ranking, point, method, MOST_DIGITS) for method in methods] for point in shown]
         else:
-            columns = self.rankings[:MEASURES_SIDE_BY_SIDE]
+            columns = self.rankings[:2]  # no more figures with intervals fit beside two swept keys
             header = [column.label for column in columns]
             cells = [[self._cell(own, point, point.method_for(own.quantity)) for own in columns] for point in shown]
         rows = [[str(point.number), *self.keys.values(point.number), *own] for point, own in zip(shown, cells)]

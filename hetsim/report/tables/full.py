@@ -10,6 +10,7 @@ from hetsim.campaign.results import Campaign
 from hetsim.compare.agreement import AGREES, NOT_MIXED, Check
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
+from hetsim.core.results import intervals
 from hetsim.core.results.caveats import by_remedy, sentence
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.quantity import Quantity
@@ -24,10 +25,8 @@ from hetsim.support.limits import in_bytes
 if TYPE_CHECKING:
     from hetsim.campaign.running.planning import Planned
 
-MAX_CHECKS = 60
-"""Past about a screen of checks, those that agree would bury the others."""
-ALL_VARIANCE = 1e12
-"""A control variate that divides the variance by this much has left only rounding."""
+MAX_LINES = 60
+"""About a screen. Past that, the checks that agree would bury the others, and further problems are only counted."""
 SKIPPING = "Skipping"
 REPLAY_NOTE = (
     "replay runs the trace in its order, from an empty cache. The other methods take the requests to be "
@@ -144,7 +143,7 @@ def validation_table(validation: Validation) -> Table:
         f"Each line shows the entry that decides it. The {validation.comparisons:,} intervals hold together "
         f"with probability {validation.confidence:.4g}."
     ]
-    if len(checks) > MAX_CHECKS:
+    if len(checks) > MAX_LINES:
         checks = [check for check in checks if check.verdict != AGREES]
         notes.append(f"{len(validation.checks) - len(checks):,} checks that agree are not listed.")
     if any(check.verdict == NOT_MIXED for check in checks):
@@ -267,7 +266,7 @@ def _simulation_notes(result: Result) -> Iterator[str]:
     saved = result.info.get("variance_saved", {}).get("probabilities")
     if saved is None:
         return
-    if saved >= ALL_VARIANCE:
+    if saved * intervals.ROUNDING >= 1:
         yield "The control variate removed all the variance."
     else:
         yield f"The control variate divided the per-object variance by {saved:,.{0 if saved > 10 else 1}f}."
