@@ -1,4 +1,4 @@
-"""Percentiles of the response time that a command names, as if they had been stored among the observables.
+"""Percentiles, and other figures of jobs, that a command names, as if they had been stored among the observables.
 
 A result stores the law of the response time and not its percentiles. Over time those take a search at every output
 time, so they are worked out only on request.
@@ -20,14 +20,16 @@ def with_percentiles(campaign: Campaign, names: Sequence[str]) -> Campaign:
 
     Reading one of its points raises an InputError if that point has no response times.
     """
-    percentiles = [quantity for quantity in map(Quantity.named, names) if quantity.share is not None]
-    first = campaign.in_brief()[0].values() if percentiles else ()
-    if all(quantity.text in result.estimates for quantity in percentiles for result in first):
+    quantities = list(map(Quantity.named, names))
+    if not quantities or (campaign[0] and not any(_asked(result, quantities) for result in campaign[0].values())):
         return campaign
 
     @cache  # a report reads each point several times
     def estimates(index: int) -> dict[str, dict[str, Estimate]]:
-        return {method: _missing(result, percentiles) for method, result in campaign[index].items()}
+        return {
+            method: {quantity.text: quantity.estimate(result) for quantity in _asked(result, quantities)}
+            for method, result in campaign[index].items()
+        }
 
     def read(index: int) -> Comparison:
         point, results = campaign[index], {}
@@ -39,7 +41,6 @@ def with_percentiles(campaign: Campaign, names: Sequence[str]) -> Campaign:
     return replace(campaign, _read=read, _read_brief=None)
 
 
-def _missing(result: Result, percentiles: Sequence[Quantity]) -> dict[str, Estimate]:
-    """Those of the percentiles that are not among the result's summaries anyway."""
-    known = result.summaries()
-    return {quantity.text: quantity.estimate(result) for quantity in percentiles if quantity.text not in known}
+def _asked(result: Result, quantities: Sequence[Quantity]) -> list[Quantity]:
+    """Those of the quantities that the result gives only on request."""
+    return [own for own in quantities if own.text not in result.estimates and own.is_of_jobs(result)]

@@ -19,11 +19,12 @@ from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.remedies import USE_SIMULATION, Remedy
 from hetsim.report.figures.digits import Reading
 from hetsim.report.figures.points import PointFigures
+from hetsim.report.named_percentiles import with_percentiles
 from hetsim.report.pages import terminal
 from hetsim.report.summary.compose import summarise
 from hetsim.report.summary.point import BARS, sparkline
 from hetsim.report.summary.sweep import Ranking
-from tests.helpers import cache, queues
+from tests.helpers import assert_near, cache, queues
 
 EXAMPLES = Path(hetsim.__file__).parent / "examples"
 SELF_CONTAINED = [path for path in sorted(EXAMPLES.rglob("*.toml")) if path.stem != "us-contacts"]
@@ -179,6 +180,24 @@ def test_a_long_sweep_fits_a_screen_and_names_its_leading_curve(here, capsys, mo
     lines = printed(campaign, capsys, monkeypatch, 80)
     assert len(lines) <= 40
     assert "At each of the 14 values of lists, policy = lru is best." in " ".join(lines)
+
+
+def test_figures_of_jobs_are_named_like_observables(here):
+    types = {"short": hetsim.JobType(0.75), "long": hetsim.JobType(0.25, size=hetsim.PhaseType.exponential(2))}
+    model = hetsim.Supermarket([1.5], 0.6, job_types=types, discipline="ps")
+    simulation = {"duration": 5e3, "seed": 1, "control": False}
+    campaign = hetsim.run({"model": model, "methods": ["simulation"], "simulation": simulation}, "out.h5")
+    result = campaign[0]["simulation"]
+    assert_near(
+        result.observable("mean_response_time", of="long"), 2 / 1.5 / (1 - 0.5)
+    )  # size / (1 - load) under sharing
+    for name in ("response_time_p90[long]", "response_time_p99[long]", "mean_response_time[long]"):
+        share = Quantity.named(name).share
+        direct = result.response_time(share, of="long") if share else result.observable("mean_response_time", of="long")
+        summary = summarise(with_percentiles(campaign, [name]), highlight=[name])
+        assert summary.answer[0].startswith(f"In steady state, {name} is {Reading.of(direct).text()}")
+    with pytest.raises(InputError, match="Did you mean 'long'"):
+        Quantity.named("response_time_p99[lung]").require_in(model, None)
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*.h5")), ids=lambda path: path.stem)

@@ -62,15 +62,7 @@ class Kind(StrEnum):
     OTHER = auto()
 
 
-class _Caveat(NamedTuple):
-    kind: Kind
-    cause: str
-    remedies: tuple[Remedy, ...] = ()
-    where: Any = True
-    place: str = ""
-
-
-class Caveat(_Caveat):
+class Caveat(NamedTuple):
     """One reason not to trust some numbers.
 
     Attributes:
@@ -81,10 +73,11 @@ class Caveat(_Caveat):
         place: `where` in words, such as "entries 5 to 8, at time 2". `with_caveats` fills it in.
     """
 
-    def __new__(cls, kind: Any, *fields: Any, **named: Any) -> "Caveat":
-        if isinstance(kind, Kind):
-            return super().__new__(cls, kind, *fields, **named)
-        return super().__new__(cls, Kind.OTHER, kind, (Remedy(fields[0]),), *fields[1:], **named)
+    kind: Kind
+    cause: str
+    remedies: tuple[Remedy, ...] = ()
+    where: Any = True
+    place: str = ""
 
 
 def sentence(caveats: Sequence[Caveat]) -> str:

@@ -35,8 +35,11 @@ STATE_SHARES = {"state_shares": Meaning("share of the objects", (0, 1), by_state
 
 
 def meaning_of(name: str, meanings: Mapping[str, Meaning]) -> Meaning:
-    """The meaning of any name. Every percentile has that of the 99th, and a user's own observable has a plain one."""
+    """The meaning of any name. A user's own observable has a plain one.
+
+    Every percentile has that of the 99th, and one type's figure, such as "loss_probability[long]", that of all jobs.
+    """
     if name in meanings:
         return meanings[name]
-    like = meanings.get(re.sub(r"_p[\d.]+", "_p99", name), Meaning(""))
+    like = meanings.get(re.sub(r"_p[\d.]+", "_p99", name.partition("[")[0]), Meaning(""))
     return like._replace(label=name.replace("_", " "))

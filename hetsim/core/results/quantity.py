@@ -1,7 +1,6 @@
 """The one number, or the one curve over time, that a decision, a row of a table or a plot is about."""
 
 import re
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from hetsim.core.results.outcomes import KINDS
 from hetsim.core.results.result import Result
 from hetsim.support import checks
 from hetsim.support.arrays import Array
-from hetsim.support.errors import HetsimWarning, InputError, unknown
+from hetsim.support.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from hetsim.core.spec.model import Model
@@ -26,7 +25,7 @@ class Quantity(NamedTuple):
     Attributes:
         text: The name as the user wrote it, such as "hit_ratio", "state_shares[R]" or "response_time_p99.9".
         observable: That name without its entry.
-        entry: The entry's state or number, as text if the user named it.
+        entry: The entry's state or number, or a type of job. It is text if the user named it.
         share: For a percentile, the share of the jobs that are faster.
     """
 
@@ -40,17 +39,20 @@ class Quantity(NamedTuple):
         """The quantity with this name. `require_in` checks whether a model has it."""
         if not isinstance(text, str):
             raise InputError(f"observable = {checks.shown(text)}: give the name of an observable.")
-        if match := _PERCENTILE.fullmatch(text):
-            return cls(text, text, share=checks.fraction(f"The share in {text!r}", float(match[1]) / 100))
-        if match := _ENTRY.fullmatch(text):
-            return cls(text, match[1], entry=match[2].strip("'\" "))
-        return cls(text, text)
+        match = _ENTRY.fullmatch(text)
+        name, entry = (match[1], match[2].strip("'\" ")) if match else (text, None)
+        if percentile := _PERCENTILE.fullmatch(name):
+            return cls(text, name, entry, checks.fraction(f"The share in {text!r}", float(percentile[1]) / 100))
+        return cls(text, name, entry)
 
     def require_in(self, model: "Model", times: Array | None) -> None:
         """Raise an InputError if the model's results cannot have this quantity, before a solve is wasted."""
-        known = [*model.system().observables, *model.ratios]
-        if self.text in model.ratios and times is not None:
+        known = [*model.system().observables, *model.ratios, *model.counted_observables]
+        if self.observable in model.ratios and times is not None:
             raise InputError(f"{self.text} is known in steady state only: leave times out, or name a percentile.")
+        is_of_a_type = self.share is not None or self.observable in (*model.ratios, *model.counted_observables)
+        if is_of_a_type and self.entry is not None and self.entry not in model.job_type_names:
+            raise unknown("type of job", self.entry, model.job_type_names)
         if self.text in known or self.share is not None:
             return
         if self.observable not in known and (times is None or self.outcome_of(model) is None):
@@ -69,9 +71,9 @@ class Quantity(NamedTuple):
         Raises:
             InputError: If the result has no such observable, or if it has several entries and none is named.
         """
-        if self.share is not None and self.text not in result.observables:
-            with warnings.catch_warnings(action="ignore", category=HetsimWarning):  # the caveat is in the estimate
-                return result.response_time(self.share)
+        is_stored = self.text in result.observables or self.text in (result.known_summaries or ())
+        if not is_stored and self.is_of_jobs(result):
+            return result.of_jobs(self.share or self.observable, None if self.entry is None else str(self.entry))
         _, estimate = self._with_all_entries(result)
         entry = self.entry_in(result)
         return estimate if entry is None else estimate.at((..., entry))
@@ -92,6 +94,13 @@ class Quantity(NamedTuple):
         if str(self.entry).isdecimal() and int(self.entry) < len(names):
             return int(self.entry)
         raise unknown(f"entry of {name}:", self.entry, names)
+
+    def is_of_jobs(self, result: Result) -> bool:
+        """Whether it is a percentile, one type's figure, or another that a result works out from its jobs."""
+        whole = result.observables.get(self.observable)
+        is_one_number = whole is not None and np.ndim(whole.value) == (result.times is not None)
+        is_of_a_type = self.entry is not None and is_one_number and "jobs/types" in result.details
+        return self.share is not None or is_of_a_type or result.only_jobs_tell(self.observable)
 
     def _with_all_entries(self, result: Result) -> tuple[str, Estimate]:
         """The name and the estimate of the observable, or else of an outcome such as "prevalence_peak"."""

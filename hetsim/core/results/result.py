@@ -179,13 +179,14 @@ class Result(display.Displayed):
             notes=tuple(notes),
         )
 
-    def observable(self, which: str | ArrayLike) -> Estimate:
+    def observable(self, which: str | ArrayLike, of: str | None = None) -> Estimate:
         """One observable's estimate. If it has a caveat, that is also raised as a warning.
 
         Args:
             which: An observable's name, or an (object, state) array of weights. Weights given here get a safe but
                 wide interval and no variance. For both in full, name them on the model before the run, with
                 `observables=` or `with_observables`.
+            of: A type of job, for the mean response time or the chance of a loss or of giving up in a `Supermarket`.
 
         Returns:
             The estimate, with a time axis if the result is over time.
@@ -193,14 +194,21 @@ class Result(display.Displayed):
         Raises:
             InputError: The name is unknown, or the weights have the wrong shape.
         """
-        if isinstance(which, str):
-            if which not in self.observables:
-                raise self.error_for_missing(which)
-            name, estimate = which, self.observables[which]
-        else:
-            name, estimate = "weighted sum", self._weighted_sum(checks.numbers("weights", which, signed=True))
+        if not isinstance(which, str):
+            if of is not None:
+                raise InputError(
+                    f"of = {checks.shown(of)} goes with the name of an observable: leave it out for weights."
+                )
+            return self._warned("weighted sum", self._weighted_sum(checks.numbers("weights", which, signed=True)))
+        if of is not None or self.only_jobs_tell(which):
+            return self._warned(which, self.of_jobs(which, of))
+        if which not in self.observables:
+            raise self.error_for_missing(which)
+        return self._warned(which, self.observables[which])
+
+    def _warned(self, name: str, estimate: Estimate) -> Estimate:
         if estimate.caveat is not None:
-            warnings.warn(f"{name}, by {self.method}: {estimate.caveat}", HetsimWarning, stacklevel=2)
+            warnings.warn(f"{name}, by {self.method}: {estimate.caveat}", HetsimWarning, stacklevel=3)
         return estimate
 
     def error_for_missing(self, name: str, others: Sequence[str] = ()) -> InputError:
@@ -208,7 +216,7 @@ class Result(display.Displayed):
         if name != "mean_response_time" or "mean_queue_length" not in self.observables:
             return unknown("observable", name, [*self.observables, *others])
         if self.times is not None:
-            return InputError(f"{name} is known in steady state only: leave times out, or ask for a percentile.")
+            return InputError(f"This result has {name} in steady state only: leave times out.")
         return NoValueError(NO_JOBS)
 
     def _weighted_sum(self, weights: Array) -> Estimate:
@@ -225,13 +233,14 @@ class Result(display.Displayed):
         ends = weights * self.low, weights * self.high
         return replace(estimate, low=np.minimum(*ends).sum(axis=(-2, -1)), high=np.maximum(*ends).sum(axis=(-2, -1)))
 
-    def response_time(self, share: float) -> Estimate:
+    def response_time(self, share: float, of: str | None = None) -> Estimate:
         """A percentile of the time that an accepted job spends in a `Supermarket`.
 
         Over time, it is that of a job which arrives at each output time, and NaN where no job is accepted.
 
         Args:
             share: The share of the jobs that leave within that time, such as 0.99.
+            of: A type of job. By default it is that of all jobs.
 
         Returns:
             The estimate. That of a simulation has an interval.
@@ -239,12 +248,26 @@ class Result(display.Displayed):
         Raises:
             InputError: The result is not of a model of queues, or no job was served.
         """
+        return self._warned("response time", self.of_jobs(checks.fraction("share", share), of))
+
+    def of_jobs(self, figure: str | float, of: str | None) -> Estimate:
+        """An observable by its name, or a percentile by its share, worked out from the details. It does not warn."""
         from hetsim.models.queues import percentiles
 
-        estimate = percentiles.response_time(self, checks.fraction("share", share))
-        if estimate.caveat is not None:
-            warnings.warn(f"response time, by {self.method}: {estimate.caveat}", HetsimWarning, stacklevel=2)
-        return estimate
+        if isinstance(figure, str):
+            return percentiles.of_jobs(self, figure, of)
+        return percentiles.response_time(self, figure, of)
+
+    @property
+    def has_jobs(self) -> bool:
+        """Whether the details describe the jobs of a model of queues."""
+        return any(key.startswith(("response/", "jobs/")) for key in self.details)
+
+    def only_jobs_tell(self, name: str) -> bool:
+        """Whether this is the mean response time over time, where it is no ratio of two observables."""
+        return (
+            name == "mean_response_time" and self.times is not None and name not in self.observables and self.has_jobs
+        )
 
     def without_objects(self) -> "Result":
         """This result with nothing that grows with the number of objects."""
@@ -304,7 +327,7 @@ class Result(display.Displayed):
         if self.known_summaries is not None:
             return dict(self.known_summaries)
         found: dict[str, Estimate] = {}
-        if "response/flows" in self.details:
+        if self.has_jobs:
             from hetsim.models.queues import percentiles
 
             found |= percentiles.summaries(self)
