@@ -61,7 +61,8 @@ class Estimate:
         """The estimate at a NumPy index, such as (..., entry), with only the caveats that are about that part."""
         parts: dict[str, Any] = {name: np.asarray(part)[index][()] for name, part in self.parts().items()}
         if not np.any(parts.get("marked")):
-            return Estimate(**parts | {"marked": None})
+            parts.pop("marked", None)
+            return Estimate(**parts)
         caveats = (caveat._replace(where=caveat.where[index]) for caveat in self.caveats)
         return Estimate(**parts, caveat=self.caveat, caveats=tuple(own for own in caveats if own.where.any()))
 
