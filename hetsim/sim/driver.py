@@ -240,6 +240,6 @@ class Run:
         progress, finished = self.current.progress, self.current.finished
         lost_the_mean_field = self.plan.scales.cut_short and self.needed > self.settings.cap
         was_cut = cut_short or not finished or lost_the_mean_field or progress.tally.unreached < math.inf
-        advised = 2 * max(self.needed, self.settings.cap) if was_cut else None
+        advised = float(f"{2 * max(self.needed, self.settings.cap):.2g}") if was_cut else None
         result = findings.reported(progress.folded, finished, advised)
         return replace(result, seconds=self.seconds + progress.seconds)

@@ -6,7 +6,8 @@ from scipy import sparse
 
 import hetsim
 from hetsim import Epidemic, HetsimWarning, exact, sim
-from hetsim.sim.planning import forecast, forks, preparation, scales
+from hetsim.approx.checks import escapes
+from hetsim.sim.planning import forecast, preparation, scales
 from hetsim.sim.planning.settings import Settings
 from scripts.lib.benchmarks.approximations import random_tensors
 
@@ -47,7 +48,7 @@ def test_a_short_run_on_a_large_network_does_not_solve_its_mean_field(monkeypatc
 
 
 def test_a_search_for_forks_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(forks, "WORK", 0)
+    monkeypatch.setattr(escapes, "CHECK_WORK", 0)
     model = Epidemic("SIS", transmission_rate=2, recovery_rate=1, counts=[200], infected=20)
     with pytest.warns(HetsimWarning, match="rare paths"):
         sim.simulate(model, [2], replicas=50, seed=1)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import hetsim
-from hetsim import Epidemic, Flow, Model, Move, Observable, Rule, Schedule, Supermarket, Watch, exact, sim
-from hetsim.sim.planning.forks import find_forks
+from hetsim import Epidemic, Flow, Model, Move, Observable, Rule, Supermarket, Watch, exact, sim
 
 
 def misses(model, times, name, truth, seeds, **options):
@@ -35,18 +34,13 @@ def test_a_final_size_allows_for_outbreaks_that_fail(control):
     assert missed[-1] <= 1
 
 
-@pytest.mark.parametrize("infected", [3, 13, 40])
-def test_the_chance_of_a_fork_bounds_that_of_a_failed_outbreak(infected):
-    """A branching process with R0 = 2 dies out with the chance 2^-cases."""
-    chance = find_forks(outbreak(infected, n=10**6), np.array([0.1, 30])).chance
-    assert chance[0] == 0
-    assert 0.5**infected < chance[1] < 0.6**infected
-
-
-def test_a_trough_between_two_waves_is_a_fork():
-    lockdown = Schedule([0, 5, 11.5], [2, 0, 2])
-    chance = find_forks(outbreak(5000, n=10_000, transmission_rate=lockdown), np.array([10, 30])).chance
-    assert chance[0] < 1e-12 and chance[1] > 0.01
+def test_an_interval_allows_for_a_storm_that_no_replica_met():
+    """A calm system seldom tips, but then has ten times as many objects on. That alone moves the mean after time 30."""
+    model = on_and_off("0.08 + 3 * (B / 200)^4 / (0.46^4 + (B / 200)^4)", 1.0, counts=[200])
+    calm, later = exact.solve(model, [30, 300]).observables["B"].value
+    estimate = sim.simulate(model, [300], replicas=200, seed=1).observables["B"]
+    assert estimate.standard_error[0] > (later - calm) / 2 > 0.05
+    assert estimate.low[0] < later < estimate.high[0]
 
 
 def test_a_large_outbreak_keeps_its_gain():
@@ -99,10 +93,10 @@ def test_an_interval_on_a_total_stays_within_what_is_possible(back, is_bounded):
     assert (jumps.high.max() == 200) == is_bounded
 
 
-def on_and_off(up, down, n=100):
+def on_and_off(up, down, **size):
     where = {"B": Watch("on")}
     rules = [Rule(Move("off", "on"), rate=up, where=where), Rule(Move("on", "off"), rate=down)]
-    return Model(["off", "on"], rules, "off", n=n, observables={"B": Observable("on")})
+    return Model(["off", "on"], rules, "off", **(size or {"n": 100}), observables={"B": Observable("on")})
 
 
 def test_no_start_seats_more_than_there_are_seats():

@@ -103,8 +103,8 @@ class _Tuned(EngineChoice):
         super().__init__(model, settings, reducer)
         kernel = self._kernel()
         self.steps_to_move = kernel.steps_to_move
-        if kernel.has_clocks:
-            self.steps_a_snapshot = 8.0
+        if kernel.has_clocks:  # a step draws a duration too, and a snapshot brings every clock up to date
+            self.steps_a_snapshot, self.step_work = 8.0, 3 * BRANCH
 
     def build(self, jump_rate: float | None) -> Engine:
         kernel, objects = self._enveloped(), self.model.n

@@ -134,7 +134,8 @@ def _steps_over_time(plan: Plan) -> float:
     at_a_fixed_rate = plan.scales.step_rate * end
     if end == 0 or not plan.choice.rests:
         return at_a_fixed_rate
-    terms = Terms(stand_in(model))
+    system, _ = stand_in(model)
+    terms = Terms(system)
     breaks = segments(terms.system.schedules, end)
     edges = np.union1d(np.linspace(0, end, LOOKS + 1), breaks[:: len(breaks) // LOOKS**2 + 1])
     middles = (edges[:-1] + edges[1:]) / 2

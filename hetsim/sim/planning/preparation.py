@@ -12,7 +12,7 @@ from hetsim.sim.control.over_time import PathControl
 from hetsim.sim.control.steady import SteadyControl
 from hetsim.sim.control.strata import NoControlError, PlainRun, path_control
 from hetsim.sim.planning.engines import EngineChoice, choose_engine
-from hetsim.sim.planning.forks import Forks, find_forks
+from hetsim.sim.planning.forks import Forks
 from hetsim.sim.planning.plan import Choices, Plan
 from hetsim.sim.planning.scales import Scales, mean_field_budget
 from hetsim.sim.planning.settings import Settings
@@ -52,7 +52,7 @@ def prepare(model: Model, settings: Settings, choices: Mapping[str, Any] | None 
         rough, no_control = earlier.rough, earlier.no_control
     control = None
     with one_blas_thread():
-        forks = Forks(np.zeros(0)) if settings.times is None else find_forks(model, settings.times, settings.control)
+        forks = Forks.of(model, settings)
         with budget:
             scales = Scales.of(choice, rough)
             if settings.control and no_control is None:
@@ -72,7 +72,7 @@ def _control(
     """The control variate, if it fits in memory. Raises NoControlError, with the reason, if there can be none."""
     model, settings = choice.model, choice.settings
     if model.beyond_rules(settings.times is None):
-        raise NoControlError("rules cannot express this policy")
+        raise NoControlError("rules cannot express this model")
     try:
         if settings.times is not None:
             a_replica = choice.replica_work(float(scales.step_rate) * settings.end, len(settings.times))
@@ -99,7 +99,7 @@ def _worth_of_a_path_control(model: Model, plain: PlainRun, forks: Forks) -> flo
     system = typical_system(model)
     if not system.objects_interact:
         return math.inf
-    if np.median(forks.chance) > LIKELY_FORK:
+    if np.median(forks.escapes.chance) > LIKELY_FORK:
         return 0.0
     neighbours = (jump.matrix.nnz / model.n for jump in system.jumps if jump.matrix is not None)
     gain = GAIN_AN_OBJECT * (1 + max(neighbours, default=model.n))

@@ -22,7 +22,7 @@ from hetsim.sim.replicas.visible_jumps import visible_jumps
 from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, reuse_freed_memory
 from hetsim.support.blas import one_blas_thread
-from hetsim.support.clock import work_clock
+from hetsim.support.clock import Stopwatch, work_clock
 
 SLICE_BYTES = 16_000_000
 """A slice ends early once it holds this much output, so that memory stays flat however long the run is."""
@@ -63,7 +63,7 @@ class Job:
         done: The number of replicas that are done, with the share of the one that is running.
         logged_states: If the running replica's jumps are kept, each object's state after the last of them.
         ledgers: The sums of `Engine.take_ledger` that wait to be folded into the tally, by the number of their batch.
-        seconds_left: The computing time after which a replica over time stops where it is.
+        seconds_left: The time on the wall clock after which a replica over time stops where it is.
     """
 
     first: int
@@ -132,11 +132,12 @@ class Runner:
 
     def run(self, seconds: float, link: Link | None) -> Slice:
         """Work on the job until it is finished, or for about this many seconds."""
-        job = self.job
+        job, stopwatch = self.job, Stopwatch()
         reuse_freed_memory()
         with one_blas_thread():
             while not job.finished:
                 self.step()
+                job.seconds_left -= stopwatch.lap()
                 job.done = job.replica - job.first + self._share_of_replica()
                 if link is not None:
                     link.done[job.first] = job.done
@@ -145,9 +146,7 @@ class Runner:
                 if link is not None and link.interrupted:
                     break
             self.flush()
-        took = work_clock() - self.began
-        job.seconds_left -= took
-        return Slice(job, self.pieces, took)
+        return Slice(job, self.pieces, work_clock() - self.began)
 
     def step(self) -> None:
         """Advance the job by some milliseconds."""

@@ -16,7 +16,6 @@ from hetsim.sim.replicas.jobs import Job, Runner
 from hetsim.sim.replicas.samples import Estimates, Sample
 from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, widened
-from hetsim.support.clock import work_clock
 
 PROBED_OBJECTS, LEAST_PROBED, PROBE_STRIDE = 40_000, 64, 17
 """Response times come from every replica until those hold this many objects and are this many, which gives a 99th
@@ -169,7 +168,7 @@ class TransientRunner(Runner):
         self.fit_block()
         room = self.block[self.filled :]
         times = self.snapshot_times[job.snapshot : job.snapshot + len(room)]
-        if work_clock() - self.began > job.seconds_left:  # its present state stands in for those to come
+        if job.seconds_left < 0:  # its present state stands in for those to come
             self.sums.unreached = min(self.sums.unreached, float(times[0]))
             times = np.minimum(times, self.engine.now(job.chain))
         taken = self._take_counted_snapshots(times, room) if self._totals else self.take_snapshots(times, room)

@@ -84,7 +84,7 @@ class Findings:
         model, settings = self.plan.model, self.plan.settings
         unstable = model.steady_caveats() if settings.times is None else []
         whole = [*self._unreached(), *self.mixing.caveats, *unstable]
-        notes = [*self._notes_on_length(advised_cap), *self._notes_on_control(), *self._notes_on_checks()]
+        notes = [*self._notes_on_length(advised_cap), *self._notes_on_control(), *self._notes_on_checks(advised_cap)]
         result, info = self.result.with_caveats(model, whole, self.summary.caveats, notes), self._info(replicas)
         if settings.has_targets:
             info["precision_met"] = finished and meets_targets(settings, result)
@@ -132,7 +132,8 @@ class Findings:
             yield Caveat(Kind.CUT_SHORT, cause, (remedies.more_seconds(advised_cap),))
         for name, ratio in self.shortfalls.items():
             if ratio > 1:
-                how = "it was never observed" if ratio == math.inf else f"its interval is {ratio:.3g} times too wide"
+                too_wide = f"its interval is {float(f'{ratio:.3g}'):,.9g} times as wide as asked"
+                how = "it was never observed" if ratio == math.inf else too_wide
                 cause = f"the precision target for {name} was missed, since {how}"
                 yield Caveat(Kind.PRECISION_MISSED, cause, (self.summary.more_data,))
 
@@ -148,9 +149,9 @@ class Findings:
             cause = "the control variate did not lower the variance here, so the plain estimate is reported"
             yield Caveat(Kind.NO_CONTROL, cause)
 
-    def _notes_on_checks(self) -> Iterator[Caveat]:
+    def _notes_on_checks(self, advised_cap: float | None) -> Iterator[Caveat]:
         """Warnings that a check was cut short, since it would have cost too much beside the run."""
-        if self.plan.forks.cut_short:
+        if self.plan.forks.escapes.cut_short:
             cause = "the search for rare paths, such as a failed outbreak, was cut short, so an interval may miss one"
             yield Caveat(Kind.UNCHECKED, cause)
         if self.plan.scales.well_mixed:
@@ -164,7 +165,7 @@ class Findings:
                 "the mean field would take too long, so the relaxation time is a guess, no attractor was sought "
                 "and no control variate was used"
             )
-            yield Caveat(Kind.UNCHECKED, cause)
+            yield Caveat(Kind.UNCHECKED, cause, () if advised_cap is None else (remedies.SIMULATE_LONGER,))
 
 
 def meets_targets(settings: Settings, result: Result) -> bool:

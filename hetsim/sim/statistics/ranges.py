@@ -11,12 +11,11 @@ from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
+from hetsim.sim.planning.forks import ANY_WEIGHT
 from hetsim.support.arrays import Array
 
 MERGE_ABOVE = 10_000
 """Rows times states squared. Below this, merging the rows takes longer than it saves."""
-ANY_WEIGHT = 1e3
-"""A resolution so coarse that only the signs of the weights tell rows apart."""
 
 
 class Range(NamedTuple):

@@ -23,7 +23,7 @@ from hetsim.sim.planning.plan import Plan
 from hetsim.sim.replicas.tally import Tally, joined
 from hetsim.sim.statistics.ranges import PROBABILITY, Range
 from hetsim.sim.statistics.summary import Chosen, Mean, Probabilities, Summary, Unvaried, as_probabilities, interval
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, widened
 
 SURE_OF_A_GAIN = 0.99
 """An estimator that is no better than the plain one is taken for better once in a hundred times."""
@@ -38,9 +38,8 @@ class TransientSummary(Summary):
 
     Attributes:
         batches: The number of corrected samples.
-        fork_chance: For each time, the chance of a fork. A likelier one than this would show in the spread.
-        unseen_jump_chance: That of a jump that no replica made. A pilot leaves it out: the run that it sizes has more
-            replicas, among which this part of the error shrinks faster than the rest.
+        unseen_jump_chance: The chance of a jump that no replica made. A pilot leaves it out: the run that it sizes
+            has more replicas, among which this part of the error shrinks faster than the rest.
     """
 
     more_data = remedies.MORE_REPLICAS
@@ -51,7 +50,7 @@ class TransientSummary(Summary):
         self.sojourn_times = plan.sojourn_times
         self.batches = tally.corrected.probabilities.count
         self.corrected_t = intervals.critical_value(self.settings.confidence, self.batches - 1)
-        self.fork_chance = np.minimum(plan.forks.chance, UNSEEN_REPLICAS / tally.count)
+        self.forks = plan.forks
         self.unseen_jump_chance = 0.0 if pilot else UNSEEN_REPLICAS / tally.count
 
     def result(self) -> Result:
@@ -136,22 +135,28 @@ class TransientSummary(Summary):
         # The objects of a class are not independent trials, so the spread is taken across the replicas.
         plain = self.mean(self.tally.plain.probabilities)
         binomial = intervals.wilson(np.clip(plain.value, 0, 1), replicas, confidence)
-        widened = Mean(plain.value, np.hypot(plain.error, self._fork_error(plain.value, None)))
-        low, high = np.where(plain.error > 0, interval(Chosen(widened, plain, self.t), PROBABILITY, 0), binomial)
+        forked = Mean(plain.value, np.hypot(plain.error, self._fork_error(plain.value, None)))
+        low, high = np.where(plain.error > 0, interval(Chosen(forked, plain, self.t), PROBABILITY, 0), binomial)
         return plain, low, high
 
     def _fork_error(self, values: Array, observable: CompiledObservable | None) -> Any:
         """How far an unseen fork may move an observable, or else the probabilities.
 
-        A replica that takes the fork is taken to stay near its start, while the others move on to `values`.
+        A replica that takes a fork rests in its refuge, while the others move on to `values`. A fork that more than
+        UNSEEN_REPLICAS should take shows in the spread.
         """
-        if self.fork_chance.max() < ROUNDING:
-            return 0.0
-        x = self.system.start()
-        if observable is None:
-            return self.fork_chance[:, None, None] * abs(values - self.fitted(self.model.gather(x)))
-        start = observable.value(self.system.variables(observable, x, self.system.occupancy(x)), 0.0)
-        return self.fork_chance[:, None] * abs(values - start)
+        error, states = 0.0, self.system.states
+        for escape in self.forks.escapes.found:
+            chance = np.minimum(escape.chance, UNSEEN_REPLICAS / self.tally.count)
+            x = widened(escape.refuge.x, states)[self.forks.places, :states]
+            if observable is None:
+                error += chance[:, None, None] * abs(values - self.fitted(self.model.gather(x)))
+            else:
+                there = observable.value(self.system.variables(observable, x, self.system.occupancy(x)), 0.0)
+                if observable.cumulative:  # that is its rate
+                    there = there * np.asarray(self.settings.times)[:, None]
+                error += chance[:, None] * abs(values - there)
+        return error
 
     def _with_unseen_jump(self, corrected: Mean, plain: Mean, possible: Range) -> Mean:
         """The corrected mean, whose error allows for a rare jump that no replica made.
