@@ -184,7 +184,7 @@ def test_a_long_sweep_fits_a_screen_and_names_its_leading_curve(here, capsys, mo
 
 
 def test_figures_of_jobs_are_named_like_observables(here):
-    types = {"short": JobType(0.75), "long": JobType(0.25, size=hetsim.PhaseType.exponential(2))}
+    types = {"short": JobType(0.75), "long": JobType(0.25, size=hetsim.PhaseType.erlang(1, mean=2))}
     model = hetsim.Supermarket([1.5], 0.6, job_types=types, discipline="ps")
     simulation = {"duration": 5e3, "seed": 1, "control": False}
     campaign = hetsim.run({"model": model, "methods": ["simulation"], "simulation": simulation}, "out.h5")
