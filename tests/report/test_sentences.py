@@ -1,12 +1,15 @@
 """A summary's sentences are true: they keep the digits that matter, and claim no peak that they cannot see."""
 
 import re
+from typing import ClassVar
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import hetsim
 from hetsim import Comparison, Estimate, Model, Move, Observable, Result, Rule, approx, exact, sim
+from hetsim.core.results.meanings import Meaning
 from hetsim.report.summary.compose import summarise
 from hetsim.report.tables import full as tables
 
@@ -85,3 +88,23 @@ def test_what_is_too_rare_comes_with_the_key_that_measures_it():
 def test_a_loss_that_cannot_happen_is_not_called_rare():
     model = hetsim.Supermarket([1.0] * 3, arrival_rate=0.2)
     assert "loss_probability" not in " ".join(said(model, sim.simulate(model, duration=2000, seed=1)).notes)
+
+
+def test_the_model_says_which_observable_leads_and_which_way_is_better(here):
+    class Fleet(Model):
+        meanings: ClassVar = {
+            "broken": Meaning("share that is broken", (0, 1), role="detail"),
+            "uptime": Meaning("share of the time up", (0, 1), "higher"),
+        }
+
+    def fleet(repair):
+        rules = [Rule(Move("up", "down")), Rule(Move("down", "up"), rate=repair)]
+        return Fleet(
+            ["up", "down"], rules, "up", n=1, observables={"broken": Observable("down"), "uptime": Observable("up")}
+        )
+
+    hetsim.run({"model": fleet, "methods": ["exact"], "sweep": {"model.repair": [1, 3]}}, "out.h5")
+    summary = summarise(hetsim.load("out.h5"))
+    assert summary.answer == ["The best uptime is 0.75, with repair = 3.", "The worst is 0.5, with repair = 1."]
+    assert [quantity.text for quantity in summary.quantities] == ["uptime"]
+    assert summary.plot(ax=Figure().subplots()).get_xlabel() == "share of the time up"
