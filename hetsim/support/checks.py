@@ -1,6 +1,7 @@
 """Argument checks. Each returns the clean value, or raises an error that names the argument."""
 
 import reprlib
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -19,10 +20,28 @@ def shown(value: Any) -> str:
     return reprlib.repr(value)
 
 
+def _is_real(value: Any) -> bool:
+    """Python counts True as a number, and NumPy a time span."""
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def require_unmasked(name: str, values: Any) -> None:
+    """NumPy drops a mask when it converts an array or a list of rows, which would bring the hidden values back."""
+    has_rows = isinstance(values, list | tuple) and len(values) > 0 and isinstance(values[0], np.ndarray)
+    if any(isinstance(row, np.ma.MaskedArray) and row.mask.any() for row in (values if has_rows else [values])):
+        raise InputError(
+            f"{name} has masked entries. Say what they are, as with .filled(0), or leave them out with .compressed()."
+        )
+
+
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative, or that is above zero."""
-    real = isinstance(value, Real) and not isinstance(value, bool)
-    if not real or not 0 <= value < 1e300 or (positive and value == 0):
+    if isinstance(value, timedelta | np.timedelta64):
+        raise InputError(
+            f"{name} = {value} is a time span. Give a number in the model's unit of time, as with "
+            "span / np.timedelta64(1, 's')."
+        )
+    if not _is_real(value) or not 0 <= value < 1e300 or (positive and value == 0):
         bound = "above 0" if positive else "of 0 or more"
         raise InputError(f"{name} = {shown(value)}: give a finite number {bound}.")
     return float(value)
@@ -30,15 +49,14 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 def whole(name: str, value: Any, *, least: int = 0) -> int:
     """A whole number. 1e6 counts as one."""
-    real = isinstance(value, Real) and not isinstance(value, bool)
-    if not real or not least <= value < np.inf or int(value) != value:
+    if not _is_real(value) or not least <= value < np.inf or int(value) != value:
         raise InputError(f"{name} = {shown(value)}: give a whole number of {least} or more.")
     return int(value)
 
 
 def fraction(name: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
+    if not _is_real(value) or not 0 < float(value) < 1:
         raise InputError(f"{name} = {shown(value)}: give a number between 0 and 1, such as 0.95.")
     return float(value)
 
@@ -52,6 +70,7 @@ def flag(name: str, value: Any) -> bool:
 
 def numbers(name: str, values: Any, *, signed: bool = False) -> Array:
     """A read-only copy of an array of finite numbers, none negative unless `signed`."""
+    require_unmasked(name, values)
     try:
         if np.asarray(values).dtype.kind not in "biufO" or values is None:
             raise TypeError

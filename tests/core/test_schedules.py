@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hetsim
-from hetsim import HetsimWarning, InputError, Model, Move, Rule, Schedule
+from hetsim import HetsimWarning, InputError, Model, Move, Rule, Schedule, exact
 
 
 @given(
@@ -142,6 +142,56 @@ def test_dated_schedules_that_are_out_of_step_get_a_warning():
         model(start="2031-05-03").system()
 
 
+SHOP = Schedule(["08:00", "17:00"], [1, 0], unit="hour", period=24)
+DEMAND = ["2031-05-01 06:00", "2031-05-01 09:00", "2031-05-01 10:00"], [0, 1, 0]
+
+
+def product_of(one, other):
+    rule = Rule(Move("up", "down"), rate="one * other", where={"one": one, "other": other})
+    return Model(["up", "down"], [rule], "up", n=1)
+
+
+@pytest.mark.parametrize(
+    ("other", "moment"),
+    [
+        (Schedule(*DEMAND, unit="hour"), "2031-05-01 06:00"),
+        (Schedule(*DEMAND, unit="hour", start="2031-05-01 07:00"), "2031-05-01 07:00"),
+        (Schedule(["06:00", "09:00"], [0, 1], unit="hour"), "06:00"),
+    ],
+)
+def test_a_daily_schedule_is_out_of_step_with_one_that_starts_in_the_morning(other, moment):
+    with pytest.warns(HetsimWarning, match=f"Time 0 is 00:00 in one .* and {moment} in another"):
+        product_of(SHOP, other).system()
+
+
+def test_a_weekly_schedule_is_out_of_step_with_dates_from_a_thursday():
+    week = Schedule(["Mon", "Sat"], [1, 0], unit="day", period=7)
+    with pytest.warns(HetsimWarning, match="Monday 00:00 in one .* 2031-05-01 in another"):
+        product_of(week, Schedule(["2031-05-01", "2031-05-09"], [1, 2], unit="day")).system()
+    with warnings.catch_warnings(action="error"):
+        product_of(week, Schedule(["2031-05-05", "2031-05-09"], [1, 2], unit="day")).system()
+
+
+def test_the_remedy_brings_schedules_into_step():
+    shop = Schedule(["08:00", "17:00"], [1, 0], unit="hour", period=24, start="06:00")
+    with warnings.catch_warnings(action="error"):
+        result = exact.solve(product_of(shop, Schedule(*DEMAND, unit="hour")), times=[12])
+        product_of(SHOP, Schedule([0, 3], [1, 2])).system()
+        product_of(SHOP, Schedule(pandas.to_timedelta([1, 2], "h"), [1, 2], unit="hour")).system()
+    assert result.observable("state_shares").value[0, 1] == pytest.approx(1 - np.exp(-1), rel=1e-6)
+
+
+def test_schedules_in_different_units_are_refused():
+    with pytest.raises(InputError, match="in hours and another in minutes"):
+        product_of(SHOP, Schedule(*DEMAND, unit="minute").scaled(2)).system()
+
+
+@pytest.mark.parametrize("day", ["13.05.2031 ", "2031-05-13 ", "2031-05-13T", "13 May 2031, "])
+def test_a_dot_may_part_hours_from_minutes(day):
+    times = Schedule([day + time for time in ("08.00", "08.30", "09.00.36")], [1, 2, 3], unit="hour").times
+    assert_allclose(times, [0, 0.5, 1.01])
+
+
 def test_start_chooses_time_zero_and_rows_may_come_in_any_order():
     days, values = ["2031-05-05", "2031-05-01", "2031-05-03"], [50, 10, 30]
     for start in ("2031-05-02", date(2031, 5, 2), datetime(2031, 5, 2), pandas.Timestamp("2031-05-02")):
@@ -163,6 +213,8 @@ def test_start_chooses_time_zero_and_rows_may_come_in_any_order():
         (["01/02/2031", "02/02/2031"], {}, "could be 2031-02-01 or 2031-01-02. Set date_order"),
         (["13/05/24", "14/05/24"], {}, 'date_order = "ymd"'),
         (["13/02/2031", "02/14/2031"], {}, r"times\[1\]: '02/14/2031' is not a date"),
+        (["2031-05-01 08.0", "2031-05-01 08.5"], {}, "not a date"),
+        (["2031-05-01 08:30", "2031-05-01 08:30.5"], {}, "not a date"),
         (["May 1", "May 2"], {}, "not a date with its year"),
         (["2031-02-28", "2031-02-30"], {}, r"times\[1\]"),
         (pandas.to_datetime(["2031-05-01", None]), {}, r"times\[1\]"),

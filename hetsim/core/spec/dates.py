@@ -48,6 +48,10 @@ _REWRITINGS: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"^(\d{4})[- ]?Q([1-4])$"), lambda quarter: f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"),
 ]
 _END_OF_DAY = re.compile(r"(?<=[ T])24:00(?=$|:00|[ Z+-])")
+_DOTTED_TIME = re.compile(r"(?:(?<=\d[ T])|(?<=\d, ))(\d\d?)\.(\d\d)(?:\.(\d\d))?(?!\d)")
+"""08.30 after a date, as much of Europe writes it."""
+_FRACTION_OF_NO_SECOND = re.compile(r"^[\dW-]{7,10}+\D\d\d?(?::?\d\d)?[.,]\d")
+"""`fromisoformat` takes any fraction for one of a second, even after the hour or the minute."""
 _NAMES_A_MONTH = re.compile(r"\d{4}-\d\d(?!\d)|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 
 
@@ -99,6 +103,11 @@ def names_a_weekday(text: str) -> bool:
     return text[:1].isalpha()
 
 
+def is_elapsed(text: str) -> bool:
+    """Whether a clock time is a span as pandas writes it, such as 0 days 08:30:00, and so no time of day."""
+    return " day" in text
+
+
 def _one_clock_time(text: str) -> timedelta | None:
     match = _CLOCK.fullmatch(text)
     if not text or match is None:
@@ -137,7 +146,7 @@ def stamps(texts: Sequence[str], date_order: str | None, locate: Locate) -> list
     """
     texts = _without_ends_of_spans(texts)
     with suppress(ValueError):
-        return [Stamp(datetime.fromisoformat(text)) for text in texts]
+        return [_iso_stamp(text) for text in texts]
     rewritten = [_rewritten(text[: 2 * LONGEST]) for text in texts]
     order = date_order or _only_order(rewritten, locate)
     found = []
@@ -185,7 +194,13 @@ def _rewritten(text: str) -> str:
         text = span[1]
     for pattern, replacement in _REWRITINGS:
         text = pattern.sub(replacement, text)
-    return " ".join(text.split())
+    text = " ".join(text.split())
+    return _DOTTED_TIME.sub(_with_colons, text, count=1)
+
+
+def _with_colons(time: re.Match[str]) -> str:
+    """After a clock time, as in 08:00 13.05.31, dotted numbers are the date."""
+    return time[0] if ":" in time.string[: time.start()] else ":".join(filter(None, time.groups()))
 
 
 def _only_order(texts: Sequence[str], locate: Locate) -> str:
@@ -226,7 +241,15 @@ def _year_first(text: str, order: str) -> str:
     return f"{text[: match.start()]}{day}{text[match.end() :]}"
 
 
+def _iso_stamp(text: str) -> Stamp:
+    if _FRACTION_OF_NO_SECOND.match(text):
+        raise ValueError(text)
+    return Stamp(datetime.fromisoformat(text))
+
+
 def _stamp(text: str, order: str) -> Stamp:
+    if _FRACTION_OF_NO_SECOND.match(text):
+        raise ValueError(text)
     if _END_OF_DAY.search(text):
         midnight = _stamp(_END_OF_DAY.sub("00:00", text), order)
         return midnight._replace(moment=midnight.moment + timedelta(days=1))

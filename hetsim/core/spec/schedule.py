@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.core.spec.timeline import Calendar, timeline_of
+from hetsim.core.spec.timeline import Calendar, Origin, compare_origins, timeline_of
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
@@ -28,7 +27,7 @@ class Schedule(Frozen):
     """A number that takes each of `values` from its time on. The last value holds for ever, unless there is a period.
 
     Args:
-        times: Numbers in increasing order, of which the first is 0 unless there is a period. Or dates, timestamps or
+        times: Numbers in order, of which the least is 0 unless there is a period. Or dates, timestamps or
             clock times, as text or as Python, NumPy and pandas hold them.
         values: One for each time. They may be negative only in a schedule that stands inside a formula.
         linear: Go in a straight line from each value to the next.
@@ -59,7 +58,7 @@ class Schedule(Frozen):
     slopes: Array
     summary: str
     _extremes: tuple[float, float]
-    _first_date: datetime | None
+    _origin: Origin
 
     def __init__(
         self,
@@ -92,8 +91,12 @@ class Schedule(Frozen):
             array.flags.writeable = False
         self.times, self.values, self.slopes = pieces
         self._extremes = float(levels.min()), float(levels.max())
-        self._first_date = timeline.first_date
+        self._origin = timeline.origin
         self.summary = ""
+
+    @property
+    def _first_date(self) -> Origin:
+        return self._origin
 
     def _slopes(self, knots: Array, heights: Array) -> Array:
         return np.diff(heights) / np.diff(knots) if self.linear else np.zeros(len(knots) - 1)
@@ -180,6 +183,11 @@ def _rotated(starts: Array, levels: Array, slopes: Array, period: float) -> tupl
 
 CLOCK = Schedule([0], [0], linear=True)._replaced(slopes=np.ones(1), _extremes=(0.0, math.inf))
 """Time itself, which a formula calls t: one piece of slope 1 that never ends."""
+
+
+def check_in_step(schedules: Iterable[Schedule]) -> None:
+    """Refuse the schedules of one model if their units of time differ, and warn if their times 0 do."""
+    compare_origins(schedule._origin for schedule in schedules)
 
 
 def segments(schedules: Iterable[Schedule], end: float) -> Array:

@@ -1,8 +1,10 @@
 """From a schedule's times, which may be dates, timestamps or clock times, to model time."""
 
+import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, time, timedelta
+from itertools import combinations
 from numbers import Real
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
@@ -14,7 +16,7 @@ from hetsim.core.spec.dates import Locate, Stamp
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning, InputError, unknown
-from hetsim.support.limits import MAX_TIMES, require_at_most
+from hetsim.support.limits import MAX_OBJECTS, MAX_TIMES, require_at_most
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 """The units of model time. Months and years are left out, because their lengths vary."""
@@ -28,12 +30,16 @@ class RepeatedTimeError(InputError):
 
 
 class Calendar(NamedTuple):
-    """The arguments of `Schedule` that say how its times become model time."""
+    """The arguments of `Schedule` that say how its times become model time.
+
+    The times of `events` may come in any order and several at once, and time 0 may lie before the first.
+    """
 
     unit: str | None = None
     start: Any = None
     timezone: str | None = None
     date_order: str | None = None
+    events: bool = False
 
     def checked(self) -> "Calendar":
         """The same calendar with its unit in the singular."""
@@ -53,16 +59,44 @@ class Calendar(NamedTuple):
         return SECONDS[self.unit]
 
 
-class Timeline(NamedTuple):
-    """Model `times` in increasing order, the `order` of the entries that gives them, and phrases for a summary.
+class Origin(NamedTuple):
+    """What a schedule's model time means on the clock, as far as its times say.
 
-    If the entries are dates and nobody gave a start, `first_date` is the one that became time 0.
+    Attributes:
+        unit: One unit of model time.
+        moment: Time 0. For clock times, it lies in a week that begins at `datetime.min`, a Monday.
+        cycle: The seconds after which that moment comes again, as a clock time does every day.
+        chosen: Whether the user gave that moment as `start`.
     """
+
+    unit: str | None = None
+    moment: datetime | None = None
+    cycle: float = math.inf
+    chosen: bool = False
+
+    def agrees_with(self, other: "Origin") -> bool:
+        """Whether time 0 may be the same moment in both, or else was chosen to differ."""
+        one, two = self.moment, other.moment
+        if one is None or two is None or (self.chosen and other.chosen):
+            return True
+        if not (one.tzinfo and two.tzinfo):
+            one, two = one.replace(tzinfo=None), two.replace(tzinfo=None)
+        return not round(math.remainder((one - two).total_seconds(), min(self.cycle, other.cycle)), 3)
+
+    def __str__(self) -> str:
+        assert self.moment is not None
+        if self.moment.year > datetime.min.year:
+            return _written(self.moment)
+        return self.moment.strftime("%A %H:%M" if self.cycle > DAY else "%H:%M")
+
+
+class Timeline(NamedTuple):
+    """Model `times` in increasing order, the `order` of the entries that gives them, and phrases for a summary."""
 
     times: Array
     order: Array
     about: tuple[str, ...] = ()
-    first_date: datetime | None = None
+    origin: Origin = Origin()
 
 
 def timeline_of(times: Any, calendar: Calendar, period: float | None, locate: Locate = "times[{}]".format) -> Timeline:
@@ -74,7 +108,8 @@ def timeline_of(times: Any, calendar: Calendar, period: float | None, locate: Lo
     calendar = calendar.checked()
     if np.ndim(np.asarray(times, object)) != 1 or not len(times):
         raise InputError(f"times = {checks.shown(times)}: give a list of numbers, dates or clock times.")
-    require_at_most("times in a schedule", len(times), MAX_TIMES)
+    require_at_most("times in a schedule", len(times), MAX_OBJECTS if calendar.events else MAX_TIMES)
+    checks.require_unmasked("times", times)
     if isinstance(times, np.ndarray) and times.dtype.kind in "mM":
         times = times.astype(f"{times.dtype.kind}8[us]").tolist()
     first = next(iter(times))
@@ -86,57 +121,72 @@ def timeline_of(times: Any, calendar: Calendar, period: float | None, locate: Lo
     return _of_dates(texts, calendar, period, locate)
 
 
-def warn_of_different_starts(first_dates: Iterable[datetime | None]) -> None:
-    """Dated schedules in one model are out of step if each takes its own first date for time 0."""
-    given = [moment for moment in first_dates if moment is not None]
-    if all(moment.tzinfo for moment in given):
-        given = [moment.astimezone(given[0].tzinfo) for moment in given]
-    starts = sorted({moment.replace(tzinfo=None) for moment in given})
-    if len(starts) > 1:
-        warnings.warn(
-            f"Time 0 is {_written(starts[0])} in one of the model's schedules and {_written(starts[-1])} in another, "
-            "so their dates are out of step. Give each a start, and the same one to line them up.",
-            HetsimWarning,
-            stacklevel=2,
-        )
+def compare_origins(origins: Iterable[Origin]) -> None:
+    """Refuse the schedules of one model if they count in different units, and warn if from different moments."""
+    for one, other in combinations(dict.fromkeys(origins), 2):
+        if one.unit and other.unit and one.unit != other.unit:
+            raise InputError(
+                f"One of the model's schedules counts time in {one.unit}s and another in {other.unit}s, and a model "
+                "has one unit of time. Give them the same unit."
+            )
+        if not one.agrees_with(other):
+            warnings.warn(
+                f"Time 0 is {one} in one of the model's schedules and {other} in another, so they are out of step. "
+                "Give each a start, and the same moment to line them up.",
+                HetsimWarning,
+                stacklevel=3,
+            )
 
 
-def _of_numbers(numbers: Array, calendar: Calendar, period: float | None, locate: Locate) -> Timeline:
+def warn_of_different_starts(origins: Iterable[Origin]) -> None:
+    compare_origins(origins)
+
+
+def _of_numbers(given: Array, calendar: Calendar, period: float | None, locate: Locate) -> Timeline:
     if calendar.unit is not None or not isinstance(calendar.start, Real | None):
         raise InputError(
             "the times are plain numbers, which count as model time. Leave unit out and give start as a number, "
             "or write the times as dates."
         )
-    given, order = numbers, np.arange(len(numbers))
-    if period is not None:
-        numbers = _past_the_wrap(numbers, period)
-    _require_increasing(numbers, order, [f"{number:g}" for number in given[: _first_fall(numbers) + 1]], locate)
+    numbers, order = _ordered(given, period, calendar, lambda at: f"{given[at]:.12g}", locate)
     if calendar.start is None:
         return Timeline(numbers, order)
     start = float(checks.numbers("start", calendar.start, signed=True))
-    _require_start_inside(numbers - start, period, f"{start:g}", f"{numbers[0]:g} to {numbers[-1]:g}")
+    _require_start_inside(numbers - start, period, calendar, f"{start:g}", f"{numbers[0]:g} to {numbers[-1]:g}")
     return Timeline(numbers - start, order, (f"time 0 is {start:g}",))
 
 
 def _of_clock_times(texts: Sequence[str], calendar: Calendar, period: float | None, locate: Locate) -> Timeline:
     unit = calendar.seconds_in_unit("clock times")
     seconds = np.array([_seconds_on_clock(text, locate(index)) for index, text in enumerate(texts)])
-    order = np.arange(len(seconds))
-    is_weekly = dates.names_a_weekday(texts[0])
-    cycle, cycle_start = (WEEK, "Monday 00:00") if is_weekly else (DAY, "00:00")
-    if len(seconds) > 2 and (np.diff(seconds) < 0).all():
-        order = order[::-1]
-    else:
-        seconds = _past_the_wrap(seconds, cycle if seconds.max() <= cycle else WEEK)
-    _require_increasing(seconds, order, texts, locate)
+    cycle, cycle_start = (WEEK, "Monday 00:00") if dates.names_a_weekday(texts[0]) else (DAY, "00:00")
+    seconds, order = _ordered(seconds, cycle if seconds.max() <= cycle else WEEK, calendar, texts.__getitem__, locate)
     first, last = texts[order[0]], texts[order[-1]]
     start = str(calendar.start) if calendar.start is not None else cycle_start if period else first
-    origin = _seconds_on_clock(start, "start")
-    if origin < seconds.min() and origin + cycle <= seconds.max():
-        origin += cycle
-    times = (seconds[order] - origin) / unit
-    _require_start_inside(times, period, start, f"{first} to {last}")
-    return Timeline(times, order, (f"{first} to {last}", f"time 0 is {start}, in {calendar.unit}s"))
+    zero = _seconds_on_clock(start, "start")
+    if zero < seconds[0] and zero + cycle <= seconds[-1]:
+        zero += cycle
+    times = (seconds - zero) / unit
+    _require_start_inside(times, period, calendar, start, f"{first} to {last}")
+    moment = None if dates.is_elapsed(first) else datetime.min + timedelta(seconds=zero % cycle)
+    origin = Origin(calendar.unit, moment, min(cycle, unit * (period or math.inf)), calendar.start is not None)
+    return Timeline(times, order, (f"{first} to {last}", f"time 0 is {start}, in {calendar.unit}s"), origin)
+
+
+def _ordered(
+    values: Array, cycle: float | None, calendar: Calendar, text: Callable[[int], str], locate: Locate
+) -> tuple[Array, Array]:
+    """Times that are listed oldest first or newest first, in increasing order, and the entries that give them."""
+    order = np.arange(len(values))
+    if len(values) > 2 and (np.diff(values) < 0).all():
+        order = order[::-1]
+    elif cycle is not None:
+        values = _past_the_wrap(values, cycle)
+    if calendar.events:
+        order = np.argsort(values, kind="stable")
+    else:
+        _require_increasing(values, order, text, locate)
+    return values[order], order
 
 
 def _seconds_on_clock(text: str, place: str) -> float:
@@ -151,7 +201,8 @@ def _past_the_wrap(phases: Array, cycle: float) -> Array:
     Times that span less than half of the cycle are left alone: 11, 12, 1, 2 may be noon on a 12-hour clock.
     """
     fall = _first_fall(phases)
-    if fall == len(phases) or phases[-1] > phases[0] or np.ptp(phases) <= cycle / 2:
+    falls_once = np.count_nonzero(np.diff(phases) <= 0) == 1
+    if not falls_once or phases[-1] > phases[0] or np.ptp(phases) <= cycle / 2:
         return phases
     return np.append(phases[:fall], phases[fall:] + cycle)
 
@@ -164,16 +215,18 @@ def _of_dates(texts: Sequence[str], calendar: Calendar, period: float | None, lo
     reference = moments[0].astimezone(UTC) if moments[0].tzinfo else moments[0]
     seconds = np.array([(moment - reference).total_seconds() for moment in moments])
     order = np.argsort(seconds, kind="stable")
-    _require_increasing(seconds, order, texts, locate, ask_for_zone=reference.tzinfo is None)
+    if not calendar.events:
+        _require_increasing(seconds, order, texts.__getitem__, locate, ask_for_zone=reference.tzinfo is None)
     if reference.tzinfo is None:
         _require_no_skipped_hour(moments, seconds, order, locate)
     first, last = moments[order[0]], moments[order[-1]]
     start = first if calendar.start is None else _start(calendar, zone, moments)
     times = (seconds[order] - (start - reference).total_seconds()) / unit
     span = f"{_written(first)} to {_written(last)}"
-    _require_start_inside(times, period, _written(start), span)
+    _require_start_inside(times, period, calendar, _written(start), span)
     about = (span, f"time 0 is {_written(start)}, in {calendar.unit}s")
-    return Timeline(times, order, about, first if calendar.start is None else None)
+    origin = Origin(calendar.unit, start, unit * (period or math.inf), calendar.start is not None)
+    return Timeline(times, order, about, origin)
 
 
 def _zone(name: str | None) -> ZoneInfo | None:
@@ -252,24 +305,24 @@ def _first_fall(values: Array) -> int:
 
 
 def _require_increasing(
-    values: Array, order: Array, texts: Sequence[str], locate: Locate, ask_for_zone: bool = False
+    values: Array, order: Array, text: Callable[[int], str], locate: Locate, ask_for_zone: bool = False
 ) -> None:
     if (fall := _first_fall(values[order])) == len(values):
         return
     earlier, later = order[fall - 1], order[fall]
     if values[earlier] != values[later]:
         raise InputError(
-            f"{locate(later)}: {texts[later]} does not come after {texts[earlier]}. Give times in increasing order."
+            f"{locate(later)}: {text(later)} does not come after {text(earlier)}. Give times in increasing order."
         )
-    zone = ' If summer time ends here, set timezone, such as "Europe/Paris".' * (ask_for_zone and ":" in texts[later])
+    zone = ' If summer time ends here, set timezone, such as "Europe/Paris".' * (ask_for_zone and ":" in text(later))
     raise RepeatedTimeError(
-        f"{locate(later)}: the time {texts[later]} is also at {locate(earlier)}. "
+        f"{locate(later)}: the time {text(later)} is also at {locate(earlier)}. "
         f"Give each time once, in increasing order.{zone}"
     )
 
 
-def _require_start_inside(times: Array, period: float | None, start: str, span: str) -> None:
-    if period is None and not times[0] <= 0 <= times[-1]:
+def _require_start_inside(times: Array, period: float | None, calendar: Calendar, start: str, span: str) -> None:
+    if period is None and (times[-1] < 0 or (times[0] > 0 and not calendar.events)):
         raise InputError(f"start = {start} lies outside the times, which run from {span}. Choose a start among them.")
 
 
