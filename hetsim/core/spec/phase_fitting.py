@@ -1,48 +1,28 @@
-"""Fitting a mixture of Erlang laws to durations, by the EM algorithm (Thümmler, Buchholz and Telek, 2006).
+"""Fitting a mixture of Erlang laws to durations, by maximum likelihood (Thümmler, Buchholz and Telek, 2006).
 
-The data are first merged into a few hundred narrow bins, so that the work does not grow with their number. The
-mixture then grows by one phase at a time, in whichever way explains the data best, until it meets the data.
+The mixture grows by one phase at a time, in whichever way explains the data best, until it meets the data.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit, gammaincc, gammaln, logsumexp
+from scipy.optimize import brentq, minimize
+from scipy.special import gammainc, gammaincc, gammaln, logsumexp, softmax, xlogy
 
-from hetsim.support import checks
+from hetsim.core.spec.durations import Durations
+from hetsim.core.spec.phase_targets import REMAINDER, REMAINDER_SHARE, SHORTEST, Figure, Target
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError
 
-LEAST_SAMPLES = 10
-"""With fewer, even the spread is uncertain by more than a third."""
-SHARES = (0.5, 0.9, 0.99, 0.999)
-"""The quantiles by which a fit is judged."""
-REMAINDER_SHARE = 0.97
-"""A fit is also judged by this quantile of what remains of a duration that is in progress. A job that joins a queue
-waits for such a remainder, so with about a third of the jobs waiting, that sets the 99th percentile of the response."""
-LEAST_BEYOND = 10
-"""A quantile is judged only if this many samples lie beyond it."""
 GOOD, POOR = 0.05, 0.15
-"""Relative errors, past the data's own standard error. The first ends the search, and the second earns a warning."""
-BIN_WIDTH = 0.02
-"""On the scale of log time. An Erlang law of 200 phases is still 3.5 times as wide as that."""
-SHORTEST = 1 / 50
-"""No branch has a mean below this share of the whole mean. A faster one would make every solver stiff, and what
-happens in so short a time hardly delays anything else."""
+"""Relative errors, past the data's own sampling error. The first ends the search, and the second earns a warning."""
 MAX_ITERATIONS, CONVERGED = 400, 1e-7
 """EM stops when the mean log-likelihood gains less than that in an iteration, which moves no quantile by 0.1%."""
 NEW_BRANCH_APART, NEW_BRANCH_CHANCES = 5, (1e-6, 0.1)
 """A new branch starts this factor from the outermost one, so that EM does not merge the two. Its chance is kept within
 these bounds: EM can never raise a chance of 0, and a large one would undo the fit so far."""
-NEGLIGIBLE_NEGATIVE = 1e-4
-"""A distribution may be negative with this chance, as a narrow normal law is. Such values count as 0."""
-LOG_ODDS = -12, 20, 3_201
-"""The first, the last and the number of the quantiles that stand for a distribution. They reach a tail of 2e-9."""
-_REMAINDER = f"p{100 * REMAINDER_SHARE:g} of the remainder"
 
 
 class Mixture(NamedTuple):
@@ -60,6 +40,11 @@ class Mixture(NamedTuple):
     def cv(self) -> float:
         return math.sqrt(self.chances @ (self.orders * (self.orders + 1) / self.rates**2) / self.mean**2 - 1)
 
+    def mean_beyond(self, time: float) -> float:
+        """E[max(T - time, 0)]: the part of the mean that is spent after that time."""
+        remainder = self.remainder()
+        return self.mean * float(remainder.chances @ gammaincc(remainder.orders, remainder.rates * time))
+
     def quantile(self, share: float) -> float:
         def excess(time: float) -> float:
             return float(self.chances @ gammaincc(self.orders, self.rates * time) - (1 - share))
@@ -73,44 +58,33 @@ class Mixture(NamedTuple):
         return Mixture(chances, orders, np.repeat(self.rates, self.orders))
 
 
-class Figure(NamedTuple):
-    """One statistic: its value in the `data`, the range that sampling leaves open, and its value under the `fit`."""
-
-    data: float
-    low: float
-    high: float
-    fit: float = math.nan
-
-    @property
-    def error(self) -> float:
-        """How far the fit lies outside that range, as a share of the larger of the two values. At most 1.
-
-        No law can meet an infinite value, so that does not count towards choosing one.
-        """
-        outside = max(self.low - self.fit, self.fit - self.high, 0)
-        return 0.0 if math.isinf(self.data) else min(outside / max(self.data, self.fit), 1)
-
-
 @dataclass(frozen=True, eq=False)
 class FitReport:
     """A fitted law beside its data.
 
     Attributes:
         source: What was fitted, in words.
-        figures: The "mean", the "cv" and some percentiles such as "p99".
+        figures: Some percentiles such as "p99", and the "mean" and the "cv" if the data show them.
         times: Times that span the data.
-        survival: The share of the data that last longer than each of those times.
+        survival: The share of the data that last longer than each of those times. For censored or grouped data, this
+            is the Kaplan-Meier curve.
+        reach: The last time at which any duration was seen, if some lasted longer.
+        unseen: The share of the durations that last longer than `reach`.
+        unseen_mean: The share of the fitted mean that is spent after `reach`.
     """
 
     source: str
     figures: dict[str, Figure]
     times: Array
     survival: Array
+    reach: float = math.inf
+    unseen: float = 0.0
+    unseen_mean: float = 0.0
 
     @property
     def error(self) -> float:
         """The largest relative error of a figure, past what sampling explains."""
-        return max(figure.error for figure in self.figures.values())
+        return max((figure.error for figure in self.figures.values()), default=0)
 
     @property
     def total_error(self) -> float:
@@ -118,14 +92,28 @@ class FitReport:
 
     @property
     def is_constant(self) -> bool:
-        return self.figures["cv"].data < 1e-9
+        return self._cv < 1e-9
 
     @property
     def is_poor(self) -> bool:
-        return self.error > POOR or math.isinf(self.figures["cv"].data)
+        return self.error > POOR or math.isinf(self._cv)
+
+    @property
+    def is_extrapolated(self) -> bool:
+        """Whether much of the mean, or the 99th percentile, lies beyond all that was measured."""
+        return self.unseen_mean > POOR or round(self.unseen, 9) > 0.01
+
+    @property
+    def _cv(self) -> float:
+        return self.figures["cv"].data if "cv" in self.figures else math.nan
+
+    def extrapolation(self) -> str:
+        """What the data do not show, in words."""
+        tail = f"the tail beyond {self.reach:.4g}, with {100 * self.unseen:.2g}% of the durations, is an extrapolation"
+        return tail + f". So is the mean, of which {self.unseen_mean:.0%} lies there" * (self.unseen_mean > GOOD)
 
     def warning(self) -> str:
-        if math.isinf(self.figures["cv"].data):
+        if math.isinf(self._cv):
             return (
                 "The distribution has an infinite variance, which no phase-type law has, so the fit understates its "
                 "far tail and the waits that it causes. Truncate the distribution at the longest duration that occurs."
@@ -139,22 +127,12 @@ class FitReport:
 
     def __str__(self) -> str:
         pairs = ", ".join(f"{name} {figure.fit:.3g} for {figure.data:.3g}" for name, figure in self.figures.items())
-        return f"Fitted to {self.source}: {pairs}"
+        beyond = f"; {self.extrapolation()}" if math.isfinite(self.reach) else ""
+        return f"Fitted to {self.source}: {pairs or 'too few have ended to judge the fit'}{beyond}"
 
 
-class _Data(NamedTuple):
-    """Bins with their mean `times` and their `weights`, which sum to 1, and the figures to meet."""
-
-    source: str
-    times: Array
-    weights: Array
-    figures: dict[str, Figure]
-
-
-def fit(given: Any, max_phases: int) -> tuple[Mixture, FitReport]:
+def fit(data: Target, max_phases: int) -> tuple[Mixture, FitReport]:
     """The smallest mixture that is good, or else the smallest that is nearly as good as the best."""
-    is_distribution = hasattr(given, "ppf") or hasattr(given, "icdf")
-    data = _from_distribution(given) if is_distribution else _from_samples(given)
     tried = {}
     for mixture in _growing(data, max_phases):
         report = _report(mixture, data)
@@ -170,22 +148,31 @@ def fit(given: Any, max_phases: int) -> tuple[Mixture, FitReport]:
     return tried[chosen], chosen
 
 
-def _growing(data: _Data, max_phases: int) -> Iterator[Mixture]:
-    """The best mixture that is found with one phase, with two, and so on."""
-    mean = data.figures["mean"].data
-    best = _erlang(1, mean)
-    yield best
+def _growing(data: Target, max_phases: int) -> Iterator[Mixture]:
+    """The best mixture that is found with one phase, with two, and so on. It has the data's mean, if that is known."""
+    best = _erlang(1, data.scale)
+    if data.intervals is not None:
+        best, _ = _maximised(best, data)
+    yield best if "mean" not in data.figures else _erlang(1, data.scale)
     for phases in range(2, max_phases + 1):
-        fitted = [_expectation_maximisation(start, data) for start in (_erlang(phases, mean), *_successors(best, data))]
-        best = max(fitted, key=lambda mixture: _score(mixture, data))
-        yield best._replace(rates=best.rates * best.mean / mean)
+        starts = _erlang(phases, data.scale), *_successors(best, data)
+        best, _ = max((_maximised(start, data) for start in starts), key=lambda found: found[1])
+        yield best if "mean" not in data.figures else best._replace(rates=best.rates * best.mean / data.scale)
+
+
+def _maximised(start: Mixture, data: Target) -> tuple[Mixture, float]:
+    """The mixture with these orders at the nearest maximum of the likelihood, and its score."""
+    if data.intervals is not None:
+        return _quasi_newton(start, data.intervals, data.scale)
+    found = _expectation_maximisation(start, data)
+    return found, _score(found, data)
 
 
 def _erlang(phases: int, mean: float) -> Mixture:
     return Mixture(np.ones(1), np.array([phases]), np.array([phases / mean]))
 
 
-def _successors(mixture: Mixture, data: _Data) -> Iterator[Mixture]:
+def _successors(mixture: Mixture, data: Target) -> Iterator[Mixture]:
     """Starting points with one more phase: a branch grows longer, or a new one begins below, between or above."""
     chances, orders, rates = mixture
     for longer in orders + np.eye(len(orders), dtype=int):
@@ -197,7 +184,7 @@ def _successors(mixture: Mixture, data: _Data) -> Iterator[Mixture]:
         yield Mixture(np.append(chances * (1 - chance), chance), np.append(orders, 1), np.append(rates, 1 / mean))
 
 
-def _score(mixture: Mixture, data: _Data) -> float:
+def _score(mixture: Mixture, data: Target) -> float:
     """The mean log-likelihood of a random duration, plus that of the duration in progress at a random moment.
 
     By the first alone, many short jobs would get all the phases, and the few long ones that fill a queue none.
@@ -210,7 +197,7 @@ def _score(mixture: Mixture, data: _Data) -> float:
     return float(data.weights @ densities + time_shares @ (densities + np.log(data.times / mixture.mean)))
 
 
-def _expectation_maximisation(mixture: Mixture, data: _Data) -> Mixture:
+def _expectation_maximisation(mixture: Mixture, data: Target) -> Mixture:
     """The chances and rates at the nearest maximum of the likelihood.
 
     Each bin is shared among the branches in proportion to their densities. A branch then takes its total share as
@@ -218,7 +205,7 @@ def _expectation_maximisation(mixture: Mixture, data: _Data) -> Mixture:
     """
     chances, orders, rates = mixture
     shape = np.outer(orders - 1, np.log(data.times)) - gammaln(orders)[:, None]
-    shortest, likelihood = SHORTEST * data.figures["mean"].data, -math.inf
+    shortest, likelihood = SHORTEST * data.scale, -math.inf
     for _ in range(MAX_ITERATIONS):
         logs = shape + (np.log(chances) + orders * np.log(rates))[:, None] - rates[:, None] * data.times
         highest = logs.max(axis=0)
@@ -233,106 +220,71 @@ def _expectation_maximisation(mixture: Mixture, data: _Data) -> Mixture:
     return Mixture(chances, orders, rates)
 
 
-def _report(mixture: Mixture, data: _Data) -> FitReport:
-    fitted = {"mean": mixture.mean, "cv": mixture.cv} | {_name(share): mixture.quantile(share) for share in SHARES}
-    fitted[_REMAINDER] = mixture.remainder().quantile(REMAINDER_SHARE)
-    figures = {name: figure._replace(fit=fitted[name]) for name, figure in data.figures.items()}
-    beyond = np.cumsum(data.weights[::-1])[::-1] - data.weights / 2
-    return FitReport(data.source, figures, data.times, beyond)
+def _quasi_newton(start: Mixture, data: Durations, scale: float) -> tuple[Mixture, float]:
+    """The same maximum for intervals, and its mean log-likelihood. EM would crawl where most times are censored.
+
+    The variables are the logarithms of the chances and of the branches' means. A penalty holds a known mean.
+    """
+    orders = start.orders
+
+    def mixture_at(variables: Array) -> Mixture:
+        log_chances, log_means = variables.reshape(2, -1)
+        return Mixture(softmax(log_chances), orders, orders / np.exp(log_means))
+
+    def loss(variables: Array) -> tuple[float, Array]:
+        mixture = mixture_at(variables)
+        likelihood, gradient = _log_likelihood(mixture, data)
+        miss = 0 if data.known_mean is None else math.log(mixture.mean / data.known_mean)
+        parts = mixture.chances * orders / mixture.rates / mixture.mean
+        return miss**2 - likelihood, 2 * miss * np.append(parts - mixture.chances, parts) - gradient
+
+    limits = math.log(SHORTEST * scale), math.log(scale) + 40  # the upper one only prevents an overflow
+    bounds = [(None, None)] * len(orders) + [limits] * len(orders)
+    variables = np.log(np.append(np.maximum(start.chances, 1e-300), orders / start.rates))
+    options = {"maxfun": MAX_ITERATIONS, "ftol": CONVERGED**1.5, "gtol": CONVERGED}
+    found = minimize(loss, variables, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return mixture_at(found.x), -found.fun
 
 
-def _remainder_quantile(times: Array, weights: Array) -> float:
-    """The time t at which E[max(T - t, 0)] / E[T], the chance of a longer remainder, falls to 1 - REMAINDER_SHARE."""
-    allowed = (1 - REMAINDER_SHARE) * (weights @ times)
-    return float(brentq(lambda time: weights @ np.maximum(times - time, 0) - allowed, 0, times.max()))
+def _log_likelihood(mixture: Mixture, data: Durations) -> tuple[float, Array]:
+    """The mean log-likelihood of intervals, and its gradient in the logarithms of the chances and of the means.
+
+    Let g(x) = x^k exp(-x) / (k - 1)!, and scale times by the branch's rate. An exact time x has the likelihood g(x),
+    up to a constant, with the derivative g(x) (x - k). An interval (a, b] has P(k, b) - P(k, a), where P is the
+    regularised gamma function, with the derivative g(a) - g(b).
+    """
+    chances, orders, rates = (column[:, None] for column in mixture)
+    is_exact, is_open = data.low == data.high, np.isinf(data.high)
+    is_closed = ~is_exact & ~is_open
+
+    def g(x: Array) -> Array:
+        return np.exp(xlogy(orders, x) - x - gammaln(orders))
+
+    low = rates * data.low
+    slopes = g(low)
+    likelihoods = slopes.copy()
+    slopes[:, is_exact] *= low[:, is_exact] - orders
+    likelihoods[:, is_open] = gammaincc(orders, low[:, is_open])
+    a, b = low[:, is_closed], rates * data.high[is_closed]
+    from_below, from_above = gammainc(orders, b) - gammainc(orders, a), gammaincc(orders, a) - gammaincc(orders, b)
+    likelihoods[:, is_closed] = np.where(a < orders, from_below, from_above)  # whichever does not cancel
+    slopes[:, is_closed] -= g(b)
+    totals = np.maximum((chances * likelihoods).sum(axis=0), 1e-200)
+    by_chances, by_means = likelihoods @ (data.weights / totals) - 1, slopes @ (data.weights / totals)
+    return float(data.weights @ np.log(totals)), np.append(mixture.chances * by_chances, mixture.chances * by_means)
 
 
-def _name(share: float) -> str:
-    return f"p{100 * share:g}"
+def _report(mixture: Mixture, data: Target) -> FitReport:
+    def fitted(name: str, figure: Figure) -> float:
+        if figure.share is not None:
+            return mixture.quantile(figure.share)
+        return mixture.remainder().quantile(REMAINDER_SHARE) if name == REMAINDER else getattr(mixture, name)
 
-
-def _from_samples(given: Any) -> _Data:
-    samples = _checked_samples(given)
-    count, mean = len(samples), float(samples.mean())
-    scaled = samples / mean - 1
-    cv = float(scaled.std())
-    # By the delta method, each sample's influence on the cv gives its standard error.
-    cv_error = float(np.std((scaled**2 - cv**2) / (2 * cv) - cv * scaled)) / math.sqrt(count) if cv > 1e-9 else 0.0
-    figures = {"mean": Figure(mean, mean, mean), "cv": Figure(cv, cv - cv_error, cv + cv_error)}
-    # Whole days, say, hide half a day each way. A grid that the samples were rounded to has 0 as one of its points.
-    rounding = np.diff(np.union1d(samples, [0])).min() / 2 if len(np.unique(samples)) > 2 else 0.0
-    for share in SHARES:
-        if count * (1 - share) >= LEAST_BEYOND - 1e-9:
-            error = math.sqrt(share * (1 - share) / count)
-            low, value, high = np.quantile(samples, [share - error, share, share + error]).tolist()
-            figures[_name(share)] = Figure(value, low - rounding, max(high + rounding, SHORTEST * mean))
-    times, weights = _binned(samples, np.full(count, 1 / count), mean)
-    remainder = _remainder_quantile(times, weights)
-    if (samples > remainder).sum() > 1:  # a lone outlier says nothing about the shape of the tail
-        figures[_REMAINDER] = Figure(remainder, remainder - rounding, remainder + rounding)
-    return _Data(f"{count:,} samples", times, weights, figures)
-
-
-def _checked_samples(given: Any) -> Array:
-    try:
-        samples = np.asarray(given, float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"samples = {checks.shown(given)}: give durations as numbers, or a frozen distribution of scipy.stats."
-        ) from None
-    if np.asarray(given).dtype.kind in "mM":  # as floats, these would be counts of a unit that the user never saw
-        raise InputError(
-            "The samples are dates or time spans. Give numbers in the model's unit of time, as with "
-            "spans / np.timedelta64(1, 's')."
-        )
-    if samples.ndim == 0:  # a constant
-        samples = np.full(LEAST_SAMPLES, samples)
-    if samples.size not in samples.shape:
-        raise InputError(f"samples has shape {samples.shape}: give one column of durations.")
-    samples = samples.ravel()
-    for wrong, fault, remedy in (
-        (~np.isfinite(samples), "missing or infinite", "Leave them out, as with samples[np.isfinite(samples)]."),
-        (samples < 0, "negative", "A duration cannot be negative: correct them, or leave them out."),
-    ):
-        if wrong.any():
-            first = int(wrong.argmax())
-            raise InputError(
-                f"{wrong.sum():,} of the samples are {fault}, first samples[{first}] = {samples[first]:g}. {remedy}"
-            )
-    if len(samples) < LEAST_SAMPLES:
-        raise InputError(
-            f"{len(samples)} samples are too few to fit: give {LEAST_SAMPLES} or more, or use PhaseType.from_moments."
-        )
-    if not samples.any():
-        raise InputError("The samples are all 0. Record them in a finer unit of time.")
-    return samples
-
-
-def _from_distribution(law: Any) -> _Data:
-    """The quantiles at evenly spaced log-odds stand in for samples, so that the far tail is seen too."""
-    quantile = getattr(law, "ppf", None) or law.icdf
-    try:
-        mean, variance = float(law.mean()), float((getattr(law, "var", None) or law.variance)())
-    except TypeError:
-        raise InputError("The distribution lacks its parameters: freeze it, as in scipy.stats.lognorm(1.5).") from None
-    if not 0 < mean < math.inf:
-        raise InputError(f"The distribution has the mean {mean:g}. A duration needs one that is positive and finite.")
-    if quantile(NEGLIGIBLE_NEGATIVE) < 0:
-        raise InputError("The distribution takes negative values, which a duration cannot: truncate it at 0.")
-    log_odds = np.linspace(*LOG_ODDS)
-    weights = np.diff(expit(log_odds))
-    times = np.maximum(quantile(expit((log_odds[1:] + log_odds[:-1]) / 2)), 0)
-    cv = math.sqrt(variance) / mean if math.isfinite(variance) else math.inf
-    values = {"mean": mean, "cv": cv} | {_name(share): float(quantile(share)) for share in SHARES}
-    times, weights = _binned(times, weights / weights.sum(), mean)
-    values[_REMAINDER] = _remainder_quantile(times, weights)
-    figures = {name: Figure(value, value, value) for name, value in values.items()}
-    return _Data("the distribution", times, weights, figures)
-
-
-def _binned(times: Array, weights: Array, mean: float) -> tuple[Array, Array]:
-    """Each bin's mean time and its weight. Times far below the shortest branch, zeros among them, share one bin."""
-    times = np.maximum(times, mean * SHORTEST / 10)
-    bins = (np.log(times / times.min()) / BIN_WIDTH).astype(int)
-    totals = np.bincount(bins, weights)
-    return np.bincount(bins, weights * times)[totals > 0] / totals[totals > 0], totals[totals > 0]
+    figures = {name: figure._replace(fit=fitted(name, figure)) for name, figure in data.figures.items()}
+    report = FitReport(data.source, figures, data.times, data.survival)
+    if math.isinf(data.reach):
+        return report
+    ends_with_an_event = data.survival[-1] < 1e-12  # then the curve drops to 0, however many were censored just before
+    unseen = data.weights[-1] if ends_with_an_event else data.survival[-1]
+    unseen_mean = 0 if "mean" in figures else mixture.mean_beyond(data.reach) / mixture.mean
+    return replace(report, reach=data.reach, unseen=float(unseen), unseen_mean=unseen_mean)

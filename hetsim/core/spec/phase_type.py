@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import breadth_first_order
 
 from hetsim.core.compiled.phases import Clock
-from hetsim.core.spec import phase_fitting
+from hetsim.core.spec import phase_fitting, phase_targets
+from hetsim.core.spec.durations import Durations
 from hetsim.core.spec.phase_fitting import FitReport
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -133,13 +136,24 @@ class PhaseType(Frozen):
         return cls(np.eye(phases)[0], generator)
 
     @classmethod
-    def fit(cls, samples: Any, *, max_phases: int = CHOSEN_PHASES) -> "PhaseType":
+    def fit(
+        cls,
+        samples: Any,
+        *,
+        weights: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+        max_phases: int = CHOSEN_PHASES,
+    ) -> "PhaseType":
         """The mixture of Erlang laws with the fewest phases that meets the data's mean, spread and tail.
 
-        The fit is deterministic. It warns if even the best law meets the data poorly.
+        The fit is deterministic. It warns if even the best law meets the data poorly, and if its mean or its
+        99th percentile is an extrapolation.
 
         Args:
-            samples: Observed durations, or a frozen distribution of `scipy.stats`.
+            samples: Observed durations, what `read_durations` returns, `scipy.stats.CensoredData`, or a frozen
+                distribution of `scipy.stats`.
+            weights: How often each sample was observed, or its share of the observations.
+            censored: True for each sample that had not ended yet, and so lasted at least that long.
             max_phases: The most phases to try.
 
         Returns:
@@ -152,12 +166,58 @@ class PhaseType(Frozen):
         >>> PhaseType.fit(stats.gamma(3, scale=2)).phases
         3
         """
+        if hasattr(samples, "ppf") or hasattr(samples, "icdf"):
+            if weights is not None or censored is not None:
+                raise InputError("weights and censored describe samples, and this is a distribution: leave them out.")
+            return cls._fitted(phase_targets.of_distribution(samples), max_phases)
+        if isinstance(samples, Real) or getattr(samples, "ndim", None) == 0:  # a constant
+            samples = np.full(phase_targets.LEAST_SAMPLES, samples)
+        return cls._fitted(phase_targets.of_durations(Durations.of(samples, weights, censored)), max_phases)
+
+    @classmethod
+    def from_histogram(cls, edges: ArrayLike, counts: ArrayLike, *, max_phases: int = CHOSEN_PHASES) -> "PhaseType":
+        """The law that `fit` finds for durations of which only the bins are known.
+
+        Args:
+            edges: The bounds of the bins, as `numpy.histogram` gives them. The last may be infinite.
+            counts: The number of durations in each bin, or their share. They are not cumulative.
+            max_phases: The most phases to try.
+
+        Returns:
+            The law, with its `report`.
+
+        Raises:
+            InputError: There is not one more edge than there are counts, or all the durations lie in one bin.
+        """
+        return cls._fitted(phase_targets.of_durations(Durations.of_histogram(edges, counts)), max_phases)
+
+    @classmethod
+    def from_quantiles(cls, quantiles: Mapping[float, float], *, max_phases: int = CHOSEN_PHASES) -> "PhaseType":
+        """The mixture of Erlang laws with the fewest phases that meets these quantiles within 5%.
+
+        Args:
+            quantiles: For some shares of the durations, the time within which they end, as in {0.5: 0.02, 0.99: 0.4}.
+            max_phases: The most phases to try.
+
+        Returns:
+            The law, with its `report`.
+
+        Raises:
+            InputError: A share is not between 0 and 1, or a larger share has a shorter time.
+        """
+        return cls._fitted(phase_targets.of_durations(Durations.of_quantiles(quantiles)), max_phases)
+
+    @classmethod
+    def _fitted(cls, data: phase_targets.Target, max_phases: int) -> "PhaseType":
         require_at_most("phases", most := checks.whole("max_phases", max_phases, least=1), MAX_PHASES)
-        mixture, report = phase_fitting.fit(samples, most)
+        mixture, report = phase_fitting.fit(data, most)
         if report.is_constant:
             _warn_of_constant("The durations are all equal, which", most)
         elif report.is_poor:
-            warnings.warn(report.warning(), HetsimWarning, stacklevel=2)
+            warnings.warn(report.warning(), HetsimWarning, stacklevel=3)
+        if report.is_extrapolated:
+            advice = "Trust only results that depend little on such long durations, or measure for longer."
+            warnings.warn(f"In the fit to {report.source}, {report.extrapolation()}. {advice}", HetsimWarning, 3)
         return cls._mixture(mixture.chances, mixture.orders, mixture.rates)._replaced(_report=report)
 
     @classmethod
