@@ -1,27 +1,42 @@
 """A value for each object, from a column of a table or an array."""
 
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hetsim.core.spec.durations import Durations
 from hetsim.core.spec.names import Claim, Named, listed, repeated, warn_of_lookalikes
-from hetsim.inputs.files import formats, npy
+from hetsim.inputs.durations import exposition
+from hetsim.inputs.durations.companions import Companions, Keys
+from hetsim.inputs.durations.reading import read_durations
+from hetsim.inputs.files import npy
 from hetsim.inputs.requests.ids import TextIds
 from hetsim.inputs.summaries import counted, summary
 from hetsim.inputs.tables import headers, table
-from hetsim.inputs.tables.layout import Column, Row, layout_of
+from hetsim.inputs.tables.layout import Column, Row, holds, layout_of
 from hetsim.inputs.tables.roles import role_of
+from hetsim.inputs.tables.selection import selected
 from hetsim.inputs.tables.table import Table
 from hetsim.support import checks
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError, unknown
+from hetsim.support.errors import InputError, located, unknown
 from hetsim.support.limits import MAX_OBJECTS, require_at_most
 
-NAME_WORDS = 2
-"""A line of more words above a single column is a title, which a blank line may well follow."""
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _ColumnAmongOthers(Named):
+    """A column beside another that may change its meaning as durations, as counts or flags for censoring do."""
+
+    _arguments: dict[str, Any] = field(default_factory=dict)
+
+    def as_durations(self) -> Durations:
+        """What `PhaseType.fit` takes in place of the bare values."""
+        with located("the file has more than this column, so read it with read_durations"):
+            return read_durations(**self._arguments)
 
 
 def read_column(
@@ -56,23 +71,23 @@ def read_column(
         raise unknown("repeats", repeats, ("sum", "mean"))
     if repeats and labels is None:
         raise InputError("repeats joins the rows that share a label: set labels too.")
-    kind = formats.format_of(path, ("npy", "npz", *table.FORMATS), "a column of numbers")
+    kind = table.format_of(path, settings, ("npy", "npz"), "a column of numbers")
     if kind in ("npy", "npz"):
         return _unnamed(path, np.concatenate([np.empty(0), *npy.column(path, column, MAX_OBJECTS)]))
-    source = Table.in_file(path, settings, kind, lambda width: width >= column if isinstance(column, int) else True)
-    if column is None and len(source.head) == 1 and source.numeric == source.columns:  # one row, written across
-        (row,) = source.head
-        return _unnamed(path, source.numbers([row.line] * len(source.columns), list(map(row.cell, source.columns))))
+    source = selected(Table.in_file(path, settings, kind, [column, labels], holds(column)))
+    if column is None and source.is_one_row:
+        return _unnamed(path, source.across())
 
     labelling = None if labels is None else headers.find_column(source, "labels", labels)
     given = None if column is None else headers.find_column(source, "column", column)
     wanted = _only_column(source, labelling, words) if given is None else given
     as_words = words and wanted not in source.numeric
     headers.find_start(source, [] if as_words else [wanted])
+    source.skip_blank([wanted])
     naming = _likely_names(source, wanted) if labelling is None else labelling
     values, names = _values_and_names(source, wanted, as_words, naming)
 
-    about = [f"{counted(len(values), 'value')} from {source.title(wanted)}"]
+    about = [f"{counted(len(values), 'value')} from {source.title_and_unit(wanted)}"]
     if labelling is not None and names is not None:
         about.append(f"named by {source.title(labelling)}")
         warn_of_lookalikes(str(path), names)
@@ -85,7 +100,30 @@ def read_column(
                 'object. Set repeats = "sum" or "mean" to join such rows, or leave labels out if each row is an object.'
             )
     text = summary(path, about, source.passed_over([wanted, labelling]))
-    return Named(values, names, text, Claim.HINT if labelling is None else Claim.LABELS)
+    found = values, names, text, Claim.HINT if labelling is None else Claim.LABELS
+    is_metric = kind == "text" and exposition.is_exposition(path)
+    if is_metric or (not as_words and not repeats and Companions(source, [wanted], Keys()).matter):
+        which = None if is_metric else wanted + 1 if column is None else column
+        return _ColumnAmongOthers(*found, {"path": path.absolute(), "column": which, **layout})
+    return Named(*found)
+
+
+def read_pairs(path: str | PathLike[str], columns: Sequence[Column] | None = None, **layout: Any) -> Named:
+    """Read pairs of names, such as a type of job and a server, from two columns. By default they are the first two."""
+    path, settings = Path(path), layout_of(layout)
+    kind = table.format_of(path, settings, (), "pairs of names")
+    source = selected(Table.in_file(path, settings, kind, columns or ()))
+    used = [headers.find_column(source, "columns", column) for column in columns or ()] or source.columns[:2]
+    if len(used) != 2:
+        raise InputError(f"{path}: a pair takes two columns. Set columns, such as columns = [1, 2], or delimiter.")
+    headers.find_start(source, [column for column in used if column in source.numeric])
+    if not source.names and settings.header is None and role_of(source.head[source.start].cell(used[1])) == "name":
+        source.start, source.names = source.start + 1, source.head[source.start].cells
+    headers.settle_text_header(source, used)
+    source.skip_blank(used)
+    pairs = [pair for block in source.blocks(used, as_text=used) for pair in zip(*block.columns)]
+    about = f"{counted(len(pairs), 'pair')} of {' and '.join(map(source.title, used))}"
+    return Named(pairs, None, summary(path, [about], source.passed_over(used)))
 
 
 def _unnamed(path: Path, values: Array) -> Named:
@@ -98,6 +136,7 @@ def _only_column(source: Table, labels: int | None, words: bool) -> int:
     has_index = role_of((source.names or top.cells)[0]) == "index" and len(source.columns) > 1
     others = [column for column in source.columns if column != labels and not (column == 0 and has_index)]
     numeric = [column for column in others if column in source.numeric]
+    numeric = numeric or [column for column in source.measured if column in others and not words]
     if len(numeric) == 1 or len(others) == 1:
         return (numeric or others)[0]
     raise InputError(
@@ -125,22 +164,8 @@ def _values_and_names(source: Table, wanted: int, as_words: bool, naming: int | 
     source.refuse_total(Row(int(lines[-1][-1]), source.last_cells))
     values = [word for part in parts for word in part] if as_words else np.concatenate(parts).astype(float)
     require_at_most(f"entries in {source.path}", len(values), MAX_OBJECTS)
-    if len(source.columns) == 1 and not source.layout.skip_blank:
-        _refuse_blank_lines(source, np.concatenate(lines))
+    source.refuse_blank_lines(np.concatenate(lines))
     return values, None if naming is None else names
-
-
-def _refuse_blank_lines(source: Table, lines: Array) -> None:
-    """In a single column, a blank line is an empty cell, unless the whole file is double-spaced."""
-    if source.names and source.start and len(" ".join(source.names).split()) <= NAME_WORDS:
-        lines = np.append(source.head[source.start - 1].line, lines)
-    comments = np.array(sorted(source.text.comment_lines if source.text else ()), int)
-    blanks = np.diff(lines) - 1 - np.diff(np.searchsorted(comments, lines))
-    double_spaced = source.text is not None and len(blanks) > 1 and blanks.all()
-    if blanks.any() and not double_spaced:
-        above, below = next(pairwise(lines[np.flatnonzero(blanks)[0] :]))
-        line = next(line for line in range(above + 1, below) if line not in comments)
-        raise InputError(f"{source.place(line)}: a value is missing. Fill it in, or set skip_blank = true.")
 
 
 def _by_label(values: Array, names: list[str], repeats: str) -> tuple[Array, list[str]]:

@@ -1,7 +1,6 @@
 """Where a study's numbers come from: a list, a formula or a file."""
 
 import hashlib
-import json
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from hetsim.campaign.study import schema
 from hetsim.core.spec.phase_type import PhaseType
 from hetsim.core.spec.rates import mixture, object_count, zipf
 from hetsim.core.spec.schedule import Schedule
-from hetsim.inputs.columns import read_column
+from hetsim.inputs import keys as schema
+from hetsim.inputs.columns import read_column, read_pairs
 from hetsim.inputs.matrices import read_matrix
 from hetsim.inputs.networks.edge_lists import read_edges
 from hetsim.inputs.requests.traces import read_trace
@@ -55,12 +54,12 @@ class Sources:
             return given
         if form == "trace":
             parse(schema.TraceFile, given, key)
-            return self._file(key, given, "trace", read_trace)
+            return self.file(key, given, "trace", read_trace)
         if form != "file":
             return _formula(key, form, given)
         total = parse(schema.ColumnFile, given, key).total
         options = {name: value for name, value in given.items() if name != "total"}
-        column = self._file(key, options | {"words": key.endswith(("initial", "groups"))}, "file", read_column)
+        column = self.file(key, options | {"words": key.endswith(("initial", "groups"))}, "file", read_column)
         if total is None:
             return column
         with located(key):
@@ -77,9 +76,9 @@ class Sources:
             return given
         if form == "file":
             parse(schema.MatrixFile, given, key)
-            return self._file(key, given, "file", read_matrix)
+            return self.file(key, given, "file", read_matrix)
         parse(schema.EdgeFile, given, key)
-        return self._file(key, given | {"keep_loops": key != "model.network"}, "edges", read_edges)
+        return self.file(key, given | {"keep_loops": key != "model.network"}, "edges", read_edges)
 
     def rate(self, key: str, given: Any) -> Any:
         """A schedule, from a table of its keys or from a file. Anything else is left as it is."""
@@ -87,24 +86,26 @@ class Sources:
             return given
         if "file" in given:
             parse(schema.ScheduleFile, given, key)
-            return self._file(key, given, "file", read_schedule)
-        parse(schema.Schedule, given, key)
+            return self.file(key, given, "file", read_schedule)
+        parse(schema.ScheduleTable, given, key)
         with located(key):
             return Schedule(**given)
 
-    def fitted_law(self, key: str, given: dict[str, Any]) -> PhaseType:
-        """The phase-type law that fits a file's column of durations. All the points of a sweep share one fit."""
-        keys, identity = parse(schema.SampleFile, given, key), json.dumps(given, sort_keys=True)
-        if identity not in self._fits:
-            options = {name: value for name, value in given.items() if name != "max_phases"}
-            samples = self._file(key, options, "file", read_column).values
+    def pairs(self, key: str, given: Any) -> list[tuple[str, str]]:
+        """Pairs of names, from two columns of a file."""
+        parse(schema.PairFile, given, key)
+        return list(self.file(key, given, "file", read_pairs).values)
+
+    def fitted(self, key: str, given: dict[str, Any], fit: Callable[[], PhaseType]) -> PhaseType:
+        """The law that is fitted to the measurements that are `given`. All the points of a sweep share one fit."""
+        if (identity := repr(sorted(given.items()))) not in self._fits:
             with located(key):
-                limit = {} if keys.max_phases is None else {"max_phases": keys.max_phases}
-                self._fits[identity] = PhaseType.fit(samples, **limit)
+                self._fits[identity] = fit()
         return self._fits[identity]
 
-    def _file(self, key: str, given: dict[str, Any], form: str, reader: Callable[..., Any]) -> Any:
-        identity = f"{reader.__name__} {json.dumps(given, sort_keys=True)}"
+    def file(self, key: str, given: dict[str, Any], form: str, reader: Callable[..., Any]) -> Any:
+        """What the reader makes of the file that the key `form` names, with the other keys as its arguments."""
+        identity = f"{reader.__name__} {sorted(given.items())}"
         if identity not in self._read:
             options = {name: value for name, value in given.items() if name != form}
             with located(key):

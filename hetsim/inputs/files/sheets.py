@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hetsim.inputs.files import compression, formats
-from hetsim.inputs.tables.layout import SAMPLE_ROWS, Layout, Row
+from hetsim.inputs.tables.layout import BLOCK_ROWS, SAMPLE_ROWS, Layout, Row
 from hetsim.inputs.tables.roles import folded
 from hetsim.support.errors import InputError, unknown
 from hetsim.support.extras import optional_module
@@ -14,8 +14,6 @@ from hetsim.support.limits import MAX_OBJECTS, require_at_most
 
 NO_VALUE = "#no stored value"
 """Stands for a formula that was never calculated."""
-PARQUET_BATCH = 10_000
-"""Rows that become Python objects at once, which takes a few megabytes."""
 
 
 def workbook_rows(path: Path, layout: Layout) -> Iterator[Row]:
@@ -57,7 +55,7 @@ def parquet_rows(path: Path, streamed: bool) -> Iterator[Row]:
             require_at_most(f"rows in {path}", file.metadata.num_rows, MAX_OBJECTS)
         numbers = count(1)
         yield Row(next(numbers), file.schema_arrow.names)
-        for batch in file.iter_batches(PARQUET_BATCH):
+        for batch in file.iter_batches(BLOCK_ROWS):
             for cells in zip(*(map(_cell_text, column.to_pylist()) for column in batch.columns)):
                 yield Row(next(numbers), list(cells))
 

@@ -12,7 +12,7 @@ import numpy as np
 from hetsim.core.spec.edges import Edges
 from hetsim.core.spec.names import Named, warn_of_lookalikes
 from hetsim.core.spec.rates import object_count
-from hetsim.inputs.files import formats, npy
+from hetsim.inputs.files import npy
 from hetsim.inputs.networks import edge_formats, edge_tables, graphs
 from hetsim.inputs.networks.declarations import Declarations, Statement
 from hetsim.inputs.networks.edge_tables import Listing
@@ -20,6 +20,7 @@ from hetsim.inputs.networks.network import numbered
 from hetsim.inputs.summaries import counted, if_any, summary
 from hetsim.inputs.tables import table
 from hetsim.inputs.tables.layout import Column, Layout, layout_of
+from hetsim.inputs.tables.selection import selected
 from hetsim.inputs.tables.table import Table
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -75,13 +76,18 @@ def read_edges(
     """
     path, settings = Path(path), layout_of(layout)
     _check_options(directed, bipartite, repeats, nodes)
-    kind = formats.format_of(path, ("npy", *_OWN_SYNTAX, *graphs.FORMATS, *table.FORMATS), "a network")
+    kind = table.format_of(path, settings, ("npy", *_OWN_SYNTAX, *graphs.FORMATS), "a network")
+    n = None if n is None else object_count(n)
+    if columns is not None and len(columns) == 2 and weight is None:
+        weight = False
     if kind in graphs.FORMATS and not (kind == "npz" and _holds_edges(path)):
-        return graphs.read(path, kind, weight, keep_loops, directed, bipartite)
+        _refuse_columns(path, kind, columns)
+        keys = graphs.Keys(weight, directed, bipartite, repeats, nodes == "names", first, n, keep_loops)
+        return graphs.read(path, kind, keys)
     listing = _listing(path, kind, settings, columns, weight, nodes == "names")
     declared = listing.declared
     directed = declared.flag("directed", directed)
-    numbering = _Numbering(nodes == "names", first, None if n is None else object_count(n))
+    numbering = _Numbering(nodes == "names", first, n)
     if _has_two_kinds(listing, bipartite):
         listing, numbering = _kinds_apart(listing, numbering)
         ends, people = _people(listing)
@@ -112,7 +118,7 @@ def read_edges(
     size = numbering.n or len(people)
     about = [f"{size:,} people", counted(len(edges.ends), "directed edge" if directed else "edge"), *listing.about]
     dropped = if_any(loop_count, "loop", "kept" if keep_loops else "dropped")
-    dropped += if_any(merged, "repeat", "added up" if repeats == "sum" else "merged")
+    dropped += graphs.repeats_phrase(merged, repeats)
     text = summary(path, about, [*dropped, *listing.passed_over])
     return replace(edges, first=numbering.first, n=numbering.n, summary=text)
 
@@ -121,10 +127,15 @@ def _check_options(directed: Any, bipartite: Any, repeats: Any, nodes: Any) -> N
     for name, value in (("directed", directed), ("bipartite", bipartite)):
         if value is not None:
             checks.flag(name, value)
-    if repeats not in (None, "once", "sum"):
-        raise unknown("repeats", repeats, ("once", "sum"))
+    graphs.check_repeats(repeats)
     if nodes not in ("auto", "names"):
         raise unknown("nodes", nodes, ("auto", "names"))
+
+
+def _refuse_columns(path: Path, kind: str, columns: Sequence[Column] | None) -> None:
+    """A format with a syntax of its own has no columns to choose among, beyond its nodes and its weight."""
+    if columns is not None and list(columns) not in ([1, 2], [1, 2, 3]):
+        raise InputError(f"columns are those of a table, and {path} is in the {kind} format. Leave columns out.")
 
 
 def _holds_edges(path: Path) -> bool:
@@ -139,17 +150,23 @@ def _listing(
     path: Path, kind: str, layout: Layout, columns: Sequence[Column] | None, weight: str | bool | None, named: bool
 ) -> Listing:
     if kind in ("npy", "npz"):
-        return edge_tables.from_array(path, weight)
+        return edge_tables.from_array(path, columns, weight)
     if kind in _OWN_SYNTAX:
+        _refuse_columns(path, kind, columns)
         return _OWN_SYNTAX[kind](path, layout, weight)
-    if kind == "text" and columns is None and edge_formats.has_attributes(path):
+    if kind == "text" and columns is None and not layout.select and edge_formats.has_attributes(path):
         return edge_formats.from_networkx(path, layout, weight)
-    return edge_tables.from_table(Table.in_file(path, layout, kind), columns, weight, named)
+    return edge_tables.from_table(selected(Table.in_file(path, layout, kind, columns or ())), columns, weight, named)
 
 
 def _people(listing: Listing) -> tuple[Array, Any]:
     """The ends as indices into the distinct nodes, and those nodes: a list of names, or an array of numbers."""
-    return numbered(listing.ends) if listing.names is None else (listing.ends, listing.names)
+    if listing.names is not None:
+        return listing.ends, listing.names
+    if not listing.alone:
+        return numbered(listing.ends)
+    codes, numbers = numbered(np.append(listing.ends, listing.alone))
+    return codes[: listing.ends.size].reshape(-1, 2), numbers
 
 
 def _has_two_kinds(listing: Listing, given: bool | None) -> bool:
@@ -165,6 +182,7 @@ def _has_two_kinds(listing: Listing, given: bool | None) -> bool:
 def _kinds_apart(listing: Listing, numbering: _Numbering) -> tuple[Listing, _Numbering]:
     """Give the second column's nodes numbers after those of the first, or names of their own."""
     declared, (sources, targets) = listing.declared, listing.ends.astype(np.int64).T
+    listing = listing._replace(alone=())
     if listing.names is not None or numbering.as_names:
         left, left_codes = np.unique(sources, return_inverse=True)
         right, right_codes = np.unique(targets, return_inverse=True)

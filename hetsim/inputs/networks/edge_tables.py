@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,17 +14,12 @@ from hetsim.inputs.files.text import Line
 from hetsim.inputs.networks.declarations import Declarations, Statement
 from hetsim.inputs.requests.ids import TextIds
 from hetsim.inputs.tables import headers, roles
-from hetsim.inputs.tables.layout import Column
+from hetsim.inputs.tables.layout import ENOUGH, Column, Row
 from hetsim.inputs.tables.table import Table
+from hetsim.inputs.tables.time_names import UNIX_SECONDS
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning, InputError
-
-TIMESTAMPS_FROM = 1e8
-"""Unix time passed this in 1973. No weight is as large on every line."""
-ENOUGH_NODES = 10
-"""Two columns that share most of their values hold the same nodes only if they have more than this many. Weights
-from 1 to 10 are also numbers of nodes."""
 
 _DIRECTIONS = {"directed": True, "undirected": False, "true": True, "false": False}
 
@@ -35,6 +31,7 @@ class Listing(NamedTuple):
         ends: (edge, 2). They index `names`, or are the nodes' own numbers if `names` is None.
         weights: One for each edge, or None.
         about, passed_over: Phrases for the summary.
+        alone: Numbered nodes that stand on a line with no other end.
     """
 
     ends: Array
@@ -43,10 +40,15 @@ class Listing(NamedTuple):
     declared: Declarations
     about: Sequence[str] = ()
     passed_over: Sequence[str] = ()
+    alone: Sequence[int] = ()
 
 
-def from_array(path: Path, weight: str | bool | None) -> Listing:
+def from_array(path: Path, columns: Sequence[Column] | None, weight: str | bool | None) -> Listing:
     array = checks.numbers(str(path), npy.read(path))
+    if columns is not None and array.ndim == 2:
+        if not set(columns) <= set(range(1, array.shape[1] + 1)):
+            raise InputError(f"columns = {columns}, but {path} has the columns 1 to {array.shape[1]}, with no names.")
+        array = array[:, np.array(columns, int) - 1]
     if array.ndim != 2 or array.shape[1] not in (2, 3) or not len(array):
         raise InputError(f"{path} has shape {array.shape}: give one row (u, v) or (u, v, weight) an edge.")
     weights = array[:, 2] if array.shape[1] == 3 and weight is not False else None
@@ -65,6 +67,8 @@ def from_table(table: Table, columns: Sequence[Column] | None, weight: str | boo
             "cells. Set columns, such as columns = [1, 2], or delimiter."
         )
     nodes, weighing, directions = used[:2], used[2:], _direction_columns(table)
+    halves: list[Row] = []
+    table.skip_blank(used, halves.append)
     ids = TextIds() if named or not set(nodes) <= set(table.numeric) else None
     ends, weights = [], []
     for block in table.blocks(
@@ -82,13 +86,17 @@ def from_table(table: Table, columns: Sequence[Column] | None, weight: str | boo
     if roles.are_two_kinds(*map(table.name, nodes)):
         header = Line(table.head[max(table.start - 1, 0)].line, ", ".join(map(table.name, nodes)))
         declared.add(Statement("bipartite", True, header, sure=False))
+    alone = list(filterfalse(table.layout.absence_test(), (row.cell(column) for row in halves for column in nodes)))
+    if ids is not None:
+        ids.codes(alone)
     listing = Listing(
         np.concatenate(ends),
         np.concatenate(weights).astype(float) if weights else None,
         None if ids is None else ids.names(),
         declared,
-        [f"weights from {table.title(column)}" for column in weighing],
+        [f"weights from {table.title_and_unit(column)}" for column in weighing],
         table.passed_over(used + directions),
+        [int(node) for node in alone if node.isdecimal()],
     )
     if not table.names:
         _refuse_other_readings(table, listing, guessed_weights=not given and not declared.sure_value("weighted"))
@@ -180,15 +188,15 @@ def _starts_with_times(table: Table) -> bool:
     if times != sorted(times):
         return False
     firsts, seconds, thirds = ({row.cell(column) for row in rows} for column in range(3))
-    mostly_shared = len(thirds) > ENOUGH_NODES and 2 * len(seconds & thirds) > max(len(thirds), len(seconds))
-    first_stands_apart = firsts.isdisjoint(seconds) and not seconds.isdisjoint(thirds) and max(times) >= ENOUGH_NODES
+    mostly_shared = len(thirds) > ENOUGH and 2 * len(seconds & thirds) > max(len(thirds), len(seconds))
+    first_stands_apart = firsts.isdisjoint(seconds) and not seconds.isdisjoint(thirds) and max(times) >= ENOUGH
     return mostly_shared or first_stands_apart or 2 not in table.numeric
 
 
 def _refuse_other_readings(table: Table, listing: Listing, guessed_weights: bool) -> None:
     """With no header, ask about weights that look like times, and about a first line that gives the sizes."""
     ends, weights = listing.ends, listing.weights
-    if guessed_weights and weights is not None and weights.min() > TIMESTAMPS_FROM:
+    if guessed_weights and weights is not None and weights.min() > min(UNIX_SECONDS):
         raise InputError(
             f"{table.path}: column 3 looks like times. Set columns = [1, 2], or [1, 2, 3] if they are weights."
         )

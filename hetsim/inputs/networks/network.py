@@ -22,6 +22,7 @@ def as_network(network: Any) -> Any:
     """Turn a list or a data frame of edges into `Edges`. A matrix or a graph is left as it is."""
     if isinstance(network, Named | Edges) or sparse.issparse(network) or hasattr(network, "is_directed"):
         return network
+    checks.require_unmasked("network", network)
     if hasattr(network, "columns"):
         names = list(map(str, network.columns))
         if len(network) == len(names) and not roles.has_ends(names):

@@ -9,14 +9,9 @@ from pathlib import Path
 from hetsim.inputs.files import text
 from hetsim.inputs.files.text import Line
 from hetsim.inputs.summaries import counted, if_any
-from hetsim.inputs.tables.layout import Layout
+from hetsim.inputs.tables.layout import BLOCK_ROWS, ENOUGH, Layout
 from hetsim.inputs.tables.table import without_last
 from hetsim.support.errors import HetsimWarning, InputError
-
-SAMPLE_LINES = 10
-"""One line of a log among this many at the top marks the file as a log. The very first may be cut short."""
-BATCH = 4_000
-"""Requests that are handed on at once, which is about as many as a table gives."""
 
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _LINE = re.compile(
@@ -31,7 +26,7 @@ _USUAL_PORT = re.compile(r":(?:80|443)$")
 
 def is_log(path: Path, layout: Layout) -> bool:
     lines = [line for line in text.first_lines(path)[layout.skip :] if line.strip() and not line.startswith("#")]
-    return any(map(_LINE.match, lines[:SAMPLE_LINES]))
+    return any(map(_LINE.match, lines[:ENOUGH]))  # the very first may be cut short
 
 
 class AccessLog:
@@ -59,7 +54,7 @@ class AccessLog:
                 site = _site_before_date(match["who"]) or (match["more"] and _site_at_end(match["more"]))
                 self.sites.add(site)
                 pages.append(site + match["path"])
-            if len(pages) == BATCH:
+            if len(pages) == BLOCK_ROWS:
                 yield pages
                 pages = []
         yield pages

@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from hetsim.inputs.tables import delimiters, headers, roles
-from hetsim.inputs.tables.layout import Column, Layout, Row
+from hetsim.inputs.tables.layout import ENOUGH, Column, Layout, Row
 from hetsim.inputs.tables.numerals import is_number
+from hetsim.inputs.tables.selection import selected
 from hetsim.inputs.tables.table import Table
 from hetsim.support.errors import HetsimWarning, InputError
-
-ENOUGH_LINES = 10
-"""If this many lines all differ, they are records with a time in them, and not ids."""
 
 Count = Column | Literal[False] | None
 """A column of counts, or False if the user says that there is none."""
@@ -31,11 +29,11 @@ class TraceTable:
 
     def __init__(self, path: Path, layout: Layout, kind: str, column: Column | None, counts: dict[str, Count]) -> None:
         """`counts` has the user's `run` and `repeat`."""
-        table = Table.in_file(path, layout, kind, is_trace=True)
+        table = Table.in_file(path, layout, kind, [column], is_trace=True)
         table.ragged = layout.delimiter == delimiters.SPACE and isinstance(column, int)
         if table.delimiter == delimiters.NONE and layout.delimiter is None and _has_fields(table, column):
             table = _by_words(table, column)
-        self.table = table
+        self.table = selected(table)
         self.counting = {
             key: headers.find_column(table, key, given) for key, given in counts.items() if given not in (None, False)
         }
@@ -45,6 +43,7 @@ class TraceTable:
         numbers = [*([self.ids] if self.ids in table.numeric else []), *self.counting.values()]
         headers.find_start(table, numbers or table.numeric)
         headers.settle_text_header(table, [self.ids])
+        table.skip_blank([self.ids, *self.counting.values()])
         self._questions = self._questions_about_counts() if all(given is None for given in counts.values()) else {}
         if "run" in self.counting:
             self._warn_of_several_disks()
@@ -122,7 +121,7 @@ def _has_fields(table: Table, column: Column | None) -> bool:
     if min(map(len, lines)) < 2:
         return False
     a_field_of_numbers = any(all(map(is_number, field)) for field in zip(*lines))
-    all_differ = len(set(map(tuple, lines))) == len(lines) >= ENOUGH_LINES
+    all_differ = len(set(map(tuple, lines))) == len(lines) >= ENOUGH  # as records with a time do
     return a_field_of_numbers or all_differ or (isinstance(column, int) and column > 1)
 
 

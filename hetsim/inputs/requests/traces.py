@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from hetsim.core.spec.names import Named, warn_of_lookalikes
-from hetsim.inputs.files import compression, formats, npy
+from hetsim.inputs.files import compression, npy
 from hetsim.inputs.requests import access_logs
 from hetsim.inputs.requests.access_logs import AccessLog
 from hetsim.inputs.requests.ids import NumberIds, TextIds
 from hetsim.inputs.requests.trace_tables import Count, Entries, TraceTable
 from hetsim.inputs.summaries import counted, summary
 from hetsim.inputs.tables import table
-from hetsim.inputs.tables.layout import Column, layout_of
+from hetsim.inputs.tables.layout import ENOUGH, Column, layout_of
 from hetsim.support import checks
 from hetsim.support.arrays import Array, widened
 from hetsim.support.errors import HetsimWarning, InputError
@@ -29,8 +29,6 @@ MAX_SPELLED_OUT = 10_000_000_000
 """Requests that runs and repeats may stand for. That many take minutes, and more come from a wrong column."""
 HARDLY_REPEATS = 0.95
 """A trace with more distinct ids than this share of its requests was likely read from a column of times."""
-FEW_IDS = 10
-"""Fewer distinct ids than this say nothing about how often ids repeat."""
 ORACLE_GENERAL = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 """libCacheSim's records."""
 
@@ -55,6 +53,7 @@ class Requests:
     @classmethod
     def of(cls, ids: Iterable[Any]) -> "Requests":
         """The requests in a list, an array or any other iterable."""
+        checks.require_unmasked("requests", ids)
         if hasattr(ids, "dtype") and (array := np.asarray(ids)).ndim == 1 and array.dtype.kind in "iu":
             return cls((Entries(array[first : first + CHUNK]) for first in range(0, len(array), CHUNK)), "requests")
         stream = iter(ids)
@@ -77,13 +76,13 @@ class Requests:
             raise InputError("block_size divides a run into blocks: set run too, to the column of the sizes.")
         block_size = 1 if block_size is None else checks.whole("block_size", block_size, least=1)
         if format is not None:
-            if run or repeat:
-                raise InputError("run and repeat name columns of a table, which a binary trace lacks: leave them out.")
+            if run or repeat or settings.select:
+                raise InputError("run, repeat and select name columns, which a binary trace lacks: leave them out.")
             return cls(map(Entries, _records(path, format)), str(path))
-        kind = formats.format_of(path, ("npy", "npz", *table.FORMATS), "a trace")
+        kind = table.format_of(path, settings, ("npy", "npz"), "a trace")
         if kind in ("npy", "npz"):
             return cls(_from_array(path, column, run, repeat), str(path), block_size)
-        plain = column in (None, "path") and settings.delimiter is None and not run and not repeat
+        plain = column in (None, "path") and settings.delimiter is None and not (run or repeat or settings.select)
         if kind == "text" and plain and access_logs.is_log(path, settings):
             log = AccessLog(path, settings)
             return cls(map(Entries, log), str(path), source=log)
@@ -149,7 +148,7 @@ class Requests:
 
     def summary(self, total: int) -> str:
         """What was read, once it has been. It also warns of what looks wrong."""
-        if self.ids.count >= FEW_IDS and self.ids.count > HARDLY_REPEATS * total:
+        if self.ids.count >= ENOUGH and self.ids.count > HARDLY_REPEATS * total:
             warnings.warn(
                 f"{self.where}: almost no id repeats ({self.ids.count:,} in {total:,} requests). "
                 "Check column, delimiter or format.",

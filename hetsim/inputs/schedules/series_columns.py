@@ -7,18 +7,18 @@ import numpy as np
 
 from hetsim.core.spec import dates
 from hetsim.core.spec.timeline import DAY, SECONDS, Calendar
+from hetsim.inputs.schedules import events
 from hetsim.inputs.schedules.series_times import dates_in_numbers, timeline_in
-from hetsim.inputs.schedules.time_names import unit_of
 from hetsim.inputs.tables.layout import Row
 from hetsim.inputs.tables.numerals import is_number
 from hetsim.inputs.tables.roles import folded, role_of
 from hetsim.inputs.tables.table import Table
+from hetsim.inputs.tables.time_names import YEAR, unit_of
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 
 DATE_PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
 """The names of the columns over which a date may be spread, the finest first."""
-YEAR = 365.25 * DAY
 CALENDAR_SLACK = 3 * DAY
 """How far the calendar strays from a count of months or years of the mean length."""
 
@@ -35,15 +35,15 @@ class SeriesColumns:
     Attributes:
         candidates: All but those that only select rows.
         numbers: Those of numbers, but for a plain index.
-        dates, clocks, weekdays, halves: Those of text such as 2031-05-01, 08:30, Monday and PM.
+        dates, clocks, weekdays, halves, offsets: Those of text such as 2031-05-01, 08:30, Monday, PM and +0200.
         date_parts: Those that make a date together, such as a year, a month and a day.
         hours: Those of numbers that are named as the hour of the day.
         named_times: Those that are named as a time or after a unit of time.
     """
 
-    def __init__(self, source: Table, selecting: set[int]) -> None:
+    def __init__(self, source: Table) -> None:
         self.source = source
-        self.candidates = [column for column in source.columns if column not in selecting]
+        self.candidates = source.columns
         names = {column: folded(source.name(column)) for column in self.candidates}
         self._roles = {column: role_of(name) if source.names else None for column, name in names.items()}
         indices = [column for column in names if self._roles[column] == "index" and len(names) > 2]
@@ -55,6 +55,7 @@ class SeriesColumns:
         self.clocks = [column for column in on_clock if re.search(r"\d", source.body[-1].cell(column))]
         self.weekdays = [column for column in on_clock if column not in self.clocks]
         self.halves = source.columns_of(lambda cell: cell.lower() in ("am", "pm"))
+        self.offsets = source.columns_of(re.compile(r"[-+]\d{4}\]").fullmatch)
 
         by_name = {name: column for column, name in names.items()}
         spread = (parts for parts in DATE_PARTS if set(parts) < set(by_name))
@@ -70,7 +71,7 @@ class SeriesColumns:
         """
         if len(self.candidates) == 1:
             raise InputError(
-                f"{self.source.path} has one column. A schedule needs a column of times and a column of values."
+                f"{self.source.path} has one column, and a series needs one of times and one of values. {events.ADVICE}"
             )
         times = self._times()
         values = self._values_beside(times)
@@ -80,6 +81,25 @@ class SeriesColumns:
         if times_are_a_guess and self._may_be_dates(values[0]):
             raise self._question(values, times)
         return times + values
+
+    def of_events(self) -> list[int]:
+        """The columns that make up the time of an event."""
+        times = self._times()
+        is_a_guess = set(times) <= set(self.numbers).difference(self.named_times) and len(self.numbers) > 1
+        if not times or is_a_guess:
+            raise InputError(
+                f"{self.source.path}: which of {self._titles()} holds the time of each event? "
+                f"Set columns, such as {self.as_key((self.dates or self.clocks or self.candidates)[:1])}."
+            )
+        return times
+
+    def as_key(self, columns: list[int]) -> str:
+        """The key that names these columns."""
+        names = (f'"{self.source.name(column)}"' if self.source.name(column) else str(column + 1) for column in columns)
+        return f"columns = [{', '.join(names)}]"
+
+    def _titles(self) -> str:
+        return ", ".join(map(self.source.title, self.candidates))
 
     def with_own_model_time(self, rows: list[Row], calendar: Calendar) -> list[int] | None:
         """The columns of the time and of the values, if the file counts model time itself, beside its dates.
@@ -108,7 +128,7 @@ class SeriesColumns:
         if self.date_parts and set(self.dates) <= set(self.date_parts):
             return self.date_parts + time_of_day
         if self.dates:
-            return self.dates if self._has_time_of_day(self.dates[0]) else self.dates + time_of_day
+            return self.dates + (self.offsets[:1] if self._has_time_of_day(self.dates[0]) else time_of_day)
         if self.clocks or self.weekdays:
             return self.weekdays[:1] + time_of_day
         named_texts = [column for column in self.named_times if column in self._texts]
@@ -139,7 +159,7 @@ class SeriesColumns:
         readings = []
         for order in [calendar.date_order] if calendar.date_order else dates.DATE_ORDERS:
             with suppress(InputError):
-                in_seconds = calendar._replace(unit="second", date_order=order)
+                in_seconds = calendar._replace(unit="second", date_order=order, events=True)
                 readings.append(timeline_in(self.source, rows, times, in_seconds, None).times)
         return readings
 
@@ -148,10 +168,11 @@ class SeriesColumns:
         source = self.source
         times = times or self.dates[:1] or self.clocks[:1] or self.candidates[:1]
         others = [column for column in reversed(self.candidates + values) if column not in times]
-        example = ", ".join(f'"{source.name(c)}"' if source.name(c) else str(c + 1) for c in times + others[:1])
+        if any(map(events.look_like_events, self._readings(source.head[source.start :], times, Calendar()))):
+            return InputError(f"{source.path}: {events.IRREGULAR} Otherwise set columns to the times and the values.")
         return InputError(
-            f"{source.path}: which of {', '.join(map(source.title, self.candidates))} hold the times and the values? "
-            f"Set columns, such as columns = [{example}]."
+            f"{source.path}: which of {self._titles()} hold the times and the values? Set columns, such as "
+            f"{self.as_key(times + others[:1])}. {events.ADVICE}"
         )
 
 

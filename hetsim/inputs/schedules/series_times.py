@@ -2,23 +2,24 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from itertools import takewhile
 from typing import Any
 
 from hetsim.core.spec import dates
-from hetsim.core.spec.timeline import SECONDS, Calendar, RepeatedTimeError, Timeline, timeline_of
-from hetsim.inputs.schedules.time_names import is_named_week, names_a_multiple, part_of_a_date, unit_of
+from hetsim.core.spec.timeline import SECONDS, Calendar, Origin, Timeline, timeline_of
 from hetsim.inputs.tables.layout import Row
 from hetsim.inputs.tables.numerals import is_number
 from hetsim.inputs.tables.roles import folded
 from hetsim.inputs.tables.table import Table
+from hetsim.inputs.tables.time_names import UNIX_SECONDS, is_named_week, names_a_multiple, part_of_a_date, unit_of
 from hetsim.support.arrays import Array
-from hetsim.support.errors import InputError, located
+from hetsim.support.errors import HetsimWarning, InputError, located
 
-UNIX_SECONDS = (1e8, 5e9)
-"""Numbers in this range, or a thousand, a million or a billion times it, are Unix times from 1973 to 2128."""
+WINDOWS_EPOCHS = {"filetime": datetime(1601, 1, 1, tzinfo=UTC), "ticks": datetime(1, 1, 1, tzinfo=UTC)}
+"""Windows and .NET count steps of 100 ns from these. As Unix nanoseconds, today would be 1974 or 1990."""
 SPREADSHEET_DAYS = (10_000, 80_000)
 """In a column called date, numbers in this range are a spreadsheet's days, from 1927 to 2119."""
 SPREADSHEET_ORIGIN = datetime(1899, 12, 30)
@@ -26,6 +27,7 @@ SPREADSHEET_ORIGIN = datetime(1899, 12, 30)
 _YEAR = re.compile(r"[12]\d{3}")
 _COMPACT_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
 _COMPACT_CLOCK = re.compile(r"(?:[01]\d|2[0-4])[0-5]\d")
+_DOTTED_CLOCK = re.compile(r"(?:[01]\d|2[0-4])\.[0-5]\d")
 _YEAR_AND_WEEK = re.compile(r"((?:19|20)\d\d)(?:[-/_ ]W?|W|(?=\d\d))(\d\d?)", re.IGNORECASE)
 _SPAN_OF_HOURS = re.compile(r"(\d\d?) ?[-–] ?\d\d?")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d{6})(\d\d(?:\d\d){0,2})?")
@@ -36,7 +38,7 @@ def timeline_in(
 ) -> Timeline:
     """The model times of the rows. Plain numbers in a column that is named after a unit are in that unit."""
     times: Any = _joined_times(source, rows, columns)
-    converted: tuple[str, ...] = ()
+    unit = calendar.unit
     if len(columns) == 1 and all(map(is_number, times)):
         numbers, name = source.signed_numbers(rows, columns[0]), source.name(columns[0])
         if found := dates_in_numbers(times, numbers, name):
@@ -49,21 +51,15 @@ def timeline_in(
                     f"{source.path}: the column `{name}` may count whole steps of that length, or its plain unit. "
                     "Name it after what it counts, such as `minutes`, or leave unit out to take it as model time."
                 )
-            times, converted = numbers * (length / SECONDS[calendar.unit]), (f"in {calendar.unit}s",)
+            times = numbers * (length / SECONDS[calendar.unit])
             calendar = calendar._replace(unit=None)
         else:
             times = numbers
-    try:
-        with located(str(source.path)):
-            timeline = timeline_of(times, calendar, period, lambda index: f"line {rows[index].line}")
-    except RepeatedTimeError as error:
-        others = [column for column in source.columns if column not in columns and column not in source.numeric]
-        varied = [c for c in others if source.name(c) and len({row.cell(c) for row in rows}) > 1]
-        if not varied:
-            raise
-        example = f'{{ "{source.name(varied[0])}" = "{rows[0].cell(varied[0])}" }}'
-        raise InputError(f"{error} If the file holds several series, set select, such as select = {example}.") from None
-    return timeline._replace(about=timeline.about + converted)
+    with located(str(source.path)):
+        timeline = timeline_of(times, calendar, period, lambda index: f"line {rows[index].line}")
+    if unit == calendar.unit:
+        return timeline
+    return timeline._replace(about=(*timeline.about, f"in {unit}s"), origin=Origin(unit))
 
 
 def _joined_times(source: Table, rows: list[Row], columns: list[int]) -> list[str]:
@@ -126,11 +122,11 @@ def _mondays(source: Table, rows: list[Row], cells: list[str]) -> list[str]:
 
 
 def _as_clock_times(cells: list[str], name: str) -> list[str]:
-    """Cells such as 0830, or 8-9 in a column of hours, as clock times. Others are left as they are."""
+    """Cells such as 0830 and 08.30, or 8-9 in a column of hours, as clock times. Others are left as they are."""
     if unit_of(name) == SECONDS["hour"] and all(map(_SPAN_OF_HOURS.fullmatch, cells)):
         return [_SPAN_OF_HOURS.sub(r"\1:00", span) for span in cells]
     if _are_compact_clock_times(cells):
-        return [f"{cell[:2]}:{cell[2:]}" for cell in cells]
+        return [f"{cell[:2]}:{cell[-2:]}" for cell in cells]
     return cells
 
 
@@ -144,17 +140,20 @@ def _time_of_day(parts: Sequence[str]) -> str:
 
 
 def _are_compact_clock_times(cells: list[str]) -> bool:
-    """Whether the cells are such as 0830 and 1200. Only a leading zero tells those from plain numbers."""
-    return all(map(_COMPACT_CLOCK.fullmatch, cells)) and len(cells) > 1 and min(cells).startswith("0")
+    """Whether the cells are such as 0830 and 12.00. Only a leading zero tells those from plain numbers."""
+    alike = any(all(map(shape.fullmatch, cells)) for shape in (_COMPACT_CLOCK, _DOTTED_CLOCK))
+    return alike and len(cells) > 1 and min(cells).startswith("0")
 
 
 def dates_in_numbers(cells: list[str], numbers: Array, name: str) -> list[Any] | None:
-    """The dates, if the numbers are such as 20310501, or Unix times, or a spreadsheet's days."""
+    """The dates, if the numbers are such as 20310501, Unix or Windows times, or a spreadsheet's days."""
     if compact := _compact_dates(cells):
         return compact
     if "month" in folded(name) and all(map(_COMPACT_MONTH.fullmatch, cells)):
         return [f"{cell[:4]}-{cell[4:]}" for cell in cells]
     stated_unit = unit_of(name)
+    if stated_unit is None and (windows := _windows_times(cells, numbers, name)):
+        return windows
     for per_second in (1, 1e3, 1e6, 1e9):
         if stated_unit is not None and not math.isclose(stated_unit * per_second, 1):
             continue
@@ -164,6 +163,23 @@ def dates_in_numbers(cells: list[str], numbers: Array, name: str) -> list[Any] |
     earliest, latest = SPREADSHEET_DAYS
     if "date" in folded(name) and earliest <= numbers.min() and numbers.max() <= latest:
         return [SPREADSHEET_ORIGIN + timedelta(seconds=round(days * SECONDS["day"])) for days in numbers.tolist()]
+    return None
+
+
+def _windows_times(cells: list[str], numbers: Array, name: str) -> list[datetime] | None:
+    """The times, if the numbers count from one of WINDOWS_EPOCHS to some time in this century."""
+    for kind, epoch in WINDOWS_EPOCHS.items():
+        earliest, latest = (1e7 * (datetime(year, 1, 1, tzinfo=UTC) - epoch).total_seconds() for year in (2000, 2100))
+        if earliest <= numbers.min() and numbers.max() <= latest:
+            if kind not in folded(name):
+                warnings.warn(
+                    f"Times such as {cells[0]} were read as Windows counts them, in steps of 100 ns. Name their column "
+                    f"`{kind}` if that is right, or `time_ns` if they are Unix times in nanoseconds.",
+                    HetsimWarning,
+                    stacklevel=6,
+                )
+            steps = (int(cell) if cell.isdecimal() else int(number) for cell, number in zip(cells, numbers))
+            return [epoch + timedelta(microseconds=count // 10) for count in steps]
     return None
 
 

@@ -9,13 +9,14 @@ from hetsim.inputs.tables.layout import body_of
 from hetsim.inputs.tables.numerals import is_number
 from hetsim.support.errors import InputError
 
-SPACE, NONE = "space", "none"
-"""The delimiters that are no single character: any run of blanks, and none at all."""
+SPACE, ALIGNED, NONE = "space", "aligned", "none"
+"""The delimiters that are no single character: any run of blanks, the position in the line, and none at all."""
 
 Fits = Callable[[int], bool]
 """Says whether a number of columns makes sense to a reader."""
 
 _WORDS = re.compile(r'"([^"]*)"|([^ \t]+)')
+_ENCLOSED = re.compile(r'"[^"]*"|\([^()]*\)')
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -32,15 +33,18 @@ def split(line: str, delimiter: str) -> list[str]:
 def detect(where: str, sample: Sequence[Line], fits: Fits, decimal_comma: bool) -> str:
     """The delimiter of the sampled lines.
 
-    A tab, a semicolon or a bar is taken at its word. A comma or a space may also be part of a number.
+    A mark between quotes or brackets, or inside one field of a log, is none. Any other tab, semicolon or bar is taken
+    at its word. A comma or a space may also be part of a number.
     """
     body = [line.text for line in body_of(sample)]
+    if _is_log([line.text for line in sample]):
+        return SPACE
+    unquoted = [_ENCLOSED.sub("x", text) for text in body]
     for delimiter in "\t;|":
-        if sum(len(split(text.strip(" "), delimiter)) > 1 for text in body) > len(body) / 2:
+        if sum(delimiter in text for text in unquoted) > len(body) / 2:
             return SPACE if delimiter == "\t" and _mixes_blanks(body) else delimiter
     word_counts = _widths(body, SPACE)
     without_commas = SPACE if len(word_counts) == 1 and min(word_counts) > 1 else NONE
-    unquoted = [re.sub(r'"[^"]*"', "x", text) for text in body]
     with_commas = [word for text in unquoted if "," in text for word in split(text, without_commas) if "," in word]
     if not all(is_number(word) and re.search(r"\d,\d", word) for word in with_commas):
         return ","
@@ -49,6 +53,16 @@ def detect(where: str, sample: Sequence[Line], fits: Fits, decimal_comma: bool) 
     if not with_commas and without_commas == SPACE and all(is_number(text.strip()) for text in body):
         return _one_of_two(where, sample, fits, SPACE, NONE)
     return without_commas
+
+
+def _is_log(texts: Sequence[str]) -> bool:
+    """Whether spaces give every line the same fields, and any other mark only comes and goes inside one of them."""
+    if len(_widths(texts, SPACE)) > 1 or any("\t" in text for text in texts):
+        return False
+    fields = list(zip(*(split(text, SPACE) for text in texts)))
+    marked = [at for at, field in enumerate(fields) if re.search(r"[;|,]", "".join(field))]
+    counts = {len(re.findall(r"[;|,]", text)) for text in texts}
+    return len(counts) > 1 and bool(marked) and 0 not in marked and len(fields) > 2 * len(marked) + 1
 
 
 def _mixes_blanks(texts: Sequence[str]) -> bool:

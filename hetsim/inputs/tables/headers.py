@@ -9,6 +9,7 @@ from hetsim.inputs.files import sheets
 from hetsim.inputs.tables import delimiters
 from hetsim.inputs.tables.layout import Column, Row, body_of
 from hetsim.inputs.tables.numerals import is_number
+from hetsim.inputs.tables.quantities import is_quantity
 from hetsim.inputs.tables.roles import folded, role_of
 from hetsim.inputs.tables.table import Table
 from hetsim.support.errors import InputError, unknown
@@ -36,6 +37,8 @@ def find_column(table: Table, key: str, which: Column) -> int:
     if isinstance(which, bool) or not isinstance(which, int | str):
         raise InputError(f"{key} = {which!r}: give a column's name, or its number from 1.")
     if isinstance(which, int):
+        if -table.width <= which < 0 and not table.ragged:
+            return table.width + which
         if which < 1 or (which > table.width and not table.ragged):
             raise InputError(f"{key} = {which}, but {table.path} has columns 1 to {table.width}.")
         return which - 1
@@ -43,7 +46,8 @@ def find_column(table: Table, key: str, which: Column) -> int:
     place = table.place(table.head[max(position, 0)].line)
     if table.delimiter == delimiters.SPACE and len(names) != table.width:
         raise InputError(
-            f"{place}: {len(names)} names stand over {table.width} columns. Give {key} as a number, from 1."
+            f"{place}: {len(names)} names stand over {table.width} columns. Give {key} as a number, from 1, or set "
+            "delimiter."
         )
     found = [column for column, name in enumerate(names) if folded(name) == folded(which)]
     if len(found) > 1:
@@ -72,10 +76,11 @@ def _header_with(table: Table, key: str, name: str) -> _Candidate:
     return max(matches, key=rank)
 
 
-def find_start(table: Table, columns: Sequence[int], is_value: Callable[[str], object] = is_number) -> None:
+def find_start(table: Table, columns: Sequence[int], is_value: Callable[[str], object] | None = None) -> None:
     """Pass over the title and the header, unless a name has done so. Data start where all `columns` hold values."""
     if table.names:
         return
+    is_value = is_value or (is_number if set(columns) <= set(table.numeric) else is_quantity)
     top = _below_titles(table)
     cells = table.head[top].cells
     if table.layout.header is False:

@@ -1,16 +1,23 @@
 """The keys that settle how a table is read, and the rows from which the rest is judged."""
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
+from hetsim.core.spec.names import canonical
+from hetsim.inputs.tables.numerals import MISSING
 from hetsim.support.keys import parse
 
 SAMPLE_ROWS = 400
 """The rows from which a layout is judged. Their second half must lie well below any title."""
 SAMPLE_SIZE = 1_000_000
 """A sample of very long rows ends at this many characters or cells, since it is split in several ways."""
+BLOCK_ROWS = 4_000
+"""Rows that are converted at once. That many spread the cost of a call, and take under a megabyte a column."""
+ENOUGH = 10
+"""The lines or distinct values from which a pattern among them, such as that none repeats, is no longer chance."""
 
 Column = str | int
 """A column as the user gives it: its name, or its number from 1."""
@@ -32,19 +39,44 @@ class Layout(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
-    delimiter: Literal[",", ";", "\t", "|", "space", "none"] | None = None
+    delimiter: Literal[",", ";", "\t", "|", "space", "aligned", "none"] | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
     comments: bool | None = None
+    select: dict[str | int, Any] | None = None
     skip_blank: bool = False
+    missing: Any = None
     encoding: str | None = None
     sheet: str | None = None
     skip: NonNegativeInt = 0
     skip_last: NonNegativeInt = 0
 
+    def absence_test(self) -> Callable[[str], bool]:
+        """A test of whether a cell is one that `skip_blank` or `missing` leaves out."""
+        is_marker = one_of([] if self.missing is None else self.missing)
+        return lambda cell: bool(self.skip_blank and MISSING.fullmatch(cell)) or is_marker(cell)
+
 
 def layout_of(keys: dict[str, Any]) -> Layout:
-    return parse(Layout, keys, "")
+    select = keys.get("select")
+    return parse(Layout, keys | {"select": dict(select)} if isinstance(select, Mapping) else keys, "")
+
+
+def holds(column: Column | None) -> Callable[[int], bool]:
+    """A test of whether a number of columns is enough to have this one."""
+    return lambda width: not isinstance(column, int) or width >= column
+
+
+def one_of(wanted: Any) -> Callable[[str], bool]:
+    """A test of whether a cell is the wanted value, or is in a list of them."""
+    spellings = set(map(spelling, wanted if isinstance(wanted, list | tuple | set) else [wanted]))
+    return lambda cell: cell in spellings or spelling(cell) in spellings
+
+
+def spelling(value: Any) -> str:
+    """The same text for 200 and 200.0, and for true and TRUE."""
+    text = canonical(value)
+    return text.lower() if text.lower() in ("true", "false") else re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 
 
 def cell_at(cells: Sequence[str], column: int) -> str:

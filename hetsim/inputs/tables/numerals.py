@@ -26,6 +26,10 @@ _TO_PYTHON = {
     mark: str.maketrans({mark: ".", "−": "-", "%": None, other: None, **dict.fromkeys(_GROUPING_MARKS)})
     for mark, other in (".,", ",.")
 }
+MISSING = re.compile(r"|#?n/?a|nan|nat|null|none|unknown|[-.:?]+", re.IGNORECASE)
+"""An empty cell, or a mark that stands for one."""
+UNKNOWN = re.compile(r"-(1|9+)([.,]0*)?")
+"""The numbers that formats write for a duration or a count that is not known."""
 
 
 def is_number(text: str) -> bool:
@@ -68,7 +72,9 @@ def values(where: str, lines: Sequence[int], cells: Sequence[str], decimal: str,
         if value is None or not math.isfinite(value) or (value < 0 and not signed):
             problem = f"{text[:80]!r} is not a finite number{' of 0 or more' * (not signed)}"
             hint = f" with {decimal!r} as the decimal mark" if value is None and is_number(text) else ""
-            raise InputError(f"{where}, line {line}: {problem}{hint}. Correct it, or set column, decimal or skip.")
+            marks = UNKNOWN.fullmatch(text) or MISSING.fullmatch(text)
+            keys = f'missing = "{text}" to leave such rows out' if marks else "column, decimal or skip"
+            raise InputError(f"{where}, line {line}: {problem}{hint}. Correct it, or set {keys}.")
         found.append(value)
     return np.array(found)
 

@@ -36,6 +36,13 @@ COUNTS = {
     ),
 }
 """For each key of `read_trace`, the names of columns that say how many requests a line stands for."""
+_COUNTED = f"({_REQUESTS}|case|patient|person|people|event|arrival|sample|observation|job|call|death|failure|unit|obs)"
+TALLY = re.compile(
+    rf"({_HOW_MANY}|new|daily)?{_COUNTED}s|{_HOW_MANY}{_COUNTED}?|({_COUNTED}s?)?(count|cnt)s?|people|freq(uency)?"
+)
+"""The names of columns that say how many events or durations a line stands for."""
+RATE = re.compile(r"rate|per|/|[rq]ps|load|value|^r0?t?$")
+"""Found in the names of columns whose values are a series, at whatever times they were taken."""
 ADDRESS = re.compile(
     r"(start|starting|first)?(block|blk|sector|lba|lbn|offset|addr|address)(no|nr|num|number|addr|address|id)?"
 )

@@ -1,0 +1,1 @@
+"""Measured durations: samples, counts, censored times, histograms and percentiles."""

@@ -1,0 +1,266 @@
+"""Durations from a file, in whichever form they were measured, as intervals with weights."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetsim.core.spec.durations import Durations
+from hetsim.inputs.durations import cells, companions, exposition
+from hetsim.inputs.durations.companions import Companions, Flag, Given, Keys
+from hetsim.inputs.files import npy, text
+from hetsim.inputs.summaries import if_any, summary
+from hetsim.inputs.tables import headers, numerals, selection, table
+from hetsim.inputs.tables.layout import Column, Layout, Row, holds, layout_of
+from hetsim.inputs.tables.table import Table
+from hetsim.inputs.tables.time_names import seconds_in, unit_of
+from hetsim.support.arrays import Array
+from hetsim.support.errors import HetsimWarning, InputError, located, unknown
+from hetsim.support.limits import MAX_OBJECTS
+
+UNITS = ("nanosecond", "microsecond", "millisecond", "second", "minute", "hour", "day", "week", "month", "year")
+
+
+class _Reading(NamedTuple):
+    """Durations as a file writes them, the seconds in their unit if it says, and phrases for the summary."""
+
+    data: Durations
+    seconds: float | None = None
+    about: Sequence[str] = ()
+    passed_over: Sequence[str] = ()
+
+
+def read_durations(
+    path: str | PathLike[str],
+    column: Column | Sequence[Column] | None = None,
+    unit: str | None = None,
+    weights: Given = None,
+    censored: Flag = None,
+    event: Flag = None,
+    select: Mapping[Any, Any] | None = None,
+    *,
+    percentiles: Given = None,
+    bins: str | None = None,
+    written_in: str | None = None,
+    **layout: Any,
+) -> Durations:
+    """Read measured durations: samples, counts, lifetimes that have not all ended, a histogram or percentiles.
+
+    A column of counts, percentiles or flags is followed if it leaves no doubt, and asked about otherwise. The tables
+    of HdrHistogram and the buckets of Prometheus are known by their content.
+
+    Args:
+        path: The file. It may be compressed.
+        column: That of the durations, by name or by number from 1. Or a list of two, for the ends of intervals or
+            bins. Or the name of a Prometheus metric.
+        unit: The model's unit of time, such as "second" or "day", to which the durations are converted. By default
+            they keep the file's unit, or become seconds if it has several.
+        weights: The column that says how often each duration came. False if none does.
+        censored: The column that is true where a duration has not ended, or the cells that say so, as in
+            {"State": ["RUNNING", "TIMEOUT"]}. False if all have ended.
+        event: The same for the durations that have ended.
+        select: Keep only the rows that have these cells, such as {"metric_name": "http_req_duration"}.
+        percentiles: The column of the share that end by each duration. False if there is none.
+        bins: For a histogram with one number for each bin: whether that is its "upper" edge, its "lower" edge or its
+            "middle". "cumulative" is an upper edge whose count includes all shorter durations.
+        written_in: The unit of the file's plain numbers, if the column's name does not say it.
+        layout: The keys of docs/files.md that settle how a table is read. Unless `missing` names another marker, a
+            duration of -1, -9 or -99 is unknown, and is left out.
+
+    Returns:
+        The measurements, for `PhaseType.fit`. Their `summary` says what was read.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in two ways. The message names the key that settles it.
+    """
+    path, settings = Path(path), layout_of(layout | {"select": select})
+    unit, written_in = _unit_called("unit", unit), _unit_called("written_in", written_in)
+    if bins not in (None, *companions.BINS):
+        raise unknown("bins", bins, companions.BINS)
+    keys = Keys(weights, censored, event, percentiles, bins)
+    kind = table.format_of(path, settings, ("npy", "npz"), "durations")
+    if kind in ("npy", "npz"):
+        reading = _from_array(path, column, keys)
+    elif kind == "text" and exposition.is_exposition(path):
+        reading = _from_exposition(path, column, settings)
+    else:
+        given: list[Any] = list(column) if isinstance(column, list | tuple) else [column] * (column is not None)
+        source = selection.selected(
+            Table.in_file(path, settings, kind, given, holds(max(given, key=str, default=None)))
+        )
+        reading = _from_table(source, given, keys, written_in)
+    return _in_unit(path, reading, unit, written_in)
+
+
+def _unit_called(key: str, name: Any) -> str | None:
+    """The full name of a unit of time, which may be given as briefly as "ms"."""
+    if name is None:
+        return None
+    if found := next((unit for unit in UNITS if seconds_in(unit) == seconds_in(str(name))), None):
+        return found
+    raise unknown(key, name, UNITS)
+
+
+def _in_unit(path: Path, reading: _Reading, unit: str | None, written_in: str | None) -> Durations:
+    data, seconds = reading.data, reading.seconds or seconds_in(written_in or "")
+    if unit and seconds:
+        factor = seconds / (seconds_in(unit) or 1)
+        mean = data.known_mean and data.known_mean * factor
+        data = replace(data, low=data.low * factor, high=data.high * factor, known_mean=mean)
+    elif unit:
+        warnings.warn(
+            f"{path} does not say the unit of its durations, so they were taken to be {unit}s already. Set written_in "
+            f'to the unit that they have, such as "millisecond" or "{unit}".',
+            HetsimWarning,
+            stacklevel=3,
+        )
+    unit = unit or next((name for name in UNITS if seconds_in(name) == seconds), None)
+    about = [" ".join([data.source, *reading.about[:1]]), *reading.about[1:], *[f"in {unit}s"] * bool(unit)]
+    return replace(data, summary=summary(path, about, reading.passed_over))
+
+
+def _from_array(path: Path, column: Any, keys: Keys) -> _Reading:
+    def array(which: Any) -> Array:
+        return np.concatenate([np.empty(0), *npy.column(path, which, MAX_OBJECTS)])
+
+    if keys.percentiles or keys.bins:
+        raise InputError(f"percentiles and bins describe a table, and {path} is an array. Save it as CSV.")
+    flags = 1 - array(keys.event) if keys.event else array(keys.censored) if keys.censored else None
+    samples, weights = array(column), array(keys.weights) if keys.weights else None
+    with located(str(path)):
+        return _Reading(Durations.of_samples(samples, weights, flags))
+
+
+def _from_exposition(path: Path, column: Any, layout: Layout) -> _Reading:
+    metric = exposition.read(path, column, layout)
+    source = f"a histogram of {metric.total:,.0f} durations" if metric.total > 1 else f"{len(metric.times)} quantiles"
+    finite = np.isfinite(metric.times)
+    data = Durations.of_cumulative(metric.times[finite], metric.ended[finite], metric.total, source)
+    about = [f"from `{metric.name}`", *[f"summed over {metric.series} series"] * (metric.series > 1)]
+    return _Reading(replace(data, known_mean=metric.mean), unit_of(metric.name.rpartition("_")[2], True), about)
+
+
+def _from_table(source: Table, given: list[Column], keys: Keys, written_in: str | None) -> _Reading:
+    if not given and source.is_one_row:
+        return _Reading(Durations.of_samples(source.across()))
+    if len(given) > 2:
+        raise InputError(f"column = {given}: give that of the durations, or those of the two ends of intervals.")
+    columns = [headers.find_column(source, "column", which) for which in given]
+    claimed = [
+        headers.find_column(source, key, which) for key, which in keys._asdict().items() if _names_one(key, which)
+    ]
+    headers.find_start(source, columns[:1] or source.columns_of(cells.is_duration), cells.is_duration)
+    columns = columns or [companions.only_durations(source, claimed)]
+    source.skip_blank(columns[:1])
+    beside = Companions(source, columns, keys)
+    if beside.question:
+        raise InputError(beside.question)
+    source.ragged = beside.percentiles is not None  # at 100%, HdrHistogram leaves its last column empty
+    lines, found, unknowns = _known_rows(source, beside)
+
+    if beside.units is not None:
+        found[beside.column] = list(map(" ".join, zip(found[beside.column], found[beside.units])))
+    low, high = cells.intervals(source, lines, found[beside.column], beside.column, written_in)
+    if beside.upper is not None:
+        uppers = ["inf" if numerals.MISSING.fullmatch(cell) else cell for cell in found[beside.upper]]
+        _, high = cells.intervals(source, lines, uppers, beside.column, written_in)
+    flagging, is_censored = beside.censoring(found)
+    if is_censored is not None:
+        high = np.where(is_censored, np.inf, high)
+    data = _as_meant(beside, lines, found, low, high)
+
+    about = [f"from {' and '.join(source.title(c) for c in (beside.column, beside.upper) if c is not None)}"]
+    meanings = {"counts": beside.weights, "percentiles": beside.percentiles, "censoring": flagging}
+    about += [f"{meaning} from {source.title(column)}" for meaning, column in meanings.items() if column is not None]
+    passed_over = if_any(unknowns, "unknown duration", "skipped")
+    passed_over += source.passed_over([beside.column, flagging, *beside.used])
+    named = None if written_in else unit_of(source.name(beside.column), of_spans=True)
+    if (unit := source.units[beside.column]) and not seconds_in(unit):
+        raise InputError(f"{source.path}: {source.title(beside.column)} is in {unit}, which is no unit of time.")
+    return _Reading(data, seconds_in(unit) or named, about, passed_over)
+
+
+def _names_one(key: str, given: Any) -> bool:
+    return key != "bins" and bool(given) and not isinstance(given, Mapping)
+
+
+def _known_rows(source: Table, beside: Companions) -> tuple[list[int], dict[int, list[str]], int]:
+    """The lines whose duration is known, their cells in each column that matters, and the number of the others."""
+    columns = list(dict.fromkeys([beside.column, *beside.used, *beside.flags]))
+    lines, found = list[int](), {column: list[str]() for column in columns}
+    for block in source.blocks(columns, as_text=columns, may_be_empty=columns):
+        lines += block.lines
+        for column, own in zip(columns, block.columns):
+            found[column] += own
+    source.refuse_total(Row(lines[-1], source.last_cells))
+    source.refuse_blank_lines(np.array(lines))
+    durations = found[beside.column]
+    if numerals.plain_values(durations, ".", signed=False) is not None:
+        return lines, found, 0
+    known = [at for at, cell in enumerate(durations) if not numerals.UNKNOWN.fullmatch(cell)]
+    if blank := next((lines[at] for at in known if numerals.MISSING.fullmatch(durations[at])), None):
+        raise InputError(
+            f"{source.place(blank)}: a value is missing in {source.title(beside.column)}. Set skip_blank = true to "
+            "leave such rows out. If they have not ended, that shortens the fit: give their time so far, as censored."
+        )
+    if not known:
+        raise InputError(f"{source.path}: every duration in {source.title(beside.column)} is marked as unknown.")
+    kept = {column: [own[at] for at in known] for column, own in found.items()}
+    return [lines[at] for at in known], kept, len(lines) - len(known)
+
+
+def _as_meant(beside: Companions, lines: list[int], found: dict[int, list[str]], low: Array, high: Array) -> Durations:
+    """From the values as they stand in the rows to the intervals that they mean."""
+    source = beside.table
+    weights = None if beside.weights is None else source.numbers(lines, found[beside.weights], beside.weights)
+    if weights is None and beside.bins:
+        raise InputError(f"{source.path}: a histogram needs its counts. Set weights to their column.")
+    if beside.percentiles is not None or beside.bins == "cumulative":
+        return _cumulative(beside, np.array(lines), high, weights, found)
+    if beside.bins in ("upper", "lower"):
+        edges, places = np.unique(low, return_inverse=True)
+        edges = np.concatenate([[0], edges, [np.inf]])
+        places += beside.bins == "lower"
+        low, high = edges[places], edges[places + 1]
+    if (wrong := (low > high) | np.isinf(low)).any():
+        raise InputError(f"{source.place(lines[wrong.argmax()])}: this is no duration or interval of them. Correct it.")
+    is_histogram = weights is not None and (low < high).all()
+    if is_histogram and (low[1:] - high[:-1] == 1).all():  # bins of whole days such as 1-3 and 4-6 meet at 3.5
+        low, high = np.maximum(low - 0.5, 0), high + 0.5
+    return Durations.of_intervals(low, high, weights, f"a histogram of {len(low):,} bins" * bool(is_histogram))
+
+
+def _cumulative(
+    beside: Companions, lines: Array, times: Array, counts: Array | None, found: dict[int, list[str]]
+) -> Durations:
+    """From a table of the share or the number of durations that end by each time."""
+    source = beside.table
+    shares = None if beside.percentiles is None else cells.shares(found[beside.percentiles])
+    ended = shares if counts is None else counts
+    if ended is None:
+        raise InputError(f"{source.path}: the percentiles must be such as 0.99, 99, 99% or p99. Correct them.")
+    order = np.lexsort([ended, times])
+    times, ended = times[order], ended[order]
+    if (falls := np.diff(ended) < 0).any():
+        raise InputError(
+            f"{source.place(lines[order][falls.argmax() + 1])}: fewer durations end by this time than by a shorter "
+            "one. If the file holds several series, choose one with select."
+        )
+    total = 1 if counts is None else ended[-1] if shares is None else max(ended[-1], ended[-1] // shares.max())
+    finite = np.isfinite(times)
+    words = f"a histogram of {len(times):,} bins" if shares is None else f"{len(times):,} percentiles"
+    return replace(
+        Durations.of_cumulative(times[finite], ended[finite], total, words), known_mean=_mean_in_footer(source)
+    )
+
+
+def _mean_in_footer(source: Table) -> float | None:
+    """The mean, if a comment gives it as HdrHistogram does: #[Mean = 11.052, StdDeviation = 12.211]."""
+    lines = text.lines(source.path, source.layout.encoding) if source.text and source.text.comment_lines else ()
+    means = [match[1] for line in lines if (match := re.match(r"#\[Mean\s*=\s*(\d+(?:[.,]\d+)?)", line.text))]
+    return float(means[0].replace(",", ".")) or None if means else None
