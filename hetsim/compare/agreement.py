@@ -33,7 +33,7 @@ NEGLIGIBLE_SHARE = 0.01
 interval to the size of the solvers' own rounding."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Check:
     """The verdict on one method and one observable. The figures are those of the entry and time that decide it.
 

@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_right
-from dataclasses import fields
 from typing import Any
 
 import h5py
@@ -12,7 +11,7 @@ from hetsim.campaign.store import codec, reading, trees
 from hetsim.campaign.store.trees import StoredSpecification
 from hetsim.campaign.store.writing import CHUNK_BYTES, Writer, text_array
 from hetsim.compare.comparison import Comparison, Error
-from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.estimate import PARTS, Estimate
 from hetsim.core.results.result import ARRAYS, Result
 from hetsim.support.arrays import Array
 
@@ -89,7 +88,7 @@ def _write_observables(group: Writer, result: Result, described: dict[str, dict[
     """All the estimates go into one table (part, time, quantity), since every dataset costs time and room."""
     time_axes, time_shape = ([], ()) if result.times is None else (["time"], result.times.shape)
     given = {part for about in described.values() for part in about["parts"]}
-    parts = [field.name for field in fields(Estimate) if field.name in given]
+    parts = [part for part in PARTS if part in given]
     quantities = [
         f"{name}[{entry}]" if about["shape"] else name
         for name, about in described.items()

@@ -1,8 +1,10 @@
 """Results and models' specifications as trees of plain values and arrays, which is the form that is stored."""
 
 import dataclasses
+import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -52,8 +54,7 @@ def records_tree(result: Result) -> dict[str, Any]:
 
 def records_from_tree(tree: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a Result that `records_tree` holds. Older formats have the sentences alone, or only warnings."""
-    meanings = {name: _meaning(**meaning) for name, meaning in tree.get("meanings", {}).items()}
-    records = {"notes": _caveats(tree.get("notes", ())), "meanings": meanings}
+    records = {"notes": _caveats(tree.get("notes")), "meanings": _meanings(json.dumps(tree.get("meanings", {})))}
     return {"warnings": tuple(tree["warnings"]), **reservations_from_tree(tree), **records}
 
 
@@ -64,12 +65,19 @@ def reservations_tree(estimate: Estimate) -> dict[str, Any]:
 
 def reservations_from_tree(tree: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of an Estimate that `reservations_tree` holds."""
-    return {"caveat": tree.get("caveat"), "caveats": _caveats(tree.get("caveats", ()))}
+    return {"caveat": tree.get("caveat"), "caveats": _caveats(tree.get("caveats"))}
 
 
-def _meaning(range: Sequence[float | None], **fields: Any) -> Meaning:
-    low, high = range
-    return Meaning(range=(-math.inf if low is None else low, math.inf if high is None else high), **fields)
+@lru_cache
+def _meanings(text: str) -> Mapping[str, Meaning]:
+    """The points of a sweep have the same meanings, and often the same caveats. Caches let them share one copy."""
+    meanings = {}
+    for name, fields in json.loads(text).items():
+        low, high = fields.pop("range")
+        meanings[name] = Meaning(
+            range=(-math.inf if low is None else low, math.inf if high is None else high), **fields
+        )
+    return meanings
 
 
 def _caveats_tree(caveats: Iterable[Caveat]) -> list[dict[str, Any]]:
@@ -85,9 +93,14 @@ def _caveats_tree(caveats: Iterable[Caveat]) -> list[dict[str, Any]]:
     ]
 
 
-def _caveats(trees: Iterable[Mapping[str, Any]]) -> tuple[Caveat, ...]:
+def _caveats(trees: list[Any] | None) -> tuple[Caveat, ...]:
+    return _parsed_caveats(json.dumps(trees)) if trees else ()
+
+
+@lru_cache
+def _parsed_caveats(text: str) -> tuple[Caveat, ...]:
     caveats = []
-    for tree in trees:
+    for tree in json.loads(text):
         remedies = tuple(Remedy(own["advice"], Need(own["needs"]), own["least"]) for own in tree["remedies"])
         changes = np.zeros(tree["where"]["shape"], bool)
         changes.flat[tree["where"]["changes"]] = True

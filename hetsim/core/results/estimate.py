@@ -9,6 +9,8 @@ import numpy as np
 from hetsim.core.results.caveats import Caveat, Kind, placed, sentence
 from hetsim.support.arrays import Array
 
+PARTS = ("value", "low", "high", "standard_error", "observed", "plain", "variance", "marked")
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -46,8 +48,7 @@ class Estimate:
 
     def parts(self) -> dict[str, Any]:
         """The numbers that this method gives, each with the shape of `value`."""
-        numbers = {name: part for name, part in vars(self).items() if name not in ("caveat", "caveats")}
-        return {name: part for name, part in numbers.items() if part is not None}
+        return {name: part for name in PARTS if (part := getattr(self, name)) is not None}
 
     def with_caveats(self, caveats: Iterable[Caveat], times: Array | None = None) -> "Estimate":
         """This estimate with these caveats in place of its own. `times` are those of its first axis, if it has any."""
