@@ -108,7 +108,7 @@ class Run:
             self._run_stage(report)
             stage, progress = self.current.stage, self.current.progress
             began = work_clock()
-            findings = Findings.of(self.plan, stage, progress.tally)
+            findings = Findings(self.plan, stage, progress.tally)
             took = work_clock() - began
             self.seconds += took
             self.elapsed += took

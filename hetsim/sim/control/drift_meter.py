@@ -9,7 +9,6 @@ from hetsim.core.results.intervals import ROUNDING
 from hetsim.sim.snapshots import kernels
 from hetsim.sim.snapshots.reducers import SnapshotReducer
 from hetsim.support.arrays import Array
-from hetsim.support.jit import kernel
 
 NO_LAYER = -1
 
@@ -53,7 +52,7 @@ class DriftMeter:
         if not self.varying:
             return
         terms, states = self.terms, self.terms.system.states
-        fields = kernels.combine(self.table, self.reducer.occupancies(block, self.weights, states))
+        fields = kernels.combine(self.table, self.reducer.occupancies(block, self.weights, states)).T
         rates = terms.rates.at_each(terms.variables(fields, times))
         amounts = np.zeros((self.layers, len(block), states))
         shared = [channel for channel in self.varying if channel not in terms.partners]
@@ -61,8 +60,9 @@ class DriftMeter:
         for channel, partner in terms.partners.items():
             source = terms.sources[channel]
             partners = partner.matrix @ (block == partner.source).T.astype(float)
-            by_object = (partners * (block == source).T * rates[channel]).T
-            _add_wrapping(np.ascontiguousarray(by_object), first, source, rate_sums[self.layer[channel]])
+            by_object = np.ascontiguousarray((partners * (block == source).T * rates[channel]).T[:, None])
+            of_source = rate_sums[self.layer[channel], :, source : source + 1]
+            kernels.accumulate_counts(by_object, np.ones((len(block), 1)), first, of_source)
         for amount, totals in zip(amounts, rate_sums):
             self.reducer.accumulate(block, amount, first, totals)
 
@@ -90,12 +90,3 @@ class DriftMeter:
         flows[:, varies] = rate_sums[self.layer[varies], :, terms.sources[varies]].swapaxes(0, 1)
         flows *= self.weights_by_channel
         return flows
-
-
-@kernel
-def _add_wrapping(amounts: Array, first: int, state: int, totals: Array) -> None:
-    """Add amounts[snapshot, column] to totals[time, state, column]. The times start at `first`, and wrap round."""
-    for snapshot in range(len(amounts)):
-        into = totals[(first + snapshot) % len(totals), state]
-        for column in range(len(into)):
-            into[column] += amounts[snapshot, column]

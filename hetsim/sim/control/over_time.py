@@ -15,15 +15,17 @@ object, or the mean over a class. A "row" is one of the smaller system on which 
 columns are merged. An *edge* is a time at which one stratum ends and the next begins. `strata.py` chooses the edges.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
 
+from hetsim.core.compiled.system import System
 from hetsim.sim.control.products import Products
-from hetsim.support.arrays import Array
+from hetsim.support.arrays import Array, widened
 from hetsim.support.jit import inline, kernel
 
 ORDER = 4
@@ -118,6 +120,26 @@ class PathControl:
         shift = np.zeros_like(plain)
         shift[:, : self.states] = (estimates[self.outputs].reshape(means.shape) - means) * self.followed
         return shift
+
+
+def first_order_changes(system: System, mean_field: Callable[[], Array], shift: Array, time: Any) -> dict[str, Array]:
+    """How far each observable moves when the probabilities (..., row, state) move by `shift`.
+
+    A nonlinear observable moves by its gradient on the mean field, since one that followed the run would add bias.
+    A count is no function of the state, so it keeps its plain estimate.
+    """
+    moved, changes = system.occupancy(shift), {}
+    for name, observable in system.observables.items():
+        if observable.cumulative:
+            changes[name] = np.zeros(1)
+        elif observable.linear:
+            changes[name] = observable.sums(moved)
+        else:
+            x = widened(mean_field(), system.states)
+            variables = system.variables(observable, x, system.occupancy(x))
+            change = system.variable_changes(observable, np.broadcast_to(x, shift.shape), shift, moved)
+            changes[name] = observable.change(variables, change, time)
+    return changes
 
 
 def folded(values: Array, states: int) -> Array:

@@ -52,16 +52,24 @@ class _Path(NamedTuple):
 
 
 class PlainRun(NamedTuple):
-    """The run that is to be corrected: its output times and replicas, whether those `may_grow`, and the work of one."""
+    """The run that is to be corrected, and what a control variate may take.
+
+    Attributes:
+        may_grow: Whether there may be more replicas than `replicas`, to reach a precision.
+        replica_work: The work of one replica.
+        memory, worth: The bytes that the control variate may take, and the work that it may add.
+    """
 
     times: Array
     replicas: int
     may_grow: bool
     replica_work: float
+    memory: float
+    worth: float
 
 
-def path_control(reducer: SnapshotReducer, run: PlainRun, memory: float, worth: float) -> PathControl:
-    """The control variate for a run over time, if it fits in this `memory` and adds no more work than it is `worth`.
+def path_control(reducer: SnapshotReducer, run: PlainRun) -> PathControl:
+    """The control variate for a run over time.
 
     Raises:
         NoControlError: It cannot help, or cannot be afforded.
@@ -79,7 +87,7 @@ def path_control(reducer: SnapshotReducer, run: PlainRun, memory: float, worth: 
         if len(breaks) >= MOST_STRATA:
             breaks = breaks[-1:]
         looks = np.union1d(np.linspace(0, end, 21), breaks[:: len(breaks) // 50 + 1])
-        _batch_size(reducer, terms, max(len(times), LEAST_STRATA), run, memory, worth)
+        _batch_size(reducer, terms, max(len(times), LEAST_STRATA), run, None)
         _slow_rows(system, _row_rates(Drift(terms, system.start())), end / MOST_STRATA)
         coarse = _path(terms, looks)
         if system.boundary_probability(coarse) < 1e-7 or len(model.truncation_levels) == 1:
@@ -91,7 +99,7 @@ def path_control(reducer: SnapshotReducer, run: PlainRun, memory: float, worth: 
     most_strata = min(max(2_000_000 // (reducer.columns * states), 240), MOST_STRATA)
     edges = _edges(np.union1d(times, breaks), fastest, most_strata)
     slow = _slow_rows(system, rates, np.diff(edges).max())
-    batch = _batch_size(reducer, terms, len(edges), run, memory, worth, products)
+    batch = _batch_size(reducer, terms, len(edges), run, products)
 
     middles, outputs = (edges[:-1] + edges[1:]) / 2, np.searchsorted(edges, times)
     at_both = _path(terms, np.insert(edges, np.arange(1, len(edges)), middles))
@@ -157,20 +165,12 @@ def _edges(times: Array, fastest_rate: float, most_strata: int) -> Array:
     return np.concatenate([[0], *inner])
 
 
-def _batch_size(
-    reducer: SnapshotReducer,
-    terms: Terms,
-    strata: int,
-    run: PlainRun,
-    memory: float,
-    worth: float,
-    products: Products | None = None,
-) -> int:
+def _batch_size(reducer: SnapshotReducer, terms: Terms, strata: int, run: PlainRun, products: Products | None) -> int:
     """Enough replicas to outweigh the solve that they share. Raises NoControlError if that cannot be afforded."""
     rows, states, links = terms.system.rows, terms.system.states, _links(terms)
     coupled = links if products is None else products.size**2 / 4
     entries = states * (15 * reducer.columns + rows * (states + 2 * len(terms.fields))) + 4 * coupled
-    if 8.0 * strata * entries > min(memory, MAX_BYTES):
+    if 8.0 * strata * entries > min(run.memory, MAX_BYTES):
         raise NoControlError("it would take too much memory")
     to_a_replica, to_a_batch = work_added(reducer, terms, strata)
     # The largest batches are for runs that still have forty of them. A small run gets ten batches, if it can.
@@ -181,7 +181,7 @@ def _batch_size(
         raise NoControlError("there are too few replicas")
     batch = next((size for size in sizes if size * run.replica_work > 3 * to_a_batch), sizes[-1])
     setting_up = strata * (CALL * (20 + 2 * len(terms.partners)) + LOOKUP * (links + 2 * rows * states))
-    if setting_up + run.replicas * (to_a_replica + to_a_batch / batch) > worth:
+    if setting_up + run.replicas * (to_a_replica + to_a_batch / batch) > run.worth:
         raise NoControlError("it would cost more than it is likely to save")
     return batch
 

@@ -20,6 +20,8 @@ LEAST_TRUNCATION = 8
 """Queues are laid out for at least this many lengths, so that a light load never needs a second layout."""
 LOG_CAPACITY = 1 << 17
 """Entries in a jump log. Filling them takes about a millisecond, which hides the cost of draining them in Python."""
+WORK_A_CALL = 2_000_000
+"""About ten milliseconds, after which a kernel returns, so that Python may look for a request to stop."""
 UNROLL = 8
 """Steps in one pass of a hand-unrolled loop. Eight 32-bit numbers also fill one AVX2 register."""
 PREFETCH_ABOVE = 60_000
@@ -72,9 +74,11 @@ class Engine:
     Attributes:
         method: The name that `info["method"]` shows.
         algorithm: What `info["algorithm"]` shows, for a method that has more than one.
+        objects: The number of objects.
     """
 
     method: str
+    objects: int
     algorithm: str | None = None
 
     def start(self, snapshot: Array, generator: Array, now: float = 0.0) -> EngineState:
@@ -118,7 +122,7 @@ class Engine:
 
     def blank_snapshot(self, state: EngineState) -> Array:
         """An uninitialised array with the shape and the type of the replica's next snapshot."""
-        raise NotImplementedError
+        return np.empty(self.objects, STATE)
 
     def run_short_replicas(self, snapshot: Array, key: Array, first: int, times: Array, out: Array) -> int:
         """Run many whole replicas in one call. They take the same paths as under `advance`, with less overhead.

@@ -9,13 +9,11 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from hetsim.core.compiled.bytecode import require_rates
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.offers import Kernel
-from hetsim.sim.engines.base import STATE, Engine, Log, boundary_state, states_needed
+from hetsim.sim.engines.base import Engine, Log, boundary_state, states_needed
 from hetsim.sim.engines.families import Family, families_of
 from hetsim.sim.engines.sum_trees import Halts, TreeEngine, TreeState
 from hetsim.sim.engines.thinning import Thinning, ThinningHalts
@@ -29,13 +27,9 @@ FIRST_METHOD = {"thinning": THINNING, "sum trees": TREES, BOTH: THINNING}
 PROPOSALS_A_JUMP, PROPOSALS_A_RULE, PROPOSALS_A_NEIGHBOUR = 32, 1 / 4, 4
 """What a jump on the sum trees costs, in thinning's proposals: a fixed part, a part for each rule whose rate is summed,
 and a part for each neighbour that a matrix rule must tell."""
-UPDATED_RULES = 16
-"""Of R rules between pairs of states, a jump brings up to date about this many times sqrt(R)."""
-LEAST_WINDOW, WINDOW_AN_OBJECT = 4_096, 4
+LEAST_WINDOW = 4_096
 """Thinning judges its yield over a window of proposals. A change of method costs O(n) and a call from Python, so the
-window is several times longer than either."""
-LEAST_STAY = 1 / 8
-"""The sum trees keep a replica for at least this share of max(n, LEAST_WINDOW) jumps, which repays building them."""
+window is several times longer than either. The sum trees keep a replica for an eighth as many jumps at least."""
 HYSTERESIS = 2
 """The sum trees hand back at this many times the break-even rate, so that a replica near that rate does not flap."""
 
@@ -59,8 +53,8 @@ class GeneralEngine(Engine):
 
     def __init__(self, model: Model, method: str, timed: bool) -> None:
         self.model, self.size = model, states_needed(model, int(model.system().initial.max()))
-        self._families: dict[int, list[Family] | None] = {}
-        self._proposal_rates: dict[int, float] = {}
+        self.objects, self.window = model.n, max(4 * model.n, LEAST_WINDOW)
+        self._families: dict[int, tuple[list[Family], float]] = {}
         self._engines: dict[tuple[int, int], UniformizedEngine | TreeEngine] = {}
         self.method = method if self.proposal_rate(self.size) else "sum trees"
         self.timed = timed or self.method != "thinning"
@@ -99,18 +93,16 @@ class GeneralEngine(Engine):
     def now(self, state: GeneralState) -> float:
         return self._engine(state.method, state.size).now(state.inner)
 
-    def blank_snapshot(self, state: GeneralState) -> Array:
-        return np.empty(self.model.n, STATE)
-
     def run_short_replicas(self, snapshot: Array, key: Array, first: int, times: Array, out: Array) -> int:
         return self._engine(FIRST_METHOD[self.method], self.size).run_short_replicas(snapshot, key, first, times, out)
 
     def proposal_rate(self, size: int) -> float:
         """The total rate of thinning's proposals on `size` states, or 0 if thinning does not apply."""
         if size not in self._families:
-            self._families[size] = families = families_of(self._system(size).expanded())
-            self._proposal_rates[size] = float(sum(family.rates.max() for family in families or ()))
-        return self._proposal_rates[size]
+            families = families_of(self._system(size).expanded()) or []
+            self._families[size] = families, float(sum(family.rates.max() for family in families))
+        _, rate = self._families[size]
+        return rate
 
     def _start(self, method: int, states: Array, generator: Array, now: float) -> GeneralState:
         size = max(states_needed(self.model, int(states.max())), self.size)
@@ -128,11 +120,10 @@ class GeneralEngine(Engine):
 
     def _thinning(self, size: int) -> UniformizedEngine:
         """Thinning that halts when so few proposals fire that the sum trees would be faster."""
-        rate, system = self.proposal_rate(size), self._system(size).expanded()
-        window = max(WINDOW_AN_OBJECT * self.model.n, LEAST_WINDOW)
-        least_fired = math.ceil(window / self._proposals_a_jump(size)) if self._may_switch(size) else 0
-        halts = ThinningHalts(boundary_state(self.model, size), window, least_fired)
-        kernel = Kernel("thinning", rate, partial(Thinning.of, system, self._families[size] or [], halts))
+        (families, rate), system = self._families[size], self._system(size).expanded()
+        least_fired = math.ceil(self.window / self._proposals_a_jump(size)) if self._may_switch(size) else 0
+        halts = ThinningHalts(boundary_state(self.model, size), self.window, least_fired)
+        kernel = Kernel("thinning", rate, partial(Thinning.of, system, families, halts))
         return UniformizedEngine(kernel, self.model.n, self.timed, restarts=False)
 
     def _trees(self, size: int) -> TreeEngine:
@@ -140,8 +131,7 @@ class GeneralEngine(Engine):
         busy_rate = math.inf
         if self._may_switch(size):
             busy_rate = HYSTERESIS * self.proposal_rate(size) / self._proposals_a_jump(size)
-        least_jumps = int(max(self.model.n, LEAST_WINDOW) * LEAST_STAY)
-        halts = Halts(boundary_state(self.model, size), busy_rate, least_jumps)
+        halts = Halts(boundary_state(self.model, size), busy_rate, self.window // 8)
         return TreeEngine(self._system(size).expanded(), halts)
 
     def _may_switch(self, size: int) -> bool:
@@ -151,5 +141,5 @@ class GeneralEngine(Engine):
         """The break-even point: how many of thinning's proposals take as long as one jump on the sum trees."""
         jumps = self._system(size).jumps
         links = sum(jump.matrix.nnz for jump in jumps if jump.matrix is not None)
-        updated = min(len(jumps), UPDATED_RULES * math.sqrt(len(jumps)))
+        updated = min(len(jumps), 16 * math.sqrt(len(jumps)))  # four states, each read by 4 sqrt(R) of R rules on pairs
         return PROPOSALS_A_JUMP + PROPOSALS_A_RULE * updated + PROPOSALS_A_NEIGHBOUR * links / self.model.n

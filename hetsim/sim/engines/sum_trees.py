@@ -22,15 +22,13 @@ from hetsim.core.compiled import bytecode
 from hetsim.core.compiled.bytecode import BASES, FAULT, HIGH, HORIZON, LEAST, LOW, MOST, POINT, STATUS, Bytecode
 from hetsim.core.compiled.system import System
 from hetsim.sim.engines import random, rule_rates, trees
-from hetsim.sim.engines.base import STATE, Engine, Log, copied, log_jump
+from hetsim.sim.engines.base import STATE, WORK_A_CALL, Engine, Log, copied, log_jump
 from hetsim.sim.engines.counters import add_jumps, copy_counts
 from hetsim.sim.engines.pools import COUNT, MATRIX, SOURCE, TARGET, TREE, TUPLES, Pools, lay_out
 from hetsim.sim.engines.rule_rates import RuleRates
 from hetsim.support.arrays import Array, aligned_zeros
 from hetsim.support.jit import inline, kernel
 
-WORK_PER_CALL = 3_000_000
-"""About ten milliseconds, in the units of `TreeEngine._work_a_jump`. Then Python may look for a request to stop."""
 WORDS_AT_ONCE = 4 * random.COPIES
 NOW, NEXT_JUMP, JUMPS, HALTED = range(4)
 """The entries of `TreeState.clock`. NEXT_JUMP is NaN until drawn, and then waits there while snapshots are taken."""
@@ -95,7 +93,7 @@ class TreeEngine(Engine):
     def __init__(self, system: System, halts: Halts) -> None:
         self.layout, self.size, self.halts = lay_out(system), system.states, halts
         self.code, self.rules = Bytecode.of_factors(system), RuleRates.of(self.layout)
-        self._jumps_a_call = WORK_PER_CALL // self._work_a_jump(system.rows) + 1
+        self._jumps_a_call = WORK_A_CALL // self._work_a_jump(system.rows) + 1
 
     def start(self, snapshot: Array, generator: Array, now: float = 0.0) -> TreeState:
         pools = self.layout.pools
@@ -130,7 +128,7 @@ class TreeEngine(Engine):
         return state.states if state.clock[HALTED] else None
 
     def _work_a_jump(self, objects: int) -> int:
-        """The rough cost of a jump, in units of a few nanoseconds."""
+        """The rough work of a jump."""
         readers, pools = np.diff(self.rules.first_reader), np.diff(self.layout.first_touched)
         groups, neighbours = len(self.rules.first_node), len(self.layout.neighbours) // objects
         return 30 + 2 * int(readers.max(initial=0)) + int(pools.max()) + groups + 4 * neighbours

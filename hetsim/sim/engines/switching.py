@@ -30,7 +30,7 @@ class SwitchingEngine(Engine):
         engines = {key: UniformizedEngine(kernel, objects, timed=True) for key, kernel in distinct.items()}
         self.engines = [engines[id(kernel.tables)] for kernel in kernels]
         self.ends = np.array([*(time for time, _ in first.later), np.inf])
-        self.method, self.ordered = first.name, first.ordered
+        self.method, self.ordered, self.objects = first.name, first.ordered, objects
 
     def start(self, snapshot: Array, generator: Array, now: float = 0.0) -> SwitchingState:
         return SwitchingState(0, self.engines[0].start(snapshot, generator, now))
@@ -55,6 +55,3 @@ class SwitchingEngine(Engine):
 
     def now(self, state: SwitchingState) -> float:
         return self.engines[state.regime].now(state.inner)
-
-    def blank_snapshot(self, state: SwitchingState) -> Array:
-        return self.engines[state.regime].blank_snapshot(state.inner)

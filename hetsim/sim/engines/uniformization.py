@@ -20,6 +20,7 @@ from hetsim.sim.engines.base import (
     PREFETCH_ABOVE,
     STATE,
     UNROLL,
+    WORK_A_CALL,
     Engine,
     Log,
     copied,
@@ -30,10 +31,6 @@ from hetsim.sim.engines.counters import copy_counts
 from hetsim.support.arrays import Array, aligned_zeros, packed
 from hetsim.support.jit import inline, kernel, kernel_methods
 
-STEPS_PER_CALL = 2_000_000
-"""About ten milliseconds of work, after which Python may look for a request to stop."""
-SHORT_REPLICA_STEPS = STEPS_PER_CALL / 20
-"""Replicas up to this length run many to a call. Beside a longer one, Python's overhead does not count."""
 BEFORE, DONE, HALTED = range(3)
 """The entries of `Block.position`: the steps before this block, those done in it, and whether the tables halted."""
 
@@ -116,7 +113,7 @@ class UniformizedEngine(Engine):
     def advance(
         self, state: UniformizedState, times: Array, out: Array, log: Log | None
     ) -> tuple[UniformizedState, int]:
-        budget = STEPS_PER_CALL // self.tables.draws
+        budget = WORK_A_CALL // self.tables.draws
         if log is not None:  # a step logs at most one move for each row of picks, and a block may be finished
             budget = min(budget, LOG_CAPACITY // self.tables.picks - self.block_length)
         reached = _advance(
@@ -139,16 +136,13 @@ class UniformizedEngine(Engine):
             return float(state.block.when[max(position[DONE] - 1, 0)])
         return float((position[BEFORE] + position[DONE]) / self.rate)
 
-    def blank_snapshot(self, state: UniformizedState) -> Array:
-        return np.empty(self.objects, STATE)
-
     def run_short_replicas(self, snapshot: Array, key: Array, first: int, times: Array, out: Array) -> int:
-        if times[-1] > SHORT_REPLICA_STEPS / self.rate:
+        if times[-1] > WORK_A_CALL / 20 / self.rate:  # beside a longer replica, Python's overhead does not count
             return 0
         block, records = self.start(snapshot, random.new_generator(key, first))
         memory, arrays = packed(leaves(records))
         records, repeats = shaped_like(records, iter(arrays)), _Repeats(key, first, memory, memory.copy())
-        taken = _advance(self.tables, self.rate, self.timed, block, records, times, out, None, STEPS_PER_CALL, repeats)
+        taken = _advance(self.tables, self.rate, self.timed, block, records, times, out, None, WORK_A_CALL, repeats)
         return int(taken // len(times))
 
     @cached_property

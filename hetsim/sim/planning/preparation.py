@@ -76,9 +76,9 @@ def _control(
     try:
         if settings.times is not None:
             a_replica = choice.replica_work(float(scales.step_rate) * settings.end, len(settings.times))
-            plain = PlainRun(settings.times, settings.replicas, settings.has_targets, a_replica)
-            worth = _worth_of_a_path_control(model, plain, forks) if must_pay else math.inf
-            return path_control(choice.reducer, plain, memory / 4, worth)
+            worth = _worth_of_a_path_control(model, settings.replicas * a_replica, forks) if must_pay else math.inf
+            plain = PlainRun(settings.times, settings.replicas, settings.has_targets, a_replica, memory / 4, worth)
+            return path_control(choice.reducer, plain)
         if scales.obstacle is not None or scales.steady is None:
             raise NoControlError(scales.obstacle)
         if scales.rough:
@@ -90,7 +90,7 @@ def _control(
         raise NoControlError("the mean field could not be followed") from None
 
 
-def _worth_of_a_path_control(model: Model, plain: PlainRun, forks: Forks) -> float:
+def _worth_of_a_path_control(model: Model, plain_work: float, forks: Forks) -> float:
     """The work with which plain replicas would gain as much as the control variate is likely to.
 
     Its gain grows with the number of objects that each object feels: all, or its neighbours. For independent objects
@@ -103,4 +103,4 @@ def _worth_of_a_path_control(model: Model, plain: PlainRun, forks: Forks) -> flo
         return 0.0
     neighbours = (jump.matrix.nnz / model.n for jump in system.jumps if jump.matrix is not None)
     gain = GAIN_AN_OBJECT * (1 + max(neighbours, default=model.n))
-    return max(gain * plain.replicas * plain.replica_work, work.done_in(UNNOTICED_SECONDS))
+    return max(gain * plain_work, work.done_in(UNNOTICED_SECONDS))

@@ -2,18 +2,16 @@
 
 import numpy as np
 
-from hetsim.core.compiled.observables import CompiledObservable
 from hetsim.core.compiled.system import System
-from hetsim.sim.control.over_time import PathControl
+from hetsim.sim.control.over_time import PathControl, first_order_changes
 from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.jobs import Job
 from hetsim.sim.replicas.samples import Estimates, Sample
 from hetsim.sim.replicas.transient import TransientRunner
+from hetsim.sim.snapshots.kernels import BLOCK_ENTRIES
 from hetsim.support.arrays import Array, widened
 
-BATCH_ENTRIES = 1 << 23
-"""A block grows to hold a whole batch if that takes at most this many entries: 16 MB of objects' states."""
 STRATA_STREAM = 2
 """The last part of the key of the random stream that places a batch's samples in the strata."""
 
@@ -40,7 +38,7 @@ class ControlledRunner(TransientRunner):
     def block_rows(self, entries: int) -> int:
         """A whole batch, if that is not too large, so that the sums at each time are fetched from memory once."""
         whole_batch = self.control.batch * len(self.snapshot_times)
-        return max(super().block_rows(entries), min(whole_batch, BATCH_ENTRIES // entries))
+        return max(super().block_rows(entries), min(whole_batch, 8 * BLOCK_ENTRIES // entries))
 
     def at_outputs(self, block: Array, first_snapshot: int) -> Array:
         return block[self._is_output(block, first_snapshot)]
@@ -69,10 +67,10 @@ class ControlledRunner(TransientRunner):
         plain = (visits[self.control.is_output] / (sample.replicas * system.counts)).swapaxes(1, 2)
         shift = self._shift(system, visits, rate_sums, sample.replicas).swapaxes(1, 2)
         sample.corrected = Estimates(probabilities=self.pooled.gather(plain + shift)[None])
-        moved = system.occupancy(shift)
+        moved = first_order_changes(system, self._mean_field, shift, self.times)
         for name, observable in system.observables.items():
             mean = widened(sample.plain.observables[name].mean(axis=0), observable.entries)
-            sample.corrected.observables[name] = (mean + self._correction(system, observable, shift, moved))[None]
+            sample.corrected.observables[name] = (mean + moved[name])[None]
         self._draw_positions()
         return sample
 
@@ -93,9 +91,9 @@ class ControlledRunner(TransientRunner):
         start, in_strata, plain = map(self.pooled.row_means, (system.start().T, in_strata, visits[is_output] / objects))
         return self.pooled.spread_over_columns(self.control.correction(self.positions, start, in_strata, drifts, plain))
 
-    def _mean_field(self, system: System) -> Array:
-        """The mean field's probabilities at the output times, (time, state, column)."""
-        return self.pooled.spread_over_columns(self.control.x[self.control.outputs])
+    def _mean_field(self) -> Array:
+        """The mean field's probabilities at the output times, (time, column, state)."""
+        return self.pooled.spread_over_columns(self.control.x[self.control.outputs]).swapaxes(1, 2)
 
     def _is_output(self, block: Array, first_snapshot: int) -> Array:
         return self.control.is_output.take(np.arange(first_snapshot, first_snapshot + len(block)), mode="wrap")
@@ -105,19 +103,6 @@ class ControlledRunner(TransientRunner):
         random = self.plan.generator(self.stage.stream, batch_number, STRATA_STREAM)
         self.positions = random.random(len(self.control.edges) - 1)
         self.snapshot_times = self.control.snapshot_times(self.positions)
-
-    def _correction(self, system: System, observable: CompiledObservable, shift: Array, moved: Array) -> Array:
-        """How far an observable moves when the probabilities move by `shift`, and so the occupancy by `moved`.
-
-        A nonlinear observable moves by its gradient on the mean field. A gradient that followed the run would add bias.
-        """
-        if observable.cumulative:  # a count is no function of the state, so it keeps its plain estimate
-            return np.zeros((len(self.times), 1))
-        if observable.linear:
-            return observable.sums(moved)
-        x = widened(self._mean_field(system).swapaxes(1, 2), system.states)
-        variables = system.variables(observable, x, system.occupancy(x))
-        return observable.change(variables, system.variable_changes(observable, x, shift, moved), self.times)
 
 
 class ProductRunner(ControlledRunner):
@@ -142,8 +127,8 @@ class ProductRunner(ControlledRunner):
         shift = self.control.correction(self.positions, self.control.x[0], in_strata, drifts, plain)
         return _as_probabilities(shift, system)
 
-    def _mean_field(self, system: System) -> Array:
-        return _as_probabilities(self.control.x[self.control.outputs], system)
+    def _mean_field(self) -> Array:
+        return _as_probabilities(self.control.x[self.control.outputs], self.model.system()).swapaxes(1, 2)
 
 
 def _as_probabilities(extended: Array, system: System) -> Array:

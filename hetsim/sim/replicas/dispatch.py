@@ -12,9 +12,9 @@ from hetsim.sim.replicas.checkpoints import from_plain, to_plain
 from hetsim.sim.replicas.controlled import ControlledRunner, ProductRunner
 from hetsim.sim.replicas.jobs import Job, Link, Runner, Slice
 from hetsim.sim.replicas.journal import Journal
-from hetsim.sim.replicas.samples import Estimates, MixingEvidence, Sample
-from hetsim.sim.replicas.steady import RunningTotals, SteadyRunner, SteadySums
-from hetsim.sim.replicas.tally import EstimatorTally, MixingTally, Moments, Tally
+from hetsim.sim.replicas.samples import Estimates, Sample
+from hetsim.sim.replicas.steady import SteadyRunner, SteadySums
+from hetsim.sim.replicas.tally import EstimatorTally, Moments, Tally
 from hetsim.sim.replicas.transient import TransientRunner, TransientSums
 from hetsim.sim.replicas.workers import POLL_SECONDS, Workers
 from hetsim.support.clock import work_clock
@@ -27,8 +27,6 @@ JOB_BYTES = 4e6
 """A job is smaller if its samples would take more memory than this, so that they stay in the processor's cache."""
 JOB_GROWTH = 8
 """A job has at most this many times the replicas of the last, since a few replicas time the rest poorly."""
-WIND_DOWN_SECONDS = 0.3
-"""How long a stopped run waits for its slices. They look for a stop every few milliseconds."""
 
 
 def advance(plan: Plan, stage: Stage, job: Job, seconds: float, link: Link | None = None) -> Slice:
@@ -66,8 +64,8 @@ class StageProgress:
     @classmethod
     def restored(cls, saved: Any) -> "StageProgress":
         """The progress that `saved` describes."""
-        of_jobs = Job, SteadySums, RunningTotals, TransientSums, Sample, Estimates, MixingEvidence
-        return from_plain(saved, (cls, Tally, EstimatorTally, MixingTally, Moments, *of_jobs))
+        of_jobs = Job, SteadySums, TransientSums, Sample, Estimates
+        return from_plain(saved, (cls, Tally, EstimatorTally, Moments, *of_jobs))
 
 
 class Dispatcher:
@@ -114,8 +112,8 @@ class Dispatcher:
         self._collect(wait(self._running, timeout=POLL_SECONDS, return_when=FIRST_COMPLETED).done)
 
     def wind_down(self) -> None:
-        """Take in the slices that a stop has cut short."""
-        self._collect(wait(self._running, timeout=WIND_DOWN_SECONDS).done)
+        """Take in the slices that a stop has cut short. They look for one every few milliseconds."""
+        self._collect(wait(self._running, timeout=3 * POLL_SECONDS).done)
 
     def close(self) -> None:
         """Abandon the jobs that are still open."""

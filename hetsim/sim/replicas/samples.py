@@ -27,6 +27,8 @@ class Estimates:
             for classes only. Single objects are counted in `Sample.state_counts`.
         ratio_sums: For each ratio, its numerator plus its denominator. The variance of that sum gives their covariance.
         half_changes: For each observable, its mean over the second half of a steady-state replica less the first.
+        segment_means, segment_variances: For each observable, the mean of its plain means over the segments of a
+            steady-state replica, and the variance among those.
         response_tail: The share of jobs whose response time exceeds each point of a grid.
         phase_probabilities: The probabilities of the internal states, where the response time needs the phases.
     """
@@ -35,25 +37,10 @@ class Estimates:
     probabilities: Array | None = None
     ratio_sums: dict[str, Array] = field(default_factory=dict)
     half_changes: dict[str, Array] = field(default_factory=dict)
-    response_tail: Array | None = None
-    phase_probabilities: Array | None = None
-
-
-@dataclass
-class MixingEvidence:
-    """What the checks of mixing need to know of some steady-state replicas.
-
-    Attributes:
-        absorbed: The number that had stopped for good before they were measured.
-        basins_visited: For each attractor, whether a replica was seen in its basin.
-        segment_means: For each observable, the mean of its means over the segments, (replica, entry).
-        segment_variances: The variance among those segment means, (replica, entry).
-    """
-
-    absorbed: int
-    basins_visited: Array
     segment_means: dict[str, Array] = field(default_factory=dict)
     segment_variances: dict[str, Array] = field(default_factory=dict)
+    response_tail: Array | None = None
+    phase_probabilities: Array | None = None
 
 
 @dataclass
@@ -67,7 +54,8 @@ class Sample:
         state_counts: Over time, the number of the group's replicas in which an object was in a state,
             (time, object, state).
         probes: Over time, where customers would have gone. A job's last sample holds those of the whole job.
-        mixing: In steady state, the evidence on whether the run has mixed.
+        basins_visited: In steady state, whether a replica was seen in the basin of each attractor.
+        absorbed: The number of steady-state replicas that had stopped for good before they were measured.
         outcomes: For each observable whose outcomes were asked for, those outcomes, (replica, kind, entry).
         paths: For the same observables, the whole paths of the run's first replicas, (replica, time, entry).
         unreached: The first output time that one of the replicas had no computing time to reach.
@@ -78,7 +66,8 @@ class Sample:
     replicas: int = 1
     state_counts: Array | None = None
     probes: Array | None = None
-    mixing: MixingEvidence | None = None
+    basins_visited: Array | None = None
+    absorbed: int = 0
     outcomes: dict[str, Array] = field(default_factory=dict)
     paths: dict[str, Array] = field(default_factory=dict)
     unreached: float = math.inf

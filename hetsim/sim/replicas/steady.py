@@ -4,32 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hetsim.core.compiled.observables import CompiledObservable
-from hetsim.core.compiled.system import ONES, System
+from hetsim.core.compiled.system import ONES
 from hetsim.core.results.intervals import ROUNDING
-from hetsim.sim.control.over_time import PathControl
+from hetsim.sim.control.over_time import PathControl, first_order_changes
 from hetsim.sim.planning.plan import Plan
 from hetsim.sim.planning.stages import Grid, Stage, batch_size, replicas_held
 from hetsim.sim.replicas.jobs import Job, Runner
-from hetsim.sim.replicas.samples import Estimates, MixingEvidence, Sample
+from hetsim.sim.replicas.samples import Estimates, Sample
 from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, widened
 
 STATE_SHARES = "the states' shares"
 """The checks of mixing treat the share of objects in each state as one more observable, by this name."""
-
-
-@dataclass
-class RunningTotals:
-    """Sums over the snapshots up to the end of a segment.
-
-    Attributes:
-        occupancy: The weight in each state, (replica, vector, state).
-        nonlinear: The value of each observable that the occupancy does not give.
-    """
-
-    occupancy: Array
-    nonlinear: dict[str, Array]
 
 
 @dataclass
@@ -41,7 +27,7 @@ class SteadySums:
         rate_sums: What the `DriftMeter` needs beside the visits.
         nonlinear: The value of each observable that the visits do not give, (replica, entry).
         basins_visited: For each attractor, whether a segment has ended in its basin.
-        segment_ends: The totals as they stood at the end of each segment.
+        segment_ends: The sums of the states' shares and of each observable as they stood after each segment.
         first_half: The observables' estimates at half time.
         held: The snapshots that wait for the end of the group's last replica, (snapshot, replica, ...).
     """
@@ -50,7 +36,7 @@ class SteadySums:
     visits: Array
     rate_sums: Array | None = None
     nonlinear: dict[str, Array] = field(default_factory=dict)
-    segment_ends: list[RunningTotals] = field(default_factory=list)
+    segment_ends: list[dict[str, Array]] = field(default_factory=list)
     first_half: Sample | None = None
     held: Array | None = None
 
@@ -139,49 +125,41 @@ class SteadyRunner(Runner):
         if len(sums.basins_visited) > 1:
             for population in self.pooled.occupancies(last, np.ones((1, self.pooled.columns)), states)[0].T:
                 sums.basins_visited[self.plan.starts.nearest(population)] = True
+        sums.segment_ends.append(self._totals())
+        count = len(sums.segment_ends) * grid.segment_length
         if self.stage.lone:
             self.keep_ledger(taken // grid.segment_length)
-            sample = self._sample(grid.segment_length)
-            sample.mixing = MixingEvidence(self._absorbed(last, grid.segment_length), sums.basins_visited)
-        else:
-            sums.segment_ends.append(RunningTotals(self._occupancy(), dict(sums.nonlinear)))
+        elif taken < grid.count:
             if taken == grid.count // 2:
-                sums.first_half = self._sample(taken, with_probabilities=False)
-            if taken < grid.count:
-                return
-            sample = self._whole_replicas(last)
+                sums.first_half = self._sample(count, with_probabilities=False)
+            return
+        sample = self._sample(count)
+        sample.basins_visited, sample.absorbed = sums.basins_visited, self._absorbed(last, count)
+        if sums.first_half is not None:
+            self._add_evidence_of_mixing(sample, sums.first_half)
         self.hand_in(sample)
         self.job.sums = None
 
-    def _whole_replicas(self, last: Array) -> Sample:
-        """The sample of a group that has just ended, with the evidence from its halves and its segments."""
-        sample, first_half = self._sample(self.grid.count), self.sums.first_half
-        assert first_half is not None
-        _add_half_changes(sample.plain, first_half.plain)
-        if sample.corrected is not None and first_half.corrected is not None:
-            _add_half_changes(sample.corrected, first_half.corrected)
-        sample.mixing = MixingEvidence(self._absorbed(last, self.grid.count), self.sums.basins_visited)
-        for name, means in self._segment_means().items():
-            sample.mixing.segment_means[name] = means.mean(axis=0)
-            sample.mixing.segment_variances[name] = means.var(axis=0, ddof=1)
-        return sample
+    def _totals(self) -> dict[str, Array]:
+        sums = self.sums
+        system = self.pooled.system(sums.visits.shape[1])
+        occupancy = system.weights @ sums.visits.swapaxes(1, 2)
+        return {STATE_SHARES: occupancy[:, ONES] / self.model.n} | {
+            name: sums.nonlinear[name] if name in sums.nonlinear else observable.sums(occupancy)
+            for name, observable in system.observables.items()
+        }
 
-    def _segment_means(self) -> dict[str, Array]:
-        """The mean in each segment of the states' shares and of each observable, (segment, replica, entry)."""
-        ends = self.sums.segment_ends
-
-        def means(running_totals: list[Array]) -> Array:
-            aligned = [widened(totals, running_totals[-1].shape[-1]) for totals in running_totals]
-            return np.diff(aligned, axis=0, prepend=0) / self.grid.segment_length
-
-        occupancy = means([end.occupancy for end in ends])
-        found = {STATE_SHARES: occupancy[:, :, ONES] / self.model.n}
-        for name, observable in self.pooled.system(occupancy.shape[-1]).observables.items():
-            if name in self.sums.nonlinear:
-                found[name] = means([end.nonlinear.get(name, np.zeros((len(end.occupancy), 1))) for end in ends])
-            else:
-                found[name] = observable.sums(occupancy)
-        return found
+    def _add_evidence_of_mixing(self, sample: Sample, first_half: Sample) -> None:
+        """The whole is the mean of the halves, so the second half less the first is twice the whole less the first."""
+        for whole, half in ((sample.plain, first_half.plain), (sample.corrected, first_half.corrected)):
+            if whole is not None and half is not None:
+                for name, overall in whole.observables.items():
+                    whole.half_changes[name] = 2 * (overall - widened(half.observables[name], overall.shape[-1]))
+        for name, last in self.sums.segment_ends[-1].items():
+            ends = [np.zeros_like(last), *(widened(end[name], last.shape[-1]) for end in self.sums.segment_ends)]
+            means = np.diff(ends, axis=0) / self.grid.segment_length
+            sample.plain.segment_means[name] = last / self.grid.count
+            sample.plain.segment_variances[name] = means.var(axis=0, ddof=1)
 
     def _absorbed(self, last: Array, count: int) -> int:
         """The number of replicas whose `count` snapshots were all as the `last`, and which no jump can move on."""
@@ -196,32 +174,23 @@ class SteadyRunner(Runner):
             return 0
         return int(np.count_nonzero(unchanged & self.plan.meter(now.shape[1]).is_absorbing(last, now)))
 
-    def _occupancy(self) -> Array:
-        """The weight in each state, summed over the snapshots so far, (replica, vector, state)."""
-        return self.pooled.system(self.sums.visits.shape[1]).weights @ self.sums.visits.swapaxes(1, 2)
-
     def _sample(self, count: int, with_probabilities: bool = True) -> Sample:
         """The estimates from the sums so far, which are over `count` snapshots."""
-        sums, occupancy = self.sums, self._occupancy() / count
+        sums = self.sums
         system = self.pooled.system(sums.visits.shape[1])
-        values = {
-            name: sums.nonlinear[name] / count if name in sums.nonlinear else observable.sums(occupancy)
-            for name, observable in system.observables.items()
-        }
+        values = {name: total / count for name, total in sums.segment_ends[-1].items()}
+        shares = values.pop(STATE_SHARES)
         x = None
         if with_probabilities:
-            reached = max(np.flatnonzero(occupancy[:, ONES].any(axis=0))[-1] + 1, self.least_states)
+            reached = max(np.flatnonzero(shares.any(axis=0))[-1] + 1, self.least_states)
             visits = sums.visits[:, :reached] if len(self.model.truncation_levels) > 1 else sums.visits
             x = np.divide(visits.swapaxes(1, 2), count * system.counts[:, None], order="C")
-        sample = Sample(self._estimates(values, x), replicas=len(occupancy))
+        sample = Sample(self._estimates(values, x), replicas=len(shares))
         if self.control is not None and sums.rate_sums is not None:
             drifts = self.plan.meter(system.states).total(sums.visits, sums.rate_sums) / count
             shift = self.pooled.spread_over_columns(self.control.correction(drifts)).swapaxes(1, 2)
-            moved = system.occupancy(shift)
-            corrected = {
-                name: values[name] + self._correction(system, observable, shift, moved)
-                for name, observable in system.observables.items()
-            }
+            moved = first_order_changes(system, self._fixed_point, shift, 0.0)
+            corrected = {name: value + moved[name] for name, value in values.items()}
             sample.corrected = self._estimates(corrected, None if x is None else x + shift[..., : x.shape[-1]])
         return sample
 
@@ -238,22 +207,8 @@ class SteadyRunner(Runner):
                 estimates.phase_probabilities = by_phase if self.model.has_phases else None
         return estimates
 
-    def _correction(self, system: System, observable: CompiledObservable, shift: Array, moved: Array) -> Array:
-        """How far an observable moves when the probabilities move by `shift`, and so the occupancy by `moved`.
-
-        A nonlinear observable moves by its gradient at the fixed point. One that followed the run would add bias.
-        """
+    def _fixed_point(self) -> Array:
+        """The mean field's, (column, state)."""
         steady = self.plan.scales.steady
-        if observable.linear or steady is None:
-            return observable.sums(moved)
-        x = widened(steady.point.x[self.pooled.by_column(steady.places)], system.states)
-        variables = system.variables(observable, x, system.occupancy(x))
-        changes = system.variable_changes(observable, np.broadcast_to(x, shift.shape), shift, moved)
-        return observable.change(variables, changes, 0.0)
-
-
-def _add_half_changes(whole: Estimates, first_half: Estimates) -> None:
-    """The whole is the mean of the halves, so the second half less the first is twice the whole less the first."""
-    for name, early in first_half.observables.items():
-        overall = whole.observables[name]
-        whole.half_changes[name] = 2 * (overall - widened(early, overall.shape[-1]))
+        assert steady is not None
+        return steady.point.x[self.pooled.by_column(steady.places)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hetsim.sim.replicas.samples import Estimates, MixingEvidence, Sample
+from hetsim.sim.replicas.samples import Estimates, Sample
 from hetsim.support.arrays import Array, same_width, widened
 from hetsim.support.jit import kernel
 
@@ -62,41 +62,23 @@ class EstimatorTally:
     probabilities: Moments = field(default_factory=Moments)
     ratio_sums: dict[str, Moments] = field(default_factory=dict)
     half_changes: dict[str, Moments] = field(default_factory=dict)
+    segment_means: dict[str, Moments] = field(default_factory=dict)
+    segment_variances: dict[str, Moments] = field(default_factory=dict)
     response_tail: Moments = field(default_factory=Moments)
     phase_probabilities: Moments = field(default_factory=Moments)
     kept: dict[str, list[Array]] = field(default_factory=dict)
 
     def add(self, estimates: Estimates, weight: float, keep: bool) -> None:
         """Fold in these estimates. With `keep`, their observables are also kept as they are."""
-        _add_by_name(self.observables, estimates.observables, weight)
-        _add_by_name(self.ratio_sums, estimates.ratio_sums, weight)
-        _add_by_name(self.half_changes, estimates.half_changes, weight)
-        if estimates.probabilities is not None:
-            self.probabilities.add(estimates.probabilities, weight)
-        if estimates.response_tail is not None:
-            self.response_tail.add(estimates.response_tail, weight)
-        if estimates.phase_probabilities is not None:
-            self.phase_probabilities.add(estimates.phase_probabilities, weight)
+        for part, samples in vars(estimates).items():
+            moments = getattr(self, part)
+            if isinstance(samples, dict):
+                for name, values in samples.items():
+                    moments.setdefault(name, Moments()).add(values, weight)
+            elif samples is not None:
+                moments.add(samples, weight)
         if keep:
             _keep_by_name(self.kept, estimates.observables)
-
-
-@dataclass
-class MixingTally:
-    """The replicas' `MixingEvidence`, taken together. `absorbed` counts the samples that had stopped for good."""
-
-    absorbed: int = 0
-    basins_visited: Array | None = None
-    segment_means: dict[str, Moments] = field(default_factory=dict)
-    segment_variances: dict[str, Moments] = field(default_factory=dict)
-
-    def add(self, evidence: MixingEvidence) -> None:
-        """Fold in some replicas' evidence."""
-        self.absorbed += evidence.absorbed
-        visited_before = False if self.basins_visited is None else self.basins_visited
-        self.basins_visited = evidence.basins_visited | visited_before
-        _add_by_name(self.segment_means, evidence.segment_means, 1.0)
-        _add_by_name(self.segment_variances, evidence.segment_variances, 1.0)
 
 
 @dataclass
@@ -112,22 +94,29 @@ class Tally:
     corrected: EstimatorTally = field(default_factory=EstimatorTally)
     state_counts: Array | None = None
     probes: Array | None = None
-    mixing: MixingTally = field(default_factory=MixingTally)
+    basins_visited: Array | None = None
+    absorbed: int = 0
     outcomes: dict[str, list[Array]] = field(default_factory=dict)
     paths: dict[str, list[Array]] = field(default_factory=dict)
     ledgers: dict[str, Array] = field(default_factory=dict)
     unreached: float = math.inf
 
+    @property
+    def all_absorbed(self) -> bool:
+        """Whether every replica had stopped for good before it was measured. Nothing then needs to mix or to vary."""
+        return self.absorbed == self.count
+
     def add(self, sample: Sample) -> None:
         """Fold in the next sample."""
-        keep = sample.mixing is not None and self.count < MOST_KEPT
+        steady = sample.basins_visited is not None
+        keep = steady and self.count < MOST_KEPT
         self.count += sample.replicas
         self.plain.add(sample.plain, 1.0, keep)
         self.unreached = min(self.unreached, sample.unreached)
         if sample.corrected is not None:  # over time, one corrected estimate stands for the whole group
-            self.corrected.add(sample.corrected, float(sample.replicas if sample.mixing is None else 1), keep)
-        if sample.mixing is not None:
-            self.mixing.add(sample.mixing)
+            self.corrected.add(sample.corrected, 1.0 if steady else float(sample.replicas), keep)
+        self.absorbed += sample.absorbed
+        self.basins_visited = _added(self.basins_visited, sample.basins_visited)
         self.state_counts = _added(self.state_counts, sample.state_counts)
         self.probes = _added(self.probes, sample.probes)
         _keep_by_name(self.outcomes, sample.outcomes)
@@ -144,13 +133,6 @@ def _added(total: Array | None, more: Array | None) -> Array | None:
     if total is None or more is None:
         return more if total is None else total
     return np.add(*same_width(total, more))
-
-
-def _add_by_name(moments: dict[str, Moments], samples: dict[str, Array], weight: float) -> None:
-    for name, values in samples.items():
-        if name not in moments:
-            moments[name] = Moments()
-        moments[name].add(values, weight)
 
 
 def _keep_by_name(kept: dict[str, list[Array]], samples: dict[str, Array]) -> None:

@@ -10,18 +10,15 @@ from typing import Any
 import numpy as np
 
 from hetsim.core.compiled.observables import CompiledObservable
+from hetsim.sim.engines.base import UNROLL
 from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import LANES, STATES_AT_ONCE, weights_in
 from hetsim.support.jit import inline, kernel
 
 BLOCK_ENTRIES = 1 << 20
 """A block of this many states takes 2 MB, which stays in the processor's cache while it is reduced."""
-MAX_ROWS = 65_536
-"""With more snapshots in a block, the 16-bit counters of `count` could overflow."""
 STRIP = 1_024
 """Inner loops run over this many entries: long enough to vectorise, and within the first-level cache."""
-TOGETHER = 8
-"""This many snapshots are summed side by side, which hides the latency of an addition."""
 FEW_STATES = 6
 """Up to this many states, a vectorised comparison with each state beats one scattered addition for each object."""
 FEW_STATES_TO_COUNT = 32
@@ -30,13 +27,13 @@ FEW_STATES_TO_COUNT = 32
 
 def block_rows(objects: int, states: int, vectors: int) -> int:
     """How many snapshots to reduce at once: a balance between Python's overhead and the processor's cache."""
-    return max(1, min(BLOCK_ENTRIES // max(objects, states * vectors), MAX_ROWS))
+    return max(1, BLOCK_ENTRIES // max(objects, states * vectors, 16))  # a reading takes room too
 
 
 def count(block: Array, visits: Array) -> None:
     """Add to visits[s, k] the number of snapshots in which object k is in state s."""
     side_by_side = max(1, STRIP // block.shape[1])  # short snapshots are put end to end to fill a strip
-    whole = len(block) - len(block) % (TOGETHER * side_by_side)
+    whole = len(block) - len(block) % (UNROLL * side_by_side)
     if whole >= 16 * side_by_side and len(visits) <= FEW_STATES_TO_COUNT:
         strips = block[:whole].reshape(-1, side_by_side * block.shape[1])
         _count_by_comparing(strips, visits, np.zeros((len(visits), strips.shape[1]), np.uint16))
@@ -48,17 +45,17 @@ def count(block: Array, visits: Array) -> None:
 def _count_by_comparing(strips: Array, visits: Array, counters: Array) -> None:
     """Comparing a long strip with one state vectorises, and beats a scattered increment for each entry."""
     objects, top = visits.shape[1], 0
-    for first in range(0, len(strips), TOGETHER):
-        group, highest = strips[first : first + TOGETHER], np.uint16(0)
+    for first in range(0, len(strips), UNROLL):
+        group, highest = strips[first : first + UNROLL], np.uint16(0)
         for i in range(strips.shape[1]):
-            for row in range(TOGETHER):
+            for row in range(UNROLL):
                 highest = max(highest, group[row, i])
         top = max(top, int(highest))
         for state in range(1, highest + 1):
             counter, wanted = counters[state], np.uint16(state)
             for i in range(strips.shape[1]):
                 found = counter[i]
-                for row in range(TOGETHER):
+                for row in range(UNROLL):
                     found = np.uint16(found + np.uint16(group[row, i] == wanted))
                 counter[i] = found
     rest = counters[0]  # state 0 was not counted: it gets what the other states leave
@@ -109,11 +106,11 @@ def _count_round(states: Array, at: int, counts: Array) -> None:
 
 @kernel
 def count_classes(block: Array, ends: Array, counts: Array) -> None:
-    """Add to counts[snapshot, class, state], for classes that end at objects `ends`."""
+    """Add to counts[snapshot, state, class], for classes that end at objects `ends`."""
     for i in range(len(block)):
         for row in range(len(ends)):
             for k in range(ends[row - 1] if row else 0, ends[row]):
-                counts[i, row, block[i, k]] += 1
+                counts[i, block[i, k], row] += 1
 
 
 def occupancies(block: Array, weights: Array, states: int) -> Array:
@@ -139,9 +136,9 @@ def _occupancies_by_comparing(block: Array, weights: Array, occupancy: Array) ->
 def _add_occupancies(block: Array, weights: Array, occupancy: Array) -> None:
     for vector in range(len(weights)):
         weight, into = weights[vector], occupancy[vector]
-        for first in range(0, len(block) - TOGETHER + 1, TOGETHER):
-            _add_occupancy(block, first, TOGETHER, weight, into)
-        for first in range(len(block) - len(block) % TOGETHER, len(block)):
+        for first in range(0, len(block) - UNROLL + 1, UNROLL):
+            _add_occupancy(block, first, UNROLL, weight, into)
+        for first in range(len(block) - len(block) % UNROLL, len(block)):
             _add_occupancy(block, first, 1, weight, into)
 
 
@@ -156,47 +153,34 @@ def _add_occupancy(block: Array, first: int, snapshots: int, weight: Array, into
 
 
 def combine(table: Array, occupancy: Array) -> Array:
-    """The sum over w and s of table[e, w, s] * occupancy[w, s, i], (entry, snapshot)."""
-    values = np.zeros((len(table), occupancy.shape[2]))
-    _combine(np.ascontiguousarray(table), occupancy, values)
-    return values
-
-
-@kernel
-def _combine(table: Array, occupancy: Array, values: Array) -> None:
-    for entry in range(len(table)):
-        _add_terms(table[entry], occupancy, 0, values[entry])
+    """The sum over w and s of table[e, w, s] * occupancy[w, s, i], (snapshot, entry)."""
+    sums = np.empty((occupancy.shape[2], len(table)))
+    _combine(np.ascontiguousarray(table), occupancy, sums, np.empty(STRIP))
+    return sums
 
 
 def readings(observable: CompiledObservable, occupancy: Array, block: Array, times: Any) -> Array:
     """An observable in each snapshot, (snapshot, entry), from the occupancy by its own weight vectors."""
-    sums = np.empty((occupancy.shape[2], len(observable.table)))
-    _read(np.ascontiguousarray(observable.table), occupancy, sums, np.empty(STRIP))
+    sums = combine(observable.table, occupancy)
     extras = [extra.of_states(block) for extra in observable.extras]
     return observable.value(np.column_stack([sums, *extras]) if extras else sums, times)
 
 
 @kernel
-def _read(table: Array, occupancy: Array, values: Array, sums: Array) -> None:
+def _combine(table: Array, occupancy: Array, values: Array, sums: Array) -> None:
     """A strip of snapshots at a time, so that the sums vectorise and stay in the processor's cache."""
     for first in range(0, len(values), STRIP):
         strip = values[first : first + STRIP]
         for entry in range(len(table)):
             for i in range(len(strip)):
                 sums[i] = 0
-            _add_terms(table[entry], occupancy, first, sums[: len(strip)])
+            for vector in range(len(occupancy)):
+                for state in range(occupancy.shape[1]):
+                    coefficient, row = table[entry, vector, state], occupancy[vector, state, first:]
+                    for i in range(len(strip) if coefficient else 0):
+                        sums[i] += coefficient * row[i]
             for i in range(len(strip)):
                 strip[i, entry] = sums[i]
-
-
-@inline
-def _add_terms(coefficients: Array, occupancy: Array, first: int, into: Array) -> None:
-    for vector in range(len(occupancy)):
-        for state in range(occupancy.shape[1]):
-            coefficient, row = coefficients[vector, state], occupancy[vector, state, first:]
-            if coefficient != 0:
-                for i in range(len(into)):
-                    into[i] += coefficient * row[i]
 
 
 @kernel

@@ -10,7 +10,6 @@ Each of these sums the phases of a duration into the state that the user sees.
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
@@ -56,7 +55,12 @@ class SnapshotReducer:
     def pooled(self) -> "SnapshotReducer":
         """The reducer with the smallest sums: that of population counts, if the classes are large."""
         system = typical_system(self.model)
-        return CountsReducer(self.model) if system.rows * system.states < self.columns else self
+        return self.as_counts if system.rows * system.states < self.columns else self
+
+    @cached_property
+    def as_counts(self) -> "CountsReducer":
+        """The reducer for the same model's population counts."""
+        return CountsReducer(self.model)
 
     def pool(self, block: Array, states: int) -> Array:
         """A block of either form, in the form that this reducer sums."""
@@ -133,9 +137,7 @@ class SnapshotReducer:
 
     def class_shares(self, block: Array, states: int) -> Array:
         """The share of each class's objects in each state, (snapshot, class, state)."""
-        assert self.model.counts is not None
-        counts = _counts_by_class(block, self.model.counts, states)
-        return self.model.sum_phases(counts) / self.model.counts[:, None]
+        return self.as_counts.class_shares(self.as_counts.pool(block, states), states)
 
     def probed(self, block: Array, replicas: Array, outputs: Array) -> Probed:
         """A block, whose snapshots are of these replicas and output times, as the model's `sojourn_times` reads it."""
@@ -167,7 +169,9 @@ class CountsReducer(SnapshotReducer):
     def pool(self, block: Array, states: int) -> Array:
         if block.dtype != STATE:
             return block
-        return np.ascontiguousarray(_counts_by_class(block, self.model.system().counts, states).swapaxes(1, 2))
+        counts = np.zeros((len(block), states, self.columns))
+        kernels.count_classes(block, np.cumsum(self.model.system().counts), counts)
+        return counts
 
     def system(self, states: int) -> System:
         return self.model.system(states)
@@ -199,17 +203,14 @@ class CountsReducer(SnapshotReducer):
 
     def class_shares(self, block: Array, states: int) -> Array:
         assert self.model.counts is not None
-        counts = (block.reshape(-1, self.columns) @ self._membership).reshape(len(block), -1, self.model.rows)
+        firsts = self._classes.searchsorted(np.arange(self.model.rows))
+        counts = block if len(firsts) == self.columns else np.add.reduceat(block, firsts, axis=2)
         shares = np.ascontiguousarray((counts / self.model.counts).swapaxes(1, 2))
         return self.model.sum_phases(widened(shares, states))
 
-    @cached_property
-    def _membership(self) -> sparse.csr_array:
-        """Each column's class, (column, class). A class that starts in several states has a column for each."""
-        return sparse.csr_array((np.ones(self.columns), (np.arange(self.columns), self._classes)))
-
     @property
     def _classes(self) -> Array:
+        """Each column's class. A class that starts in several states has a column for each."""
         return np.nonzero(self.model.initial)[0] if self.model.initial.ndim == 2 else np.arange(self.columns)
 
     def probed(self, block: Array, replicas: Array, outputs: Array) -> Probed:
@@ -223,10 +224,3 @@ class CountsReducer(SnapshotReducer):
     def trajectory(self, block: Array) -> Array:
         assert self.model.counts is not None
         return np.rint(self.class_shares(block, block.shape[1]) * self.model.counts[:, None]).astype(np.int64)
-
-
-def _counts_by_class(block: Array, sizes: Array, states: int) -> Array:
-    """The objects in each state, (snapshot, class, state), for consecutive classes of these sizes."""
-    counts = np.zeros((len(block), len(sizes), states))
-    kernels.count_classes(block, np.cumsum(sizes), counts)
-    return counts

@@ -5,7 +5,7 @@ The driver steers by these findings. Those of the last stage become the result, 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,9 @@ from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.tally import Tally
 from hetsim.sim.statistics.mixing import Mixing
 from hetsim.sim.statistics.steady_summary import SteadySummary
-from hetsim.sim.statistics.summary import Summary
 from hetsim.sim.statistics.transient_summary import TransientSummary
 
 
-@dataclass(frozen=True, eq=False)
 class Findings:
     """The findings of one stage.
 
@@ -36,25 +34,12 @@ class Findings:
             quantity was never observed.
     """
 
-    plan: Plan
-    stage: Stage
-    result: Result
-    summary: Summary
-    mixing: Mixing
-    shortfalls: dict[str, float]
-
-    @classmethod
-    def of(cls, plan: Plan, stage: Stage, tally: Tally) -> "Findings":
-        """The findings from a stage's tally."""
-        summary: Summary
-        if plan.settings.times is None:
-            mixing = Mixing.of(plan, stage, tally)
-            summary = SteadySummary(plan, stage, tally, mixing.absorbed)
-        else:
-            mixing = Mixing()
-            summary = TransientSummary(plan, tally, stage.pilot)
-        result = summary.result()
-        return cls(plan, stage, result, summary, mixing, _shortfalls(plan.settings, result))
+    def __init__(self, plan: Plan, stage: Stage, tally: Tally) -> None:
+        self.plan, self.stage, steady = plan, stage, plan.settings.times is None
+        self.mixing = Mixing.of(plan, stage, tally) if steady else Mixing()
+        self.summary = (SteadySummary if steady else TransientSummary)(plan, stage, tally)
+        self.result = self.summary.result()
+        self.shortfalls = _shortfalls(plan.settings, self.result)
 
     @property
     def shortfall(self) -> float:
@@ -116,7 +101,7 @@ class Findings:
             "mixed": not self.mixing.caveats,
             "r_hat": self.mixing.r_hat,
         }
-        if scales.dies_out and not self.mixing.absorbed:
+        if scales.dies_out and not self.summary.tally.all_absorbed:
             info["before_extinction"] = True
         return info
 

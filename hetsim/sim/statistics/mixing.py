@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import fdtri, ndtri
 
 from hetsim.core.results import intervals
 from hetsim.core.results.caveats import Caveat, Kind
@@ -27,10 +27,6 @@ SEGMENT_CORRELATION = 1.3
 """Neighbouring segments are correlated even in a good run, which inflates the ratio of variances by up to this."""
 LEAST_VARIANCE_RATIO = 2.5
 """With very many replicas, a ratio just above 1 is significant but harmless. This one is an R-hat of 1.09."""
-BATCH_CORRELATION = 0.7
-"""Twenty independent batches show an autocorrelation of this size, three standard deviations, once in a thousand."""
-LEAST_WARMUP = 5
-"""In relaxation times. Less than 1% of the start's distance from the steady state is then left."""
 LEAST_DURATION = 10
 """In relaxation times. Each of a replica's segments then lasts more than one."""
 REPLICAS_A_BASIN = 4
@@ -44,14 +40,12 @@ class Mixing:
     Attributes:
         caveats: The reasons to think that it has not.
         r_hat: The largest over all entries of all observables. Near 1 is good. A lone replica has none.
-        absorbed: Whether every replica had stopped for good before it was measured. Nothing then needs to mix.
         too_short: Whether a longer run might pass the checks.
         warmup_may_do: Whether a longer warm-up alone might.
     """
 
     caveats: list[Caveat] = field(default_factory=list)
     r_hat: float | None = None
-    absorbed: bool = False
     too_short: bool = False
     warmup_may_do: bool = False
 
@@ -66,8 +60,8 @@ class Mixing:
     @classmethod
     def of(cls, plan: Plan, stage: Stage, tally: Tally) -> "Mixing":
         """The verdict on a steady-state stage."""
-        if tally.mixing.absorbed == tally.count:
-            return cls(absorbed=True)
+        if tally.all_absorbed:
+            return cls()
         dying = _dying_out(plan)
         caveats = dying + _short_lengths(plan, stage)
 
@@ -113,7 +107,7 @@ def _short_lengths(plan: Plan, stage: Stage) -> list[Caveat]:
     """Caveats for a warm-up or a duration that is short beside the relaxation time, whatever the data say."""
     scales, caveats = plan.scales, []
     too_short = f"is too short to trust against a relaxation time of {scales.relaxation:.3g}"
-    if stage.warmup < LEAST_WARMUP * scales.relaxation:
+    if stage.warmup < stages.WARMUP_RELAXATIONS / 2 * scales.relaxation:  # which leaves under 1% of the start's error
         remedy = at_least("warmup", stages.automatic_warmup(plan))
         caveats.append(Caveat(Kind.SHORT_WARMUP, f"warmup = {stage.warmup:.3g} {too_short}", (remedy,)))
     least = LEAST_DURATION * scales.relaxation * stages.samples_a_replica(stage.replicas)
@@ -130,9 +124,9 @@ def _disagreeing(tally: Tally) -> tuple[float, list[str]]:
     within them follows Fisher's F distribution.
     """
     ratios = {}
-    for name, means in tally.mixing.segment_means.items():
+    for name, means in tally.plain.segment_means.items():
         between = SEGMENTS * (means.variance_of_mean * tally.count)
-        within = tally.mixing.segment_variances[name].mean
+        within = tally.plain.segment_variances[name].mean
         ratios[name] = between / (within + _rounding(means) ** 2 + 1e-300)
     tests = sum(ratio.size for ratio in ratios.values())
     by_chance = fdtri(max(tally.count - 1, 1), tally.count * (SEGMENTS - 1), 1 - FALSE_ALARM / tests)
@@ -144,11 +138,11 @@ def _disagreeing(tally: Tally) -> tuple[float, list[str]]:
 
 def _autocorrelated(tally: Tally) -> list[str]:
     """The observables on which each batch of a lone replica resembles the batch before."""
-    found = []
+    found, by_chance = [], ndtri(1 - FALSE_ALARM) / math.sqrt(BATCHES)
     for name, moments in tally.plain.observables.items():
         deviations = joined(tally.plain.kept[name], moments.mean.size) - moments.mean
         lagged = (deviations[1:] * deviations[:-1]).sum(axis=0)
-        if (lagged > BATCH_CORRELATION * (deviations**2).sum(axis=0) + BATCHES * _rounding(moments) ** 2).any():
+        if (lagged > by_chance * (deviations**2).sum(axis=0) + BATCHES * _rounding(moments) ** 2).any():
             found.append(name)
     return found
 
@@ -185,7 +179,7 @@ def _change_between_halves(batches: Array) -> tuple[Array, Array]:
 
 def _unvisited_basin(plan: Plan, stage: Stage, tally: Tally) -> list[Caveat]:
     """Replicas that started in every basin and now agree need not have been seen in each."""
-    starts, visited = plan.starts, tally.mixing.basins_visited
+    starts, visited = plan.starts, tally.basins_visited
     if len(starts.attractors) < 2 or (visited is not None and visited.all()):
         return []
     if starts.drawn and stage.replicas >= REPLICAS_A_BASIN * len(starts.attractors):

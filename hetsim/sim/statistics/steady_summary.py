@@ -19,7 +19,7 @@ from hetsim.support.arrays import Array
 
 
 class SteadySummary(Summary):
-    """`absorbed` says that the chain has stopped for good, so that nothing is expected to vary.
+    """Makes a steady-state result.
 
     Attributes:
         resolution: `SteadyControl.resolution`.
@@ -29,9 +29,9 @@ class SteadySummary(Summary):
 
     more_data = remedies.SIMULATE_LONGER
 
-    def __init__(self, plan: Plan, stage: Stage, tally: Tally, absorbed: bool) -> None:
+    def __init__(self, plan: Plan, stage: Stage, tally: Tally) -> None:
         super().__init__(plan, tally, tally.plain.probabilities.mean.shape[-1])
-        self.sojourn_times, self.lone, self.absorbed = plan.sojourn_times, stage.lone, absorbed
+        self.sojourn_times, self.lone = plan.sojourn_times, stage.lone
         self.resolution = plan.control.resolution if isinstance(plan.control, SteadyControl) else 0.0
         self.controlled = self._saves("probabilities", tally.plain.probabilities, tally.corrected.probabilities)
         self.estimators: dict[str, EstimatorTally] = {}
@@ -84,7 +84,7 @@ class SteadySummary(Summary):
         return bool(self.tally.plain.probabilities.squares.any())
 
     def unvaried(self, constant: Array, suspect: Array) -> Unvaried:
-        return Unvaried(suspect, share=1.0, marked=suspect & (not self.absorbed), observed=~suspect)
+        return Unvaried(suspect, share=1.0, marked=suspect & (not self.tally.all_absorbed), observed=~suspect)
 
     def _saves(self, name: str, plain: Moments, corrected: Moments) -> bool:
         """Whether the control variate has lowered a variance. If so, the factor is noted under `name`."""

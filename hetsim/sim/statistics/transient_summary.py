@@ -20,6 +20,7 @@ from hetsim.core.results.intervals import ROUNDING
 from hetsim.core.results.result import Result
 from hetsim.sim.control.strata import LEAST_BATCHES
 from hetsim.sim.planning.plan import Plan
+from hetsim.sim.planning.stages import Stage
 from hetsim.sim.replicas.tally import Tally, joined
 from hetsim.sim.statistics.ranges import PROBABILITY, Range
 from hetsim.sim.statistics.summary import Chosen, Mean, Probabilities, Summary, Unvaried, as_probabilities, interval
@@ -27,8 +28,6 @@ from hetsim.support.arrays import Array, widened
 
 SURE_OF_A_GAIN = 0.99
 """An estimator that is no better than the plain one is taken for better once in a hundred times."""
-LEAST_GAIN = 2
-"""A smaller gain is not worth the corrected estimator's fewer degrees of freedom and heavier tails."""
 UNSEEN_REPLICAS = 1.5
 """A path that three replicas should take is taken by none once in twenty runs. An interval is two errors wide."""
 
@@ -44,14 +43,14 @@ class TransientSummary(Summary):
 
     more_data = remedies.MORE_REPLICAS
 
-    def __init__(self, plan: Plan, tally: Tally, pilot: bool) -> None:
+    def __init__(self, plan: Plan, stage: Stage, tally: Tally) -> None:
         seen = tally.plain.probabilities.mean if tally.state_counts is None else tally.state_counts
         super().__init__(plan, tally, int(np.flatnonzero(seen.any(axis=(0, 1)))[-1]) + 1)
         self.sojourn_times = plan.sojourn_times
         self.batches = tally.corrected.probabilities.count
         self.corrected_t = intervals.critical_value(self.settings.confidence, self.batches - 1)
         self.forks = plan.forks
-        self.unseen_jump_chance = 0.0 if pilot else UNSEEN_REPLICAS / tally.count
+        self.unseen_jump_chance = 0.0 if stage.pilot else UNSEEN_REPLICAS / tally.count
 
     def result(self) -> Result:
         """Of the times that a replica was stopped before, nothing is known but the range of each value."""
@@ -178,7 +177,7 @@ class TransientSummary(Summary):
     def _helps(self, corrected_variance: Array, plain_variance: Array) -> Array:
         """Where the corrected variance is lower by more than its chi-squared sampling error explains."""
         by_chance = (self.batches - 1) / chdtri(self.batches - 1, SURE_OF_A_GAIN)
-        return corrected_variance * max(by_chance, LEAST_GAIN) < plain_variance
+        return corrected_variance * by_chance < plain_variance
 
     def _well_observed(self, plain: Mean, possible: Range) -> Array:
         events = intervals.effective_events(possible.distance_to_an_end(plain.value), plain.error)
