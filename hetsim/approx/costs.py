@@ -1,6 +1,7 @@
 """Choosing the solver of a refinement, refusing what cannot fit before it starts, and forecasting the cost."""
 
 from hetsim.approx import forecast
+from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.steady import COARSEN_ABOVE, linear_memory, truncations
 from hetsim.approx.refinement import dense, structured
 from hetsim.approx.refinement.over_time import faster_solver
@@ -50,6 +51,8 @@ def choose_solver(system: System, solver: str, transient: bool) -> str:
         raise unknown("solver", solver, SOLVERS)
     if solver == "structured" and system.has_matrix:
         raise NotApplicableError("solver = 'structured' needs product rules, and this model has a matrix: use 'auto'.")
+    if Terms.of(system).is_local:  # nothing has low rank, so the structured solver would be a slower dense one
+        return "dense"
     if solver != "auto":
         return solver
     if transient:
@@ -61,8 +64,8 @@ def require_solver_fits(model: Model, system: System, solver: str, transient: bo
     """The bytes that this solver of the refinement needs on this system. Raises TooLargeError if it cannot run."""
     if solver == "dense" and (size := dense.size(system, transient)) > dense.MAX_SIZE:
         raise TooLargeError(
-            f"The dense refinement, which matrix rules need, stops at {dense.MAX_SIZE:,} objects times states, "
-            f"and this model has {size:,}. Use the mean field or the simulation."
+            f"The dense refinement, which matrix rules and local rules need, stops at {dense.MAX_SIZE:,} objects "
+            f"times states, and this model has {size:,}. Use the mean field or the simulation."
         )
     memory = (dense if solver == "dense" else structured).memory(system, transient)
     memory += 2 * output_memory(model, system, times)

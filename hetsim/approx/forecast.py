@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hetsim.approx.checks.coarsening import CHECK_WORK
-from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.fixed_point import Search
 from hetsim.approx.integration.ode import Ode
 from hetsim.approx.integration.steady import COARSEN_ABOVE, for_search, linear_memory
 from hetsim.approx.integration.stiffness import STIFF, USUAL_STEPS
 from hetsim.approx.refinement import dense, structured
 from hetsim.approx.refinement.structured_path import FINE, segment_work
-from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.spec.model import Model
@@ -44,8 +43,8 @@ class _Span(NamedTuple):
     @classmethod
     def of(cls, system: System, end: float) -> "_Span":
         """The span from 0 to `end`, at the rates of objects that are spread evenly over their states."""
-        terms, segments = Terms.of(system), max(len(stops(system, end)) - 1, 1)
-        leaving = Drift(terms, Reach.of(system).spread()).exit_rates @ np.eye(system.states)[terms.sources]
+        search, segments = Search.of(system), max(len(stops(system, end)) - 1, 1)
+        leaving = search.exit_rates @ np.eye(system.states)[search.terms.sources]
         jumps = abs(leaving) * end / segments
         return cls(segments, float(jumps.mean()), float(jumps.max()))
 
@@ -62,10 +61,11 @@ def mean_field_work(model: Model, system: System, times: Array | None) -> float:
     if times is not None:
         ode = Ode(Terms.of(system))
         return fixed + _path_work(ode, _Span.of(system, times[-1]), _implicit_work(ode))
-    if model.beyond_rules(True) or system.rows > len(system.jumps) * COARSEN_ABOVE:
+    if model.beyond_rules(True) or (system.rows > len(system.jumps) * COARSEN_ABOVE and not system.has_matrix):
         return fixed  # a closed form serves, or the search runs on far fewer rows
     ode = Ode(Terms.of(for_search(system)[0]))
-    search = USUAL_STEPS * min(ode.implicit_step_work, USUAL_STEPS * ode.step_work)
+    # Newton's method costs about as much as the path before it, or as implicit steps if those factor the Jacobian.
+    search = USUAL_STEPS * (ode.step_work + (ode.step_work if ode.terms.is_coupled else ode.implicit_step_work))
     return fixed + search + 2 * min(search, CHECK_WORK) * system.objects_interact
 
 
@@ -79,7 +79,7 @@ def refinement_work(system: System, times: Array | None, solver: str) -> float:
     if solver == "structured":
         return span.segments * segment_work(system, FINE)
     ode = Ode(Terms.of(system), covariance=True)
-    return _path_work(ode, span, _implicit_work(ode) if system.has_matrix else segment_work(system, FINE))
+    return _path_work(ode, span, _implicit_work(ode) if ode.terms.is_coupled else segment_work(system, FINE))
 
 
 def _path_work(ode: Ode, span: _Span, implicit_work: float) -> float:

@@ -22,6 +22,7 @@ from hetsim import (
     approx,
     exact,
 )
+from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.ode import Ode
 from hetsim.approx.refinement import lyapunov
@@ -189,6 +190,40 @@ def test_a_large_network_has_a_mean_field_but_no_refinement():
     assert_allclose(approx.mean_field(model).probabilities, 0.5, atol=1e-9)
     with pytest.raises(InputError, match="stops at 4,000 objects times states, and this model has 6,000"):
         approx.refined(model)
+
+
+def ring_of_rules(n, reach):
+    """SIS with a rule for each contact, and the same with a matrix."""
+    only, edges = np.eye(n), [(k, (k + step) % n) for k in range(n) for step in range(1, reach + 1)]
+    rules = [
+        Rule(Move("I", "S"), rate="1 + I / 1000", where={"I": Watch("I", only[0])}),
+        Rule(Move("S", "I"), rate=0.1),
+    ]
+    matrix = networkx.to_scipy_sparse_array(networkx.Graph(edges), nodelist=range(n)) / reach
+    contacts = [Rule(Move("S", "I", only[k]), Watch("I", only[j]), rate=1 / reach) for k, j in zip(*matrix.nonzero())]
+    by_matrix = Rule(Move("S", "I"), Move("I", "I"), matrix=matrix)
+    start = np.arange(n) % 7 == 0
+    return Model(["S", "I"], rules + contacts, start), Model(["S", "I"], [*rules, by_matrix], start)
+
+
+@pytest.mark.parametrize("times", [None, [0.5]])
+def test_a_rule_for_each_contact_is_a_sparse_network(times):
+    local, network = ring_of_rules(260, 2)
+    assert Drift(Terms.of(local.system()), local.system().start()).jacobian.left.size == 0
+    with pytest.warns(HetsimWarning, match="depends on about 4 others"):
+        found = approx.refined(local, times)
+    assert_allclose(found.probabilities, approx.refined(network, times).probabilities, atol=1e-7)
+
+
+def test_a_rule_that_moves_an_object_from_each_of_twelve_places():
+    """A q-LRU cache. Objects that are spread evenly would make its longest rule fire 10^8 times too often."""
+    n, places, requests = 60, 12, hetsim.zipf(60, 0.8)
+    rules = [Rule(Move(0, 1, requests / 2), *(Move(at, (at + 1) % (places + 1)) for at in range(1, places + 1)))]
+    rules += [Rule(Move(k, 1, requests), *(Move(at, at + 1) for at in range(1, k))) for k in range(2, places + 1)]
+    model = Model(list(map(str, range(places + 1))), rules, [*range(1, places + 1), *[0] * (n - places)])
+    result = approx.refined(model)
+    assert result.info["relaxation_time"] < 100
+    assert_allclose(result.probabilities[:, 1:].sum(axis=0), 1)
 
 
 def test_work_that_cannot_fit_is_refused_with_its_size():

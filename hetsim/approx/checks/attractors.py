@@ -10,23 +10,18 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.special import softmax
 
 from hetsim.approx.checks.barriers import Barrier, Refuge
 from hetsim.approx.checks.coarsening import CHECK_WORK, coarsened, row_means
 from hetsim.approx.equations.drift import Drift
-from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import FixedPoint, Search, jacobian_on_span
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import finite
-from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import STATED_ERROR
 from hetsim.support.arrays import Array
-from hetsim.support.budget import BudgetSpentError, spend, work_budget
+from hetsim.support.budget import BudgetSpentError, work_budget
 from hetsim.support.errors import SolverError
-from hetsim.support.work import CALL
 
 STARTS = 6
 """The most starts of a search. Each is near a corner of the simplex, which most basins meet, and costs one solve."""
@@ -186,7 +181,7 @@ def _with_those_that_lead_there(system: System, is_idle: Array) -> Array:
 def _on_coarse_system(point: FixedPoint) -> tuple[Search, Array, Array]:
     """The search on a coarsened system, the fixed point there, and each row's place in it."""
     system, places = coarsened(point.system)
-    search, x = Search(Terms.of(system), Reach.of(system)), row_means(point.x, point.system.counts, places)
+    search, x = Search.of(system), row_means(point.x, point.system.counts, places)
     with work_budget(CHECK_WORK):  # coarsening moves the fixed point a little
         return search, x if system is point.system else search.follow_on(x).x, places
 
@@ -216,29 +211,10 @@ def _is_new(x: Array, others: list[Array]) -> bool:
 
 def _spread_starts(search: Search) -> Iterator[Array]:
     """Starts with 99% of the objects in one state, for each of a few states."""
-    system, reach = search.terms.system, search.reach
-    possible = reach.states[reach.kinds]
-    states = np.flatnonzero(possible.any(axis=0))
+    is_possible = search.reach.states.any(axis=0)
+    states = np.flatnonzero(is_possible)
     for state in states[np.unique(np.linspace(0, len(states) - 1, STARTS).round().astype(int))]:
-        yield _conserving(possible * (np.eye(system.states)[state] + 0.01 / len(states)), system, reach)
-
-
-def _conserving(weights: Array, system: System, reach: Reach) -> Array:
-    """Probabilities in proportion to `weights`, exponentially tilted until each conserved sum has its initial value."""
-    laws = reach.conserved[reach.kinds]
-    if not laws.size:
-        return weights / weights.sum(axis=1, keepdims=True)
-    wanted = np.einsum("k,ks,ksl->l", system.counts, system.start(), laws) / system.objects
-    log_weights = np.log(weights, out=np.full(weights.shape, -np.inf), where=weights > 0)
-
-    def tilted(tilt: Array) -> Array:
-        return softmax(log_weights + laws @ tilt, axis=1)
-
-    def excess(tilt: Array) -> Array:
-        spend(CALL + laws.size)
-        return np.einsum("k,ks,ksl->l", system.counts, tilted(tilt), laws) / system.objects - wanted
-
-    return tilted(least_squares(excess, np.zeros(len(wanted)), xtol=1e-14, ftol=1e-14, gtol=1e-14).x)
+        yield search.spread((np.arange(len(is_possible)) == state) + 0.01 / len(states))
 
 
 def _absorbing_state(point: FixedPoint) -> AbsorbingState | None:

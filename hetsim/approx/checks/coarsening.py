@@ -1,8 +1,13 @@
 """A coarsened model: a small stand-in for a large system, on which checks are cheap."""
 
+from collections import Counter
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
 import numpy as np
 
-from hetsim.core.compiled.system import System
+from hetsim.core.compiled.system import Field, Jump, Mover, System
 from hetsim.support.arrays import Array
 from hetsim.support.work import done_in
 
@@ -29,7 +34,23 @@ def coarsened(system: System, size: int = MAX_SIZE) -> tuple[System, Array]:
         system, merged = system.lumped(resolution)
         places = merged[places]
     system, merged = system.averaged().lumped()
-    return system, merged[places]
+    return _with_equal_jumps_joined(system), merged[places]
+
+
+def _with_equal_jumps_joined(system: System) -> System:
+    """Once the weights are averaged, thousands of rules that each named their own objects are copies of a few."""
+    _, firsts, kinds = np.unique(system.weights.astype(np.float32), axis=0, return_index=True, return_inverse=True)
+    same, constants = firsts[kinds.ravel()].tolist(), Counter[Any]()
+
+    @cache
+    def renumbered(part: Mover | Field) -> Any:
+        return part._replace(weights=same[part.weights])
+
+    for jump in system.jumps:
+        factor = jump.factor and replace(jump.factor, fields=tuple(map(renumbered, jump.factor.fields)))
+        constants[tuple(map(renumbered, jump.movers)), tuple(map(renumbered, jump.watchers)), factor] += jump.constant
+    jumps = (Jump(total, movers, watchers, factor=factor) for (movers, watchers, factor), total in constants.items())
+    return replace(system, jumps=tuple(jumps))
 
 
 def row_means(x: Array, counts: Array, places: Array) -> Array:

@@ -25,7 +25,6 @@ from hetsim.approx.integration.fixed_point import FixedPoint, Search
 from hetsim.approx.integration.ode import Ode, Solver
 from hetsim.approx.moments import Moments, estimates
 from hetsim.approx.refinement import dense, structured
-from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import STATED_ERROR, Caveat
 from hetsim.core.results.estimate import Estimate
@@ -112,7 +111,7 @@ def over_time(system: System, times: Array, refined: bool, has_one_attractor: bo
         SolverError: The model is too large for the work budget.
     """
     terms = Terms.of(system)
-    watched = escapes.watched_times(Search(terms, Reach.of(system)), times[-1])
+    watched = escapes.watched_times(Search.of(system), times[-1])
     whole_grid = np.union1d(times, watched)
     with work_budget(CHECK_WORK):
         reference = closure.over_time(terms, whole_grid, np.searchsorted(whole_grid, watched))

@@ -17,10 +17,8 @@ from scipy.special import exprel
 from hetsim.approx.checks import attractors, closure
 from hetsim.approx.checks.barriers import Barrier, Refuge
 from hetsim.approx.checks.coarsening import CHECK_WORK
-from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import FIRST_LOOK, SETTLING_JUMPS, FixedPoint, Search
 from hetsim.approx.integration.ode import Ode, Solver
-from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.results.caveats import Caveat, Kind
@@ -91,7 +89,7 @@ def find(
     """
     if not system.complete or not system.objects_interact or times[-1] == 0:
         return Escapes()
-    search, found, is_complete = Search(Terms.of(system), Reach.of(system)), [], False
+    search, found, is_complete = Search.of(system), [], False
     with suppress(SolverError):
         refuges, found_all = attractors.idle_refuges(search), True
         if not has_one_attractor and (system.schedules or not whole_path):  # the fixed points move, or are not sought

@@ -9,10 +9,14 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hetsim.approx.checks import error_estimate, escapes
 from hetsim.approx.checks.coarsening import CHECK_WORK, coarsened, row_means
 from hetsim.approx.checks.error_estimate import ErrorEstimate
+from hetsim.approx.equations.drift import Drift
+from hetsim.approx.equations.terms import Terms
+from hetsim.approx.integration.fixed_point import Search
 from hetsim.approx.integration.steady import SteadyState, solve_on
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import Formula, Op
@@ -137,8 +141,8 @@ def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validit
     if not point.isolated:  # the way there decides
         return _without_time(_along_path(point.system, np.array([point.relaxation_time]), refined, True)).after(caveats)
     system, places = coarsened(point.system, COARSE_SIZE)
-    if sparse := _sparse_network(point.system, system, True):
-        return Validity([*caveats, *sparse])
+    if hidden := _sparse_network(point.system, system, True):
+        return Validity([*caveats, *hidden])
     with suppress(SolverError):
         if system is not point.system:
             with work_budget(CHECK_WORK):
@@ -155,8 +159,8 @@ def _along_path(system: System, times: Array, refined: bool, has_one_attractor: 
     if _is_exact(system):
         return Validity()
     coarse, _ = coarsened(system, COARSE_SIZE)
-    if sparse := _sparse_network(system, coarse, times > 0):
-        return Validity(sparse)
+    if hidden := _sparse_network(system, coarse, times > 0):
+        return Validity(hidden)
     try:
         return _judged(error_estimate.over_time(coarse, times, refined, has_one_attractor))
     except SolverError:
@@ -200,9 +204,20 @@ def _is_exact(system: System) -> bool:
     return not interacts and all(observable.linear for observable in system.observables.values())
 
 
+def _influences(search: Search) -> sparse.csr_array:
+    """Under local rules, how strongly each object acts on each other: the Jacobian's size, summed over their states."""
+    system = search.terms.system
+    coupling: Any = Drift(search.terms, search.spread(np.ones(system.states))).jacobian.coupling
+    movers, others, sizes = sparse.find(coupling)
+    movers, others = movers // system.states, others // system.states
+    return sparse.csr_array((abs(sizes) * (movers != others), (movers, others)))
+
+
 def _sparse_network(system: System, coarse: System, where: Any) -> list[Caveat]:
     """A caveat if objects depend on a few neighbours each, counted by weight, and the coarse system hides that."""
     matrices = [jump.constant * jump.matrix for jump in system.jumps if jump.matrix is not None]
+    if Terms.of(system).is_local:
+        matrices = [_influences(Search.of(system))]
     if not matrices or coarse.has_matrix:
         return []
     matrix = sum(matrices[1:], matrices[0])

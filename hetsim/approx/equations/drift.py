@@ -21,6 +21,7 @@ from hetsim.approx.equations.terms import Terms
 from hetsim.core.compiled.formula import Jet, is_rate
 from hetsim.support.arrays import Array
 from hetsim.support.budget import spend
+from hetsim.support.work import FLOP
 
 NEGLIGIBLE_OBJECTS = 1e-9
 """A formula need not give a rate while fewer objects than this, by weight, could use it. That is rounding noise."""
@@ -69,28 +70,35 @@ class Drift:
         """J = df/dx = D + U V^T + P.
 
         D holds each object's own generator. U = df/dy and V = dy/dx give the effect through the fields, and P gives
-        that through the partners of matrix rules.
+        that through the partners of matrix rules. Under local rules, U V^T is sparse and is held as part of P.
         """
         terms, states = self.terms, self.terms.system.states
-        spend(self.x.size * (states + len(terms.fields)) + 10 * terms.work)
-        return Jacobian(
-            blocks=self._sum_over_channels(self.exit_rates, np.eye(states)[terms.sources]),
-            left=self._sum_over_channels(self.densities, self.rate_gradients),
-            right=self.field_gradients * self.counts[:, None, None],
-            coupling=self._partner_coupling() if terms.partners else None,
-        )
+        spend(10 * terms.work + terms.gradients.work)
+        blocks = self._sum_over_channels(self.exit_rates, np.eye(states)[terms.sources])
+        coupling = self._partner_coupling() if terms.is_coupled else None
+        if terms.is_local:
+            return Jacobian(blocks, blocks[:, :, :0], blocks[:, :, :0], coupling + self._local_coupling())
+        left = self._sum_over_channels(self.densities, self.rate_gradients)
+        return Jacobian(blocks, left, self.field_gradients * self.counts[:, None, None], coupling)
 
     @cached_property
     def field_gradients(self) -> Array:
         """dy/dx for the probabilities of one object, (row, state, field)."""
-        terms = self.terms
-        derivatives = terms.field_weights * self._power(self.x @ terms.field_states, terms.field_powers, derivative=1)
-        return derivatives[:, None, :] * terms.field_states
+        return self._field_derivatives[:, None, :] * self.terms.field_states
 
     @cached_property
     def rate_gradients(self) -> Array:
         """d rate / dy, (channel, field), through the factors too."""
         return self._rate_partials @ self._variable_gradients if self.terms.factors else self._rate_partials
+
+    def _local_coupling(self) -> sparse.csr_array:
+        """U V^T = (df / d rate) (d rate / dy) (dy / dx), as a product of sparse matrices."""
+        terms, gradients = self.terms, self.terms.gradients
+        by_fields = sparse.csr_array((gradients.values(self.variables), tuple(gradients.indices)), gradients.shape)
+        if terms.factors:
+            by_fields = by_fields @ sparse.csr_array(self._variable_gradients)
+        through_fields = by_fields @ _by_row_and_state(self._field_derivatives, terms.field_states.T).T
+        return _by_row_and_state(self.densities, terms.steps) @ through_fields
 
     def _partner_coupling(self) -> sparse.csr_array:
         """P[k, j] = sum over c of rate[c] x[k, source] matrix[k, j] step[c] e^T, where e marks the partner's source."""
@@ -155,7 +163,7 @@ class Drift:
         Returns:
             The change in the drift, (row, state).
         """
-        between_fields = np.tensordot(self.jacobian.right, with_fields, ((0, 1), (0, 1)))
+        between_fields = np.tensordot(self.field_gradients * self.counts[:, None, None], with_fields, ((0, 1), (0, 1)))
         rate_shifts = self._shifts_by_products(between_fields) + self._shifts_by_formulas(between_fields)
         flows = self._mover_with_rate(with_fields)
         if self.terms.has_ties:
@@ -248,6 +256,12 @@ class Drift:
         return gradients
 
     @cached_property
+    def _field_derivatives(self) -> Array:
+        """dy / d(the probability that an object is in the field's states), (row, field)."""
+        terms = self.terms
+        return terms.field_weights * self._power(self.x @ terms.field_states, terms.field_powers, derivative=1)
+
+    @cached_property
     def _density_derivatives(self) -> Array:
         """d density[k, c] / dx[k, source[c]]."""
         return self.weights * self._power(self.x[:, self.terms.sources], self.terms.powers, derivative=1)
@@ -267,6 +281,7 @@ class Drift:
     def _sum_over_channels(self, amounts: Array, right: Array) -> Array:
         """For each row k, the sum over c of amounts[k, c] step[c] right[c]^T, in the order that needs less memory."""
         steps, (rows, states) = self.terms.steps, self.x.shape
+        spend(right.size * states * (1 + 2 * FLOP * rows) if rows >= states else right.size * rows)
         if rows < states:
             by_channel = (amounts.T[:, :, None] * right[:, None, :]).reshape(len(steps), rows * right.shape[1])
             by_state = self.terms.structure.step_matrix @ by_channel
@@ -278,3 +293,11 @@ class Drift:
         """The matrix whose block (k, j) is rate * x[k, source] * matrix[k, j] * step right^T."""
         flows = matrix * (self.rates[channel] * self.x[:, self.terms.sources[channel], None])
         return sparse.kron(flows, np.outer(self.terms.steps[channel], right), format="csr")
+
+
+def _by_row_and_state(amounts: Array, vectors: Array) -> sparse.csr_array:
+    """The sparse matrix whose entry for row k, state s and column c is amounts[k, c] vectors[c, s]."""
+    (rows, columns), states = np.nonzero(amounts), vectors.shape[1]
+    places = (rows[:, None] * states + np.arange(states)).ravel(), columns.repeat(states)
+    entries = (amounts[rows, columns, None] * vectors[columns]).ravel()
+    return sparse.csr_array((entries, places), (len(amounts) * states, len(vectors)))

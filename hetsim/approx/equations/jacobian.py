@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from hetsim.core.compiled.reach import Reach
 from hetsim.support.arrays import Array
 from hetsim.support.budget import spend
+from hetsim.support.work import FLOP
 
 DENSE_EIGENVALUES = 150
 """Up to this size, finding all eigenvalues takes about as long as Arnoldi's method takes to find a few."""
@@ -33,7 +34,7 @@ class Jacobian:
     Attributes:
         blocks: The block diagonal, (row, state, state).
         left, right: The factors of low rank, (row, state, field).
-        coupling: A sparse matrix, which only matrix rules have.
+        coupling: A sparse matrix, which only matrix rules and local rules have.
     """
 
     blocks: Array
@@ -104,7 +105,8 @@ class Jacobian:
             LinAlgError: J - shift is singular.
         """
         states = self.blocks.shape[1]
-        spend(self.blocks.size * (2 + states / 50))
+        fields = self.left.shape[2]
+        spend(2 * self.blocks.size + 2 * FLOP * (self.size * (states + fields) ** 2 + fields**3))
         inverses = np.linalg.inv(self.blocks - shift * np.eye(states))
         solved = flat(inverses @ self.left)
         capacitance = np.eye(solved.shape[1]) + flat(self.right).T @ solved
@@ -114,6 +116,7 @@ class Jacobian:
     def leading_eigenvalue(self, near: float = 0.0) -> complex:
         """The eigenvalue with the largest real part. For a large J, it is sought among those nearest to `near`."""
         if self.size <= DENSE_EIGENVALUES:
+            spend(10 * FLOP * self.size**3 + 20 * self.size**2)
             values = np.linalg.eigvals(self.dense())
         else:
             start = np.random.default_rng(0).standard_normal(self.size)
@@ -152,7 +155,7 @@ class Resolvent:
     @cached_property
     def _dense_inverse(self) -> Array:
         assert self.coupled is not None
-        spend(self.coupled.size**3 / 25)  # BLAS does some fifty operations in the time of one entry
+        spend(2 * FLOP * self.coupled.size**3)
         return np.linalg.inv(self.coupled.dense() - self.shift * np.eye(self.coupled.size))
 
     def _by_woodbury(self, vectors: Array) -> Array:

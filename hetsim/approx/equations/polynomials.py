@@ -30,6 +30,11 @@ class Polynomials:
         outputs = np.array([monomial.output for monomial in monomials], np.int64)
         self.indices = outputs.reshape(-1, len(shape)).T.copy()
 
+    @property
+    def work(self) -> float:
+        """That of one evaluation."""
+        return 2 * self._table[1].size
+
     def __call__(self, variables: Array) -> Array:
         """The value of each polynomial, for one value of each variable."""
         return np.bincount(self._flat_indices, self.values(variables), math.prod(self.shape)).reshape(self.shape)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetsim.approx.equations.polynomials import Monomial
-from hetsim.approx.equations.terms import REMEMBERED_ROWS, Sum, Terms
+from hetsim.approx.equations.terms import REMEMBERED_ROWS, Partner, Sum, Terms
 from hetsim.core.compiled.formula import Formula, Op
 from hetsim.core.spec.schedule import Schedule
 from hetsim.support.arrays import Array
@@ -46,7 +46,6 @@ class Tables(NamedTuple):
     """The tape and the channels.
 
     Attributes:
-        weights: Products of the system's weight vectors, (product, row).
         counts: The objects in each row.
         row_starts, partners, partner_weights: The matrices of all channels, stacked as one CSR matrix.
     """
@@ -56,7 +55,6 @@ class Tables(NamedTuple):
     channels: Array
     targets: Array
     pairs: Array
-    weights: Array
     counts: Array
     row_starts: Array
     partners: Array
@@ -68,6 +66,7 @@ class Tape:
 
     Attributes:
         tables: The tables.
+        weights: Products of the system's weight vectors, (product, row). A channel with a partner has a row of zeros.
         constants: What each node holds before the tape runs: its constant, or else 0.
         schedules: The schedules that the rates read. Their nodes follow the node ONE.
     """
@@ -78,7 +77,7 @@ class Tape:
         self._constants = [1.0] + [0.0] * len(self.schedules)
         self._occupancies: list[tuple[int, ...]] = []
         self._operations: list[tuple[float, ...]] = []
-        self._weights: dict[tuple[int, ...], int] = {}
+        self._weights: dict[tuple[tuple[int, ...], Partner | None], int] = {}
         self._sums: dict[tuple[object, ...], int] = {}
         self._results: dict[tuple[int, int, int], int] = {}
 
@@ -94,13 +93,14 @@ class Tape:
 
         channels, targets, pairs = self._channels(self._rates())
         self.constants = np.array(self._constants)
+        self.weights = np.ascontiguousarray(terms.products([vectors for vectors, _ in self._weights]).T)
+        self.weights[[partner is not None for _, partner in self._weights]] = 0
         self.tables = Tables(
             np.array(self._occupancies, OCCUPANCY),
             np.array(self._operations, OPERATION),
             channels,
             targets,
             pairs,
-            np.ascontiguousarray(terms.products(list(self._weights)).T),
             terms.system.counts.astype(float),
             *_stacked_matrices(terms),
         )
@@ -169,7 +169,7 @@ class Tape:
 
         channels, targets, pairs, stacked_rows = [], list[int](), list[tuple[int, int, float]](), 0
         for (movers, partner), rate, own_pairs in zip(terms.channels, rates, pairs_of):
-            weights = self._weight_product(tuple(mover.weights for mover in movers))
+            weights = self._weight_product(tuple(mover.weights for mover in movers), partner)
             ranges = len(targets), len(targets) + len(movers), len(pairs), len(pairs) + len(own_pairs)
             matrix = (0, 0, 0, 0) if partner is None else (1, stacked_rows, partner.source, partner.target)
             channels.append((rate, weights, movers[0].source, *ranges, *matrix))
@@ -203,8 +203,8 @@ class Tape:
         self._constants.append(constant)
         return len(self._constants) - 1
 
-    def _weight_product(self, vectors: tuple[int, ...]) -> int:
-        return self._weights.setdefault(vectors, len(self._weights))
+    def _weight_product(self, vectors: tuple[int, ...], partner: Partner | None = None) -> int:
+        return self._weights.setdefault((vectors, partner), len(self._weights))
 
 
 _remembered_tapes = lru_cache(maxsize=8)(Tape)

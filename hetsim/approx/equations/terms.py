@@ -23,11 +23,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hetsim.approx.equations.jacobian import DENSE_SOLVES
 from hetsim.approx.equations.polynomials import Monomial, Polynomials
 from hetsim.approx.equations.singular import capped_factors
 from hetsim.core.compiled.formula import is_rate
 from hetsim.core.compiled.system import Factor, Field, Jump, Mover, System, coincidences
 from hetsim.support.arrays import Array
+from hetsim.support.work import CALL
 
 REMEMBERED_ROWS = 1_000
 """`Terms.of` remembers systems up to this many rows. Larger ones would hold much memory, and gain little."""
@@ -185,6 +187,8 @@ class Terms:
         field_states: What each state adds to each field, (state, field).
         factors: The system's factors, with those that are singular capped.
         factor_fields: For each factor, the numbers of the fields that its formula takes.
+        is_local: Whether each field counts a few distinct objects, and there are as many fields as objects. The
+            effect through the fields is then a sparse matrix, as that through partners is, and not one of low rank.
         work: The array entries that one evaluation of the drift touches.
     """
 
@@ -197,7 +201,15 @@ class Terms:
         self.fields, self.field_powers, self.field_states = shared.fields, shared.field_powers, shared.field_states
         self.rates, self.factor_fields, self.variable_count = shared.rates, shared.factor_fields, shared.variable_count
         entries = sum(partner.matrix.nnz for partner in self.partners.values())
-        self.work = system.rows * len(self.channels) + len(self.rates.monomials) + entries / 4
+        steps_of_formulas = sum(len(factor.formula.steps) for factor in self.factors)
+        self.work = system.rows * len(self.channels) + self.rates.work + entries / 4 + steps_of_formulas * CALL / 4
+        has_many_fields = len(self.fields) >= system.objects == system.rows > DENSE_SOLVES / system.states
+        self.is_local = has_many_fields and np.count_nonzero(self.field_weights) < self.field_weights.size / 10
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the Jacobian has a sparse part, so that solves with it are iterative."""
+        return bool(self.partners) or self.is_local
 
     @property
     def pair_rates(self) -> Polynomials:

@@ -17,13 +17,13 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve, pascal
 from scipy.optimize import approx_fprime
 
+from hetsim.approx.equations.kernels import EPSILON
 from hetsim.approx.integration.collocation import CONVERGED, FREE_ITERATIONS
 from hetsim.approx.integration.runge_kutta import MOST_GROWTH, MOST_SHRINKING, SAFETY
 from hetsim.support.arrays import Array
 
 MAX_ORDER = 5
 """The formula of order 6 is stable for few oscillating modes, and higher ones for none."""
-EPSILON = np.finfo(float).eps
 HARMONIC = np.append(0, np.cumsum(1 / np.arange(1, MAX_ORDER + 1)))
 DIFFERENCES = pascal(MAX_ORDER + 1, "lower", exact=False) * (-1) ** np.arange(MAX_ORDER + 1)
 """From the values at the last few steps, latest first, to their backward differences."""

@@ -3,17 +3,19 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from hetsim.approx.equations.drift import Drift
-from hetsim.approx.equations.jacobian import Jacobian
-from hetsim.approx.equations.terms import Terms
+from hetsim.approx.equations.jacobian import Jacobian, flat
+from hetsim.approx.equations.terms import REMEMBERED_ROWS, Terms
 from hetsim.approx.integration.ode import Ode, Solver
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.support.arrays import Array
+from hetsim.support.budget import spend
 from hetsim.support.errors import SolverError
 from hetsim.support.progress import report_progress
 
@@ -115,7 +117,7 @@ def find(system: System, guess: Array | None = None) -> FixedPoint:
         SolverError: The mean field does not settle.
         RateError: A formula gives no rate on the way.
     """
-    search = Search(Terms.of(system), Reach.of(system))
+    search = Search.of(system)
     if not search.reach.live:
         return FixedPoint(search.terms, search.reach, system.start(), 0.0)
     if guess is not None and (point := search.polish(guess, within=1.0)):
@@ -133,13 +135,37 @@ class Search:
         slowest, fastest: The least and the largest of them.
     """
 
-    def __init__(self, terms: Terms, reach: Reach) -> None:
-        self.terms, self.reach = terms, reach
-        self.exit_rates = Drift(terms, reach.spread()).exit_rates
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.reach = terms, Reach.of(terms.system)
+        self.exit_rates = Drift(terms, self.spread(np.ones(terms.system.states))).exit_rates
         rates = self.exit_rates[:, terms.powers == 1]  # the others only correct for ties
         rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
         self.slowest, self.fastest = rates.min(), rates.max()
         self.negligible_rate = max(NEGLIGIBLE_BESIDE_SLOWEST * self.slowest, NEGLIGIBLE_BESIDE_FASTEST * self.fastest)
+
+    @staticmethod
+    def of(system: System) -> "Search":
+        """The search of a system. Those of the last few small systems are remembered, as in `Terms.of`."""
+        return (_remembered_searches if system.rows <= REMEMBERED_ROWS else Search)(Terms.of(system))
+
+    def spread(self, leaning: Array) -> Array:
+        """Probabilities in proportion to `leaning`, on the states that each row can reach.
+
+        They are tilted exponentially, by Newton's method, until each conserved sum has its initial value.
+        """
+        system, kinds, possible, laws = self.terms.system, self.reach.kinds, self.reach.states, self.reach.conserved
+        x = possible * leaning / (possible @ leaning)[:, None]
+        counts, wanted = np.bincount(kinds, system.counts), system.counts @ laws[kinds, system.initial]
+        for _ in range(MAX_NEWTON_STEPS if laws.size else 0):
+            spend(laws.size * laws.shape[2])
+            means = x[:, None] @ laws
+            covariance = flat(laws - means).T @ flat((laws - means) * (counts[:, None] * x)[:, :, None])
+            tilt = (laws - means) @ np.linalg.lstsq(covariance, wanted - counts @ means[:, 0])[0]
+            if (size := abs(tilt[x > NEWTON_CONVERGED]).max()) < NEWTON_ACCEPTED:
+                break
+            x = x * np.exp(np.minimum(tilt / max(size, 1), 1))
+            x /= x.sum(axis=1, keepdims=True)
+        return x[kinds]
 
     def follow(self, start: Array) -> FixedPoint:
         """The limit from `start`, to full accuracy. Raises SolverError if there is none."""
@@ -167,8 +193,8 @@ class Search:
                 break
             time, x = float(stretch.times[0]), np.ascontiguousarray(stretch.x[0])
             change = np.abs(x - before).max()
-            # Under matrix rules Newton's method solves by GMRES, which crawls while the path is still gathering speed.
-            is_worth_trying = not self.terms.partners or change < max(last_change, precision.no_change)
+            # With a sparse Jacobian Newton's method solves by GMRES, which crawls while the path gathers speed.
+            is_worth_trying = not self.terms.is_coupled or change < max(last_change, precision.no_change)
             if is_worth_trying and (point := self.polish(x, within=NEWTON_REACH)):
                 return point
             is_still = change < precision.no_change and not self._is_filling(before, x)
@@ -217,6 +243,9 @@ class Search:
             if leading.real > least:
                 return leading if leading.imag else leading.real
         return None
+
+
+_remembered_searches = lru_cache(maxsize=8)(Search)
 
 
 def unsettled(why: str) -> SolverError:

@@ -32,8 +32,6 @@ from hetsim.support.work import CALL, FLOP, done_in
 
 RTOL = 1e-9
 """The error of a step. Whole paths then stay within about 1e-8, which is the mean field's own error at n = 10^8."""
-LEAST_ATOL = 1e-16
-"""An error that is absolute and smaller than this would chase the rounding of the probabilities near 1."""
 FIRST_STEP = 1e-4
 """The first step, as a share of the time to cover. Steps grow tenfold and shrink fivefold, so a poor guess is cheap."""
 SLICE_WORK = 5e5
@@ -137,6 +135,15 @@ class Ode:
             require_memory("The mean field's whole path", len(points) * points[0].nbytes, "Ask for earlier times.")
         return Path(np.array(times[::degree]), points, degree)
 
+    @property
+    def atol(self) -> float:
+        """The absolute error that a step may add. A hundredth of one object matters, as an outbreak's seed does."""
+        return float(max(self.rtol / 100 / self.terms.system.counts.max(), kernels.EPSILON / 2))
+
+    @cached_property
+    def tape(self) -> Tape:
+        return Tape.of(self.terms)
+
     @cached_property
     def width(self) -> int:
         """The columns of the matrix that `kernels.py` describes."""
@@ -151,9 +158,7 @@ class Ode:
         """The work of one explicit step. Compiled loops take about a twentieth of NumPy's time for an entry."""
         terms, system = self.terms, self.terms.system
         size, channels = system.rows * system.states, len(terms.channels)
-        operations = (
-            len(terms.rates.monomials) + 2 * len(terms.fields) + sum(len(f.formula.steps) for f in terms.factors)
-        )
+        operations = len(self.tape.tables.operations)
         entries = sum(partner.matrix.nnz for partner in terms.partners.values())
         evaluation = 200 + (4 * system.rows + 40) * channels + 12 * size + 8 * operations + 4 * entries
         if self.covariance:
@@ -163,14 +168,14 @@ class Ode:
 
     @cached_property
     def implicit_step_work(self) -> float:
-        """The work of one implicit step. Under matrix rules its solves are iterative, and cost far more."""
+        """The work of one implicit step. With a sparse Jacobian its solves are iterative, and cost far more."""
         terms, system = self.terms, self.terms.system
         size = system.rows * system.states
         if self.covariance:
             unknowns = size * (1 + self.width)
             return 8 * CALL + unknowns**2 / 2 + unknowns * self.step_work / 100
-        iterative = 100 * (CALL + self.step_work) if terms.partners else 0
-        fields = len(terms.fields)
+        iterative = 100 * (CALL + self.step_work) if terms.is_coupled else 0
+        fields = 0 if terms.is_local else len(terms.fields)
         factoring = FLOP * (size * system.states**2 + size * fields**2 + fields**3) / 4  # at one step in four
         return 8 * CALL + size * (10 + system.states + fields) + factoring + iterative
 
@@ -208,7 +213,7 @@ class Solver:
         self.terms, self.system = ode.terms, ode.terms.system
         self.size = self.system.rows * self.system.states
         self.implicit_steps, self._implicit_failures, self._stalled_looks = 0, 0, 0
-        tape = Tape.of(ode.terms)
+        tape = ode.tape
         self.tables = tape.tables
         self.work = kernels.new_workspace(tape, self.system.states, ode.width, ode.closure)
         self.stepper = self._new_stepper(tape)
@@ -246,10 +251,8 @@ class Solver:
         first_length = self.times[0] if ode.settling else FIRST_STEP * end
         cursor["next_length"], cursor["last_error"] = first_length, 1
         cursor["next_point"], cursor["restart"] = self.points, True
-        # A hundredth of one object of the largest class still matters, as the seed of an outbreak does.
-        atol = max(ode.rtol / 100 / self.system.counts.max(), LEAST_ATOL)
         strict = not ode.closure and (ode.start is None or np.array_equal(ode.start, self.system.start()))
-        return runge_kutta.Stepper(cursor, vectors, edges, levels, slopes, float(ode.rtol), float(atol), strict)
+        return runge_kutta.Stepper(cursor, vectors, edges, levels, slopes, float(ode.rtol), ode.atol, strict)
 
     def _explicit_slice(self, steps: int) -> Iterator[Stretch]:
         """Take up to so many explicit steps, and give what they wrote."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy.integrate import RK45
 
-from hetsim.approx.equations.kernels import Workspace, add_row, evaluate
+from hetsim.approx.equations.kernels import Workspace, add_row, compiled_evaluate
 from hetsim.approx.equations.tape import ONE, Tables
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
@@ -98,11 +98,14 @@ def advance(
                 _copy_row(vectors, END, vectors, START)
                 for earlier in range(stage):
                     add_row(vectors, END, length * STAGE_WEIGHTS[stage, earlier], vectors, earlier, vectors.shape[1])
-                _set_schedules(stepper, work, cursor.segment, cursor.begin + STAGE_TIMES[stage] * length)
-                has_fault = evaluate(tables, work, vectors[END], vectors[stage])
+                elapsed = cursor.begin + STAGE_TIMES[stage] * length - stepper.stops[cursor.segment]
+                for schedule in range(stepper.levels.shape[1]):
+                    at = cursor.segment, schedule
+                    work.inputs[ONE + 1 + schedule] = stepper.levels[at] + stepper.slopes[at] * elapsed
+                has_fault = compiled_evaluate(tables, work, vectors[END], vectors[stage])
                 fault_at_start |= has_fault and stage == 0
                 cursor.has_fault = stepper.strict and (has_fault or fault_at_start)
-            error = _error(stepper, length, work.states * len(tables.counts))
+            error = _error(vectors, stepper.rtol, stepper.atol, length, work.states * len(tables.counts))
             # After a rejection the proposal itself shrinks, so that rounding of the time cannot undo the change.
             cursor.next_length = min(length, cursor.next_length) * _growth(error, cursor.last_error)
             cursor.restart, cursor.steps = False, cursor.steps + 1
@@ -135,25 +138,16 @@ def _write_outputs(cursor: Any, vectors: Array, times: Array, points: int, when:
 
 
 @inline
-def _set_schedules(stepper: Stepper, work: Workspace, segment: int, time: float) -> None:
-    elapsed = time - stepper.stops[segment]
-    for schedule in range(stepper.levels.shape[1]):
-        work.inputs[ONE + 1 + schedule] = (
-            stepper.levels[segment, schedule] + stepper.slopes[segment, schedule] * elapsed
-        )
-
-
-@inline
-def _error(stepper: Stepper, length: float, size: int) -> float:
+def _error(vectors: Array, rtol: float, atol: float, length: float, size: int) -> float:
     """The root mean square of the errors, in tolerances. The first `size` unknowns, which are x, are judged apart."""
-    vectors, unknowns = stepper.vectors, stepper.vectors.shape[1]
+    unknowns = vectors.shape[1]
     for i in range(unknowns):
         vectors[ERROR, i] = 0.0
     for stage in range(STAGES):
         add_row(vectors, ERROR, length * ERROR_WEIGHTS[stage], vectors, stage, unknowns)
     of_x = of_rest = 0.0
     for i in range(unknowns):
-        scaled = vectors[ERROR, i] / (stepper.atol + stepper.rtol * abs(vectors[END, i]))
+        scaled = vectors[ERROR, i] / (atol + rtol * abs(vectors[END, i]))
         if i < size:
             of_x += scaled * scaled
         else:

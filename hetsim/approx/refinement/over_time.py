@@ -37,7 +37,7 @@ class MomentPath(NamedTuple):
 
 def faster_solver(system: System) -> str:
     """The solver that "auto" stands for over time: the one with less work, while no rate is fast."""
-    if system.has_matrix:
+    if Terms.of(system).is_coupled:
         return "dense"
     dense_work = USUAL_STEPS * Ode(Terms.of(system), covariance=True).step_work
     is_cheaper = dense_work < segment_work(system, FINE)
@@ -59,7 +59,7 @@ class Refinement:
     def __init__(self, system: System, accuracy: Accuracy = FINE, solver: str = "auto") -> None:
         self.system, self.accuracy = system, accuracy
         self.solver = faster_solver(system) if solver == "auto" else solver
-        self._may_switch = solver == "auto" and not system.has_matrix
+        self._may_switch = solver == "auto" and not Terms.of(system).is_coupled
         self._structured: StructuredPath | None = None
         self._last_dense = np.zeros((0, 0)), system.start()
 
