@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hetsim.decisions.choosing.search import search
     from hetsim.decisions.derivatives.sensitivity import sensitivity
     from hetsim.inputs.columns import read_column
+    from hetsim.inputs.durations.reading import read_durations
     from hetsim.inputs.matrices import read_matrix
     from hetsim.inputs.networks.edge_lists import read_edges
     from hetsim.inputs.requests.traces import read_trace
@@ -37,16 +38,18 @@ if TYPE_CHECKING:
     from hetsim.models.epidemic.model import Epidemic
     from hetsim.models.queues.job_types import JobType
     from hetsim.models.queues.model import Supermarket
+    from hetsim.passage.api import first_passage
+    from hetsim.passage.result import Passage
     from hetsim.support.errors import HetsimWarning, InputError, SolverError
 
 __version__ = "0.3.0"
 
 __all__ = [
     "Cache", "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "JobType",
-    "Model", "Move", "Observable", "PhaseType", "RandomCache", "Result", "Rule", "Schedule", "SolverError",
-    "Supermarket", "Watch", "approx", "best", "difference", "exact", "example", "load", "mixture", "read_column",
-    "read_edges", "read_matrix", "read_schedule", "read_trace", "replay", "run", "search", "sensitivity", "sim",
-    "validate", "zipf",
+    "Model", "Move", "Observable", "Passage", "PhaseType", "RandomCache", "Result", "Rule", "Schedule", "SolverError",
+    "Supermarket", "Watch", "approx", "best", "difference", "exact", "example", "first_passage", "load", "mixture",
+    "read_column", "read_durations", "read_edges", "read_matrix", "read_schedule", "read_trace", "replay", "run",
+    "search", "sensitivity", "sim", "validate", "zipf",
 ]  # fmt: skip
 
 _HOMES = {
@@ -79,6 +82,9 @@ _HOMES = {
     "models.queues.model": ("Supermarket",),
     "decisions.choosing.best": ("best",),
     "models.queues.job_types": ("JobType",),
+    "inputs.durations.reading": ("read_durations",),
+    "passage.api": ("first_passage",),
+    "passage.result": ("Passage",),
     "support.errors": ("HetsimWarning", "InputError", "SolverError"),
 }
 

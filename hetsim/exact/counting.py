@@ -5,8 +5,11 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
+from hetsim.core.compiled.formula import Op
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
+from hetsim.core.conditions.condition import Condition
+from hetsim.core.conditions.variables import Sum, Variables
 from hetsim.support.arrays import Array
 
 MAX_OBJECTS, MAX_TOTALS = 200, 5_000
@@ -37,9 +40,45 @@ def log10_states(system: System, lumps: Array) -> float:
     return min(free, _log10_conserving(system, reach))
 
 
+def log10_states_before(system: System, lumps: Array, variables: Variables, until: Condition) -> float:
+    """The logarithm of the number of configurations in which a condition fails, or infinity if that is not known.
+
+    It is known where each object moves by itself, and the condition reads only the number of objects in some states.
+    """
+    read = {int(operand) for op, operand in until.margin if op == Op.FIELD}
+    variable, reach = variables.found[min(read)] if len(read) == 1 else None, Reach.of(system)
+    if not (
+        isinstance(variable, Sum) and system.complete and reach.independent_movers and system.objects <= MAX_TOTALS
+    ):
+        return math.inf
+    step, firsts = variable.values.max(), np.unique(lumps, return_index=True)[1]
+    if not np.isin(variable.values, (0, step)).all():
+        return math.inf
+    possible = np.logical_or.reduceat(reach.states[reach.kinds], firsts)
+    log_ways = np.zeros(1)  # by the number of objects that count
+    for size, states, counts in zip(np.add.reduceat(system.counts, firsts), possible, variable.values[firsts] > 0):
+        inside = np.arange(size + 1)
+        own = _log_placings(inside, (states & counts).sum()) + _log_placings(size - inside, (states & ~counts).sum())
+        longer = np.full(len(log_ways) + size, -np.inf)
+        for number in inside:
+            longer[number : number + len(log_ways)] = np.logaddexp(
+                longer[number:][: len(log_ways)], log_ways + own[number]
+            )
+        log_ways = longer
+    fails = ~until.holds(np.broadcast_to(step * np.arange(len(log_ways)), (len(variables.found), len(log_ways))))
+    first, start = np.cumsum(~fails), int(system.counts @ (variable.values[np.arange(system.rows), system.initial] > 0))
+    return float(np.logaddexp.reduce(log_ways[fails & (first == first[start])])) / math.log(10)
+
+
+def _log_placings(objects: Array, states: Array | int) -> Array:
+    """The logarithm of C(c + r - 1, c), the ways to put c like objects in r states."""
+    ways = gammaln(objects + np.maximum(states, 1)) - gammaln(objects + 1) - gammaln(np.maximum(states, 1))
+    return np.where((objects > 0) & (states == 0), -np.inf, ways)
+
+
 def log10_populations(sizes: Array, options: Array | int) -> float:
-    """The logarithm of the product over lumps of C(c + r - 1, c), the ways to put c like objects in r states."""
-    return float((gammaln(sizes + options) - gammaln(sizes + 1) - gammaln(options)).sum() / math.log(10))
+    """The logarithm of the product over lumps of the ways to put their objects in so many states."""
+    return float(_log_placings(sizes, options).sum() / math.log(10))
 
 
 def _log10_conserving(system: System, reach: Reach) -> float:

@@ -4,7 +4,7 @@ The search is the same whether the transitions come from rules or from a policy'
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -45,8 +45,8 @@ class Dynamics(Protocol):
     def lumps(self) -> Array:
         """The lump of each column."""
 
-    def transitions(self, table: StateTable, origins: range) -> Iterator[Transitions]:
-        """The jumps out of these states of the table, to which their destinations are added."""
+    def transitions(self, table: StateTable, origins: range, going: Array) -> Iterator[Transitions]:
+        """The jumps out of those of the `origins` that are marked as `going`. Their destinations join the table."""
 
     def fields(self, factor: Factor, states: Array) -> Array:
         """The fields that a factor watches in each of these states, (field, state)."""
@@ -77,12 +77,13 @@ class MarkovChain(NamedTuple):
     varying: tuple[VaryingRates, ...] = ()
 
 
-def explore(dynamics: Dynamics, limit: int) -> MarkovChain | None:
+def explore(dynamics: Dynamics, limit: int, goes_on: Callable[[Array], Array] | None = None) -> MarkovChain | None:
     """List the states that a chain can reach, and the rates between them.
 
     Args:
         dynamics: The chain's initial state and transitions.
         limit: The most states to list.
+        goes_on: Marks those of some states that the chain may leave. By default it may leave all.
 
     Returns:
         The chain, or None if it has more states than the limit.
@@ -97,7 +98,8 @@ def explore(dynamics: Dynamics, limit: int) -> MarkovChain | None:
     done = listed = 0
     while done < len(table.found):
         batch = range(done, min(len(table.found), done + batch_size))
-        for transitions in dynamics.transitions(table, batch):
+        going = np.ones(len(batch), bool) if goes_on is None else goes_on(table.states[batch.start : batch.stop])
+        for transitions in dynamics.transitions(table, batch, going):
             if table.overflowed:
                 return None
             by_factor[transitions.factor].append(transitions)

@@ -103,7 +103,7 @@ def _steady_seconds(shape: ChainShape) -> float:
 def _transient_seconds(shape: ChainShape, system: System, times: Array) -> float:
     breaks = segments(system.schedules, times[-1]) if times[-1] else np.zeros(1)
     pieces, gaps = len(breaks) - 1, len(np.union1d(breaks, times))
-    steps, step_cost = shape.fastest_rate * times[-1], shape.transitions + shape.states + transient.STEP_OVERHEAD
+    steps, step_cost = shape.fastest_rate * times[-1], shape.transitions + shape.states
     if any(schedule.slopes.any() for schedule in system.schedules):
         ode_steps = min(steps, transient.STIFF_STEPS) / 3 + 30 * pieces
         return 12 * ode_steps * (1.5e-9 * step_cost + 1e-4 * len(system.factors) + 2e-8 * shape.states)

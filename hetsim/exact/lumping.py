@@ -25,16 +25,16 @@ class Lumped(NamedTuple):
     places: Array
 
     @classmethod
-    def of(cls, model: Model) -> "Lumped":
-        """Lump a model's objects in the way that gives fewer states.
+    def of(cls, model: Model, states: int | None = None) -> "Lumped":
+        """Lump a model's objects in the way that gives fewer states, at the truncation level of `states`.
 
         One way lumps the identical objects that start in the same state. The other lumps the identical classes that
         start in the same mix of states, since a result gives only a class's average.
         """
-        merged, places = model.system().lumped()
+        merged, places = model.system(states).lumped()
         ways = [cls(merged, np.arange(merged.rows), places)]
         if model.counts is not None and model.initial.ndim == 2:
-            system, mixes = model.system(), (model.initial / model.counts[:, None])[np.nonzero(model.initial)[0]]
+            system, mixes = model.system(states), (model.initial / model.counts[:, None])[np.nonzero(model.initial)[0]]
             _, places = group([*system.weights, *mixes.T])
             order = np.lexsort((system.initial, places))
             weights, counts, initial = system.weights[:, order], system.counts[order], system.initial[order]

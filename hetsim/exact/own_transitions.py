@@ -18,10 +18,10 @@ class OwnDynamics:
         self.chain, self.start = chain, chain.start()
         self.lumps = np.arange(len(self.start))
 
-    def transitions(self, table: StateTable, origins: range) -> Iterator[Transitions]:
+    def transitions(self, table: StateTable, origins: range, going: Array) -> Iterator[Transitions]:
         states = table.states[origins.start : origins.stop]
         for rates, after, formula in self.chain.jumps(states):
-            moves = np.flatnonzero((rates > 0) & (after != states).any(axis=1))
+            moves = np.flatnonzero(going & (rates > 0) & (after != states).any(axis=1))
             factor = None if formula is None else Factor(formula)
             yield Transitions(origins.start + moves, table.numbers(after[moves]), rates[moves], factor)
 
@@ -46,7 +46,7 @@ class ObjectDynamics(OwnDynamics):
         self._columns = np.argsort(self._objects)
         self.start, self.lumps = chain.start()[self._objects], lumps[self._objects]
 
-    def transitions(self, table: StateTable, origins: range) -> Iterator[Transitions]:
+    def transitions(self, table: StateTable, origins: range, going: Array) -> Iterator[Transitions]:
         """Of the objects of one lump in one state, the first jumps for them all, at the sum of their rates."""
         states = table.states[origins.start : origins.stop]
         leads = np.ones(states.shape, bool)
@@ -55,7 +55,7 @@ class ObjectDynamics(OwnDynamics):
         objects, alike = self._objects[columns], np.diff(np.flatnonzero(leads), append=leads.size)
         for rates, targets, formula in self.chain.jumps(self.object_states(states)):
             total_rates = alike * rates[rows, objects]
-            moves = np.flatnonzero(total_rates > 0)
+            moves = np.flatnonzero(going[rows] & (total_rates > 0))
             after = states[rows[moves]]
             after[np.arange(len(moves)), columns[moves]] = targets[rows[moves], objects[moves]]
             factor = None if formula is None else Factor(formula)

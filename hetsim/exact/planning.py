@@ -142,13 +142,26 @@ def _product_form_plan(form: ProductForm, solver: str) -> ProductFormPlan:
     return ProductFormPlan(name, costs[name], form)
 
 
+def own_dynamics(model: Model) -> tuple[Lumped, Dynamics]:
+    """The chain of a policy that rules cannot express."""
+    if (own := model.own_chain()) is None:
+        raise NotApplicableError(f"{model.beyond_rules(False)}, so it has no exact answer. Use the simulation.")
+    if not own.by_object:
+        return Lumped.apart(model.system()), OwnDynamics(own)
+    lumped = Lumped.of(model).in_model_order(model)
+    return lumped, ObjectDynamics(own, lumped.of_objects)
+
+
+def quick_look(objects: int) -> int:
+    """How many states to list before trusting a bound that says there are too many."""
+    return max(min(QUICK_LOOK_STATES, QUICK_LOOK_ENTRIES // objects), 1)
+
+
 def _own_chain_plan(model: Model, times: Array | None) -> GeneratorPlan:
+    lumped, dynamics = own_dynamics(model)
     own, kernel, system = model.own_chain(), model.kernel(), model.system()
     assert own is not None and kernel is not None, "a policy that is beyond rules offers both"
-    lumped, log10_states = Lumped.apart(system), own.log10_size
-    if own.by_object:
-        lumped = Lumped.of(model).in_model_order(model)
-        log10_states = counting.log10_populations(lumped.sizes, system.states)
+    log10_states = counting.log10_populations(lumped.sizes, system.states) if own.by_object else own.log10_size
     if log10_states > math.log10(min(MAX_POLICY_STATES, MAX_POLICY_ENTRIES / model.n)):
         raise PolicyTooLargeError(
             f"The chain has up to {counting.as_text(log10_states)} states, and under this policy the exact solver "
@@ -158,7 +171,6 @@ def _own_chain_plan(model: Model, times: Array | None) -> GeneratorPlan:
     degree, passes = (2 * dimensions, 10) if own.by_object else (model.n, 3 * model.n)
     thickness = forecast.thickness_of(system)
     shape = forecast.ChainShape(states, degree, kernel.step_rate, dimensions, model.n, passes, thickness)
-    dynamics = ObjectDynamics(own, lumped.of_objects) if own.by_object else OwnDynamics(own)
     memory = states * (1_000 + 200.0 * model.n)
     return GeneratorPlan(Cost(forecast.seconds(shape, system, times), memory), lumped, dynamics, shape)
 
@@ -178,8 +190,8 @@ def _count_states(lumped: Lumped) -> int:
     log10_bound = lumped.log10_states()
     if log10_bound <= math.log10(MAX_CHAIN_STATES):
         return round(10**log10_bound)
-    look = min(QUICK_LOOK_STATES, QUICK_LOOK_ENTRIES // lumped.system.objects)
-    chain = explore(RuleDynamics(lumped.system, lumped.lumps), look) if look else None
+    look = quick_look(lumped.system.objects)
+    chain = explore(RuleDynamics(lumped.system, lumped.lumps), look) if look > 1 else None
     if chain is None:
         raise TooLargeError(
             f"The chain has up to {counting.as_text(log10_bound)} states, and the exact solver stops at "

@@ -1,6 +1,6 @@
 """The transitions that rules give: each rule is tried in each state, with every tuple of objects that can play it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class _Rule(NamedTuple):
         weights: (mover, object).
         watched: What each object adds to each watched field, (watcher, object, state).
         pointers, partners, pair_rates: The matrix of a rule that has one, in compressed sparse rows.
+        counted: Whether each of the counted totals counts the rule's jumps.
     """
 
     constant: float
@@ -36,6 +37,7 @@ class _Rule(NamedTuple):
     pointers: Array
     partners: Array
     pair_rates: Array
+    counted: Array
 
 
 class _Buffer(NamedTuple):
@@ -53,30 +55,33 @@ class _Buffer(NamedTuple):
 
 
 class RuleDynamics:
-    """The `Dynamics` of a system's rules. A state has one column for each object.
+    """The `Dynamics` of a system's rules. A state has one column for each object, and then one for each total.
 
     Args:
         system: The rules, on rows that go in the order of their lumps.
         lumps: The lump of each row.
+        totals: The numbers of the cumulative flows whose jumps so far are part of the state.
     """
 
-    def __init__(self, system: System, lumps: Array) -> None:
-        self.system, self.lumps = system.expanded(), np.repeat(lumps, system.counts)
-        self.start = self.system.initial
+    def __init__(self, system: System, lumps: Array, totals: Sequence[int] = ()) -> None:
+        self.system, self.totals = (system.with_idle_jumps if totals else system).expanded(), totals
+        self.lumps = np.append(np.repeat(lumps, system.counts), lumps[-1] + 1 + np.arange(len(totals)))
+        self.start = np.append(self.system.initial, np.zeros(len(totals), int))
         self._rules = [(self._rule(jump), jump.factor) for jump in self.system.jumps if jump.constant > 0]
         self._varying = {factor for factor in self.system.factors if factor.formula.schedules}
-        self._buffer = _Buffer.of(TRANSITIONS_PER_CALL, system.objects)
+        self._buffer = _Buffer.of(TRANSITIONS_PER_CALL, len(self.start))
 
-    def transitions(self, table: StateTable, origins: range) -> Iterator[Transitions]:
+    def transitions(self, table: StateTable, origins: range, going: Array) -> Iterator[Transitions]:
         states = table.states[origins.start : origins.stop]
-        ones, scales = np.ones(len(states)), dict[Factor, Array]()
+        ones, scales = 1.0 * going, dict[Factor, Array]()
         for rule, factor in self._rules:
             if factor is None or factor in self._varying:
                 yield from self._of_one_rule(table, rule, origins, ones, factor)
                 continue
             if factor not in scales:
                 values = factor.formula(self.fields(factor, states), 0.0)
-                scales[factor] = np.where(is_rate(values), values, np.inf)  # infinity shows if the rule can fire
+                sound = np.where(is_rate(values), values, np.inf)  # infinity shows if the rule can fire
+                scales[factor] = np.where(going, sound, 0.0)
             found = list(self._of_one_rule(table, rule, origins, scales[factor], None))
             at_fault = [piece.origins[piece.rates.argmax()] for piece in found if np.isinf(piece.rates).any()]
             if not at_fault:
@@ -136,6 +141,7 @@ class RuleDynamics:
             pointers=matrix.indptr.astype(np.int64),
             partners=matrix.indices.astype(np.int64),
             pair_rates=matrix.data,
+            counted=np.array([jump.totals >> number & 1 for number in self.totals], bool),
         )
 
 
@@ -148,7 +154,7 @@ def _sum_over_objects(contributions: Array, states: Array, sums: Array) -> None:
 @inline
 def _field(contributions: Array, state: Array) -> float:
     total = 0.0
-    for k in range(len(state)):
+    for k in range(len(contributions)):
         total += contributions[k, state[k]]
     return total
 
@@ -203,7 +209,7 @@ def _next_mover(rule: _Rule, state: Array, lumps: Array, movers: Array, depth: i
                 movers[1] = partner
                 return rule.pair_rates[entry]
         return -1.0
-    for k in range(movers[depth] + 1, len(state)):
+    for k in range(movers[depth] + 1, rule.weights.shape[1]):
         if state[k] != rule.sources[depth] or rule.weights[depth, k] == 0 or _is_mover(movers, depth, k):
             continue
         if k == 0 or not _alike(state, lumps, k - 1, k) or _is_mover(movers, depth, k - 1):
@@ -242,4 +248,9 @@ def _destination(table: StateTable, rule: _Rule, origin: int, movers: Array, aft
             lump = table.lumps[movers[part]]
             key += word(lump, rule.targets[part]) - word(lump, rule.sources[part])
             after[movers[part]] = rule.targets[part]
+    for total in range(len(rule.counted)):
+        if rule.counted[total]:
+            column = len(after) - len(rule.counted) + total
+            key += word(table.lumps[column], after[column] + 1) - word(table.lumps[column], after[column])
+            after[column] += 1
     return insert(table, after, key)

@@ -8,13 +8,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, gcrotmk, splu, spsolve_triangular
 
+from hetsim.exact import elimination
+from hetsim.support import work
 from hetsim.support.arrays import Array
 from hetsim.support.errors import SolverError
 from hetsim.support.jit import kernel
 from hetsim.support.progress import in_background, report_progress
 
 ELIMINATION_UP_TO = 2_000
-"""The most states for dense elimination, which is the most accurate method and then takes up to a second."""
+"""Up to this many states, the band of any chain is quick to eliminate. Beyond, only that of a planar one may be."""
+QUICK, LONGEST_ITERATION = work.done_in(1.0), work.done_in(100.0)
+"""The work for which elimination, the most accurate method, is preferred, and that after which sweeps give up."""
 MAX_RESIDUAL = 1e-11
 """The share of the total flow that may be left unbalanced. Rounding alone leaves about 1e-15."""
 USUAL_SWEEPS = 30
@@ -57,40 +61,56 @@ def _absorption(rates: sparse.csr_array, label: Array, closed: Array, planar: bo
     passing = ~closed[label]
     leaving = rates[passing]
     between, exits = sparse.csr_array(leaving[:, passing]), leaving[:, ~passing]
-    exit_rates = exits.sum(axis=1)
-    times = _times_without_return(between, exit_rates, label[passing])
-    if times is None:
-        times = _times_by_restarting(between, exit_rates, planar)
-    flows = times @ exits
+    start, exit_rates = np.eye(1, between.shape[0])[0], exits.sum(axis=1)
+    stays = _stays_without_return(between, start, exit_rates)
+    flows = (_stationary(_with_hub(between, start, exit_rates), planar)[:-1] if stays is None else stays) @ exits
     return np.bincount(label[~passing], flows, len(closed))[closed] / flows.sum()
 
 
-def _times_without_return(rates: sparse.csr_array, exit_rates: Array, label: Array) -> Array | None:
-    """The mean time in each passing state, if none can be visited twice, as in an SIR epidemic. Otherwise None.
+def mean_stays(rates: sparse.csr_array, start: Array, exits: Array) -> Array:
+    """The mean time in each state, from the law `start` until the chain leaves them all at the rates `exits`.
+
+    Each time keeps its relative accuracy. They are the stationary law of the chain that starts again after each exit.
+
+    Raises:
+        SolverError: If the chain is too large for elimination, and mixes too slowly for iteration.
+    """
+    if (stays := _stays_without_return(rates, start, exits)) is not None:
+        return stays
+    if (band := elimination.Band.of(rates)).work <= LONGEST_ITERATION / 10:
+        weights = elimination.weights(rates, band, start, exits)
+    else:
+        weights = _by_sweeping(_with_hub(rates, start, exits))
+    with np.errstate(all="ignore"):
+        return weights[:-1] / weights[-1]
+
+
+def _with_hub(rates: sparse.csr_array, start: Array, exits: Array) -> sparse.csr_array:
+    """The chain with a last state that all exits lead to, and from which it starts again at rate 1."""
+    return sparse.block_array([[rates, exits[:, None]], [start[None], None]], format="csr")
+
+
+def _stays_without_return(rates: sparse.csr_array, start: Array, exits: Array) -> Array | None:
+    """The mean time in each state, if none can be visited twice, as in an SIR epidemic. Otherwise None.
 
     In the order of the jumps the equations are triangular, so one pass solves them. SciPy numbers the strongly
     connected components against that order.
     """
+    classes, label = connected_components(rates, connection="strong")
+    if classes < len(label):
+        return None
     order = np.argsort(-label)
     ordered = sparse.csr_array(rates[order][:, order])
     if sparse.tril(ordered).count_nonzero():
         return None
-    balance = sparse.csr_array((sparse.diags_array(ordered.sum(axis=1) + exit_rates[order]) - ordered).T)
-    return np.asarray(spsolve_triangular(balance, 1.0 * (order == 0))[np.argsort(order)])
-
-
-def _times_by_restarting(rates: sparse.csr_array, exit_rates: Array, planar: bool) -> Array:
-    """The same times up to a factor: the stationary law of the chain that starts again whenever it would exit."""
-    size = len(exit_rates)
-    back = np.append(0, exit_rates[1:])
-    restarts = sparse.csr_array((back, (np.arange(size), np.zeros(size, int))), shape=(size, size))
-    return _stationary(sparse.csr_array(rates + restarts), planar)
+    balance = sparse.csr_array((sparse.diags_array(ordered.sum(axis=1) + exits[order]) - ordered).T)
+    return np.asarray(spsolve_triangular(balance, start[order])[np.argsort(order)])
 
 
 def _stationary(rates: sparse.csr_array, planar: bool) -> Array:
     """The stationary law of an irreducible chain."""
-    if rates.shape[0] <= ELIMINATION_UP_TO:
-        return _by_elimination(rates.toarray())
+    if (planar or rates.shape[0] <= ELIMINATION_UP_TO) and (band := elimination.Band.of(rates)).work <= QUICK:
+        return _by_elimination(rates, band)
     exits = rates.sum(axis=1)
     # In terms of the flow out of each state, the equations are as well scaled as they can be.
     arrivals = sparse.csr_array((rates / exits[:, None]).T)
@@ -105,29 +125,14 @@ def _stationary(rates: sparse.csr_array, planar: bool) -> Array:
     return weights / weights.sum()
 
 
-def _by_elimination(rates: Array) -> Array:
-    """The algorithm of Grassmann, Taksar and Heyman. It never subtracts, so stiff rates cost no accuracy."""
-    for state in range(len(rates) - 1, 0, -1):
-        _eliminate(rates, state)
-    weights = np.ones(len(rates))
-    for state in range(1, len(rates)):
-        weights[state] = weights[:state] @ rates[:state, state]
-        if weights[state] > 1e100:  # rescale long before anything can overflow
-            weights[: state + 1] /= weights[state]
+def _by_elimination(rates: sparse.csr_array, band: elimination.Band) -> Array:
+    """The first state of the band serves as the hub."""
+    hub, others = band.order[0], band.order[1:]
+    inner = band._replace(order=np.arange(len(others)))
+    entries, exits = rates[[hub]].toarray()[0, others], rates[:, [hub]].toarray()[others, 0]
+    weights = np.empty(len(band.order))
+    weights[np.roll(band.order, -1)] = elimination.weights(rates[others][:, others], inner, entries, exits)
     return weights / weights.sum()
-
-
-@kernel
-def _eliminate(rates: Array, state: int) -> None:
-    """Remove `state` from the chain: each jump into it goes straight on to where the chain would jump next."""
-    onward = rates[state]
-    total = onward[:state].sum()
-    for origin in range(state):
-        row = rates[origin]
-        row[state] = share = row[state] / total
-        if share > 0:
-            for target in range(state):
-                row[target] += share * onward[target]
 
 
 def _by_factoring(arrivals: sparse.csr_array) -> Array:
@@ -169,6 +174,26 @@ def _by_iteration(arrivals: sparse.csr_array) -> Array:
         operator = LinearOperator((size, size), lambda v, f=flow: v - swept(v) + f * v.sum(), dtype=float)
         flow = gcrotmk(operator, flow, flow, rtol=1e-14, m=20, k=10, maxiter=40)[0]
     return flow
+
+
+def _by_sweeping(rates: sparse.csr_array) -> Array:
+    """The stationary law by Gauss-Seidel alone, from the last state, until every state's own weight has settled.
+
+    All terms are positive, so small weights keep their relative accuracy. A Krylov method's residual would not see
+    them.
+    """
+    exits = rates.sum(axis=1)
+    arrivals, flow = sparse.csr_array((rates / exits[:, None]).T), np.eye(1, len(exits), len(exits) - 1)[0]
+    flow += arrivals @ flow
+    for sweeps in range(0, int(LONGEST_ITERATION / (2 * arrivals.nnz * work.STREAMED)), 5):
+        earlier = flow.copy()
+        for _ in range(5):
+            _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data)
+        flow /= flow.sum()
+        if np.allclose(flow, earlier, rtol=MAX_RESIDUAL, atol=np.finfo(float).tiny):
+            return flow / exits
+        report_progress(1 - 0.5 ** (sweeps / USUAL_SWEEPS))
+    raise SolverError("The equations did not converge, as happens when rates are very far apart. Use the simulation.")
 
 
 @kernel

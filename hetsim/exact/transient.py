@@ -13,31 +13,30 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.integrate import DOP853, Radau
-from scipy.special import gammaln
 
 from hetsim.core.compiled.formula import is_rate
 from hetsim.core.spec.schedule import Schedule, before, segments
 from hetsim.exact.explorer import MarkovChain, VaryingRates
+from hetsim.support import work
 from hetsim.support.arrays import Array
+from hetsim.support.budget import spend
 from hetsim.support.errors import SolverError, TooLargeError
-from hetsim.support.progress import in_background, report_progress
+from hetsim.support.jit import kernel
+from hetsim.support.progress import expect, in_background, in_words, report_progress
 
 SQUARING_UP_TO = 4_000
 """The most states for a dense transition matrix, which then takes 128 MB and a few seconds a product."""
-MAX_PRODUCTS = 3e12
-"""The most multiplications that a solve may take: about an hour's worth."""
-STEP_OVERHEAD = 3_000
-"""What Python adds to one product of a sparse matrix and a vector, counted in multiplications."""
+LOWEST_FLOOR = 1e-300
+"""Just above the smallest number that a float holds in full."""
 STIFF_STEPS = 2e4
 """An explicit solver needs about a step for each jump of the fastest state. Past this many, an implicit one wins."""
 IMPLICIT_UP_TO = 20_000
 """The most states for the implicit solver, whose sparse LU factors fill in beyond that."""
 SLOW_ABOVE = 3_000
 """With more states, one implicit step may take a second, and would hold up Ctrl-C."""
-ROWS_PER_PRODUCT = 250
-"""A dense product goes in blocks of this many rows, each a fraction of a second, so that Ctrl-C is heard."""
 UNREACHED = 1e-9
 """A state with less probability counts as not reached. The ODE solver's own error stays well below this."""
 
@@ -51,7 +50,15 @@ class Rewards(NamedTuple):
     schedules: list[Schedule]
 
 
-def distributions(chain: MarkovChain, times: Array, turns: Array, rewards: Rewards) -> Iterator[Array]:
+def distributions(
+    chain: MarkovChain,
+    times: Array,
+    turns: ArrayLike = (),
+    rewards: Rewards | None = None,
+    *,
+    floor: float = 1e-14,
+    open_ended: bool = False,
+) -> Iterator[Array]:
     """Follow the chain's distribution from its state 0.
 
     Args:
@@ -59,7 +66,9 @@ def distributions(chain: MarkovChain, times: Array, turns: Array, rewards: Rewar
         times: The output times, in increasing order.
         turns: The times at which a rate turns from rising to falling or back. A step ends at each, and so cannot
             pass over a pulse.
-        rewards: The rates of the totals, of which there may be none.
+        rewards: The rates of the totals, if there are any.
+        floor: The absolute error that a probability may have.
+        open_ended: Whether the caller may stop before the last time, so that only the way to the next is judged.
 
     Yields:
         The probability of each state and then the mean of each total, at one time after the other.
@@ -69,21 +78,25 @@ def distributions(chain: MarkovChain, times: Array, turns: Array, rewards: Rewar
         TooLargeError: If reaching the last time would take hours.
         SolverError: If the ODE solver fails.
     """
+    rewards = rewards or Rewards(lambda _: np.empty((0, len(chain.states))), [])
     schedules = [schedule for part in chain.varying for schedule in part.factor.formula.schedules]
     schedules += rewards.schedules
     law, done = np.eye(1, len(chain.states) + len(rewards.at(0.0)))[0], 0
 
     def report(time: float) -> None:
-        report_progress(time / times[-1])
+        report_progress(0 if open_ended else time / times[-1])
 
     for begin, end in pairwise(np.union1d(segments(schedules, times[-1]), turns) if times[-1] else (0, 0)):
         reached = int(np.searchsorted(times, end, "right"))
         wanted = np.union1d(times[done:reached], end)
         if any(schedule.linear and schedule.at(begin) != schedule.at(before(end)) for schedule in schedules):
-            laws = _by_integration(chain, rewards, law, begin, wanted, report)
+            laws = _by_integration(chain, rewards, law, begin, wanted, floor, report)
         else:
             rates = sum((part.rates * _factor(part, begin, law)[:, None] for part in chain.varying), chain.rates)
-            laws = _by_uniformization(sparse.csr_array(rates), rewards.at(begin), law, begin, wanted, report)
+            steps = _Uniformized(sparse.csr_array(rates), rewards.at(begin), floor)
+            if not open_ended:
+                steps.require_affordable(begin, end)
+            laws = steps.distributions(law, begin, wanted, report)
         for output, (time, law) in enumerate(zip(wanted, laws), done):
             for part in chain.varying:
                 _factor(part, min(time, before(end)), law)
@@ -103,7 +116,7 @@ def _factor(part: VaryingRates, time: float, law: Array) -> Array:
 
 
 def _by_integration(
-    chain: MarkovChain, rewards: Rewards, start: Array, begin: float, times: Array, report: Report
+    chain: MarkovChain, rewards: Rewards, start: Array, begin: float, times: Array, floor: float, report: Report
 ) -> Iterator[Array]:
     """The distribution at `times`, for rates that change smoothly between `begin` and the last of them."""
     end, size, nowhere = times[-1], len(chain.states), np.zeros(len(start))
@@ -125,9 +138,9 @@ def _by_integration(
     steps = max(abs(jacobian(time, start).diagonal()).max() for time in (begin, end)) * (end - begin)
     stiff = steps > STIFF_STEPS and len(start) <= IMPLICIT_UP_TO
     if not stiff:
-        _require_affordable(4 * steps * sum(generator.nnz for generator in generators), len(start), end)
+        _require_affordable(4 * steps * sum(generator.nnz for generator in generators) * work.STREAMED, len(start), end)
     method = partial(Radau, jac=jacobian) if stiff else DOP853
-    solver = method(derivative, begin, start, end, rtol=1e-11, atol=1e-14)
+    solver = method(derivative, begin, start, end, rtol=1e-11, atol=floor)
     for time in times:
         while solver.t < time:
             message = in_background(solver.step) if stiff and len(start) > SLOW_ABOVE else solver.step()
@@ -149,75 +162,117 @@ def _with_totals(matrix: Any, gains: Array, kept: float) -> sparse.csr_array:
     return sparse.block_array([[matrix, None], [gains, kept * sparse.eye_array(len(gains))]], format="csr")
 
 
-def _require_affordable(products: float, states: int, time: float) -> None:
-    if products > MAX_PRODUCTS:
+def _require_affordable(needed: float, states: int, time: float) -> None:
+    expect(work.seconds(needed))
+    if work.seconds(needed) > 3_600:
         raise TooLargeError(
-            f"Reaching time {time:g} takes {products:.1e} operations on {states:,} states. "
+            f"Reaching time {time:g} takes {in_words(work.seconds(needed))} on {states:,} states. "
             "Ask for earlier times or the steady state, or use the simulation."
         )
 
 
-def _by_uniformization(
-    rates: sparse.csr_array, rewards: Array, law: Array, begin: float, times: Array, report: Report
-) -> Iterator[Array]:
-    """The distribution at `times` under rates that are constant from `begin` on, by Jensen's uniformization.
+class _Uniformized:
+    """Constant rates, followed by Jensen's uniformization:
 
         p(t) = sum over j of Poisson(j; u t) p(0) P^j,    P = I + Q / u
 
     u is the largest exit rate. Every term is positive, so nothing cancels.
     """
-    size, exit_rates = rates.shape[0], rates.sum(axis=1)
-    uniform_rate = exit_rates.max() or 1.0
-    transitions = (rates + sparse.diags_array(uniform_rate - exit_rates)).T / uniform_rate
-    step = _with_totals(transitions, rewards / uniform_rate, kept=1)
-    steps_by_gap = uniform_rate * np.diff(times - begin, prepend=0)
-    step_cost, squaring_cost = step.nnz + STEP_OVERHEAD, size**3 + 1e6
-    if size > SQUARING_UP_TO:
-        _require_affordable(steps_by_gap.sum() * step_cost, size, times[-1])
-    propagator_steps, propagator = math.nan, np.empty(0)
 
-    def report_steps(since: float, done: float) -> None:
-        report(since + done / uniform_rate)
+    def __init__(self, rates: sparse.csr_array, rewards: Array, floor: float) -> None:
+        self.size, exit_rates = rates.shape[0], rates.sum(axis=1)
+        self.rate, self.floor = exit_rates.max() or 1.0, floor
+        transitions = (rates + sparse.diags_array(self.rate - exit_rates)).T / self.rate
+        self.step = _with_totals(transitions, rewards / self.rate, kept=1)
+        self.step_work = (self.step.nnz + self.size) * work.STREAMED
+        self.squaring_work = 2 * self.size**3 * work.FLOP + work.CALL
 
-    for since, steps in zip([begin, *times], steps_by_gap):
-        if size <= SQUARING_UP_TO and steps * step_cost > squaring_cost:
-            if not math.isclose(steps, propagator_steps, rel_tol=1e-13):  # even gaps share one matrix
-                propagator_steps, propagator = steps, _by_squaring(step, steps, size)
-            law = propagator @ law
-        else:
-            law = _poisson_mixture(step, law, steps, partial(report_steps, since))
-        yield law
+    def require_affordable(self, begin: float, end: float) -> None:
+        if self.size > SQUARING_UP_TO:
+            _require_affordable(self.rate * (end - begin) * self.step_work, self.size, end)
+
+    def distributions(self, law: Array, begin: float, times: Array, report: Report) -> Iterator[Array]:
+        """The distribution at `times`, from the `law` at `begin`."""
+        matrix_steps, matrix = math.nan, np.empty(0)
+        for since, steps in zip([begin, *times], self.rate * np.diff(times - begin, prepend=0)):
+            # Even gaps share one dense matrix, and a gap twice as long takes its square.
+            shared, doubled = (math.isclose(steps, times * matrix_steps, rel_tol=1e-13) for times in (1, 2))
+            if doubled:
+                matrix_steps, matrix = steps, self._squared(matrix)
+            elif not shared and self._repays_a_matrix(steps):
+                matrix_steps, matrix = steps, self._by_squaring(steps)
+            elif not shared:
+                self.require_affordable(since, since + steps / self.rate)
+                law = self._mixture(law, steps, lambda done, since=since: report(since + done / self.rate))
+                yield law
+                continue
+            law = matrix @ law
+            yield law
+
+    def _repays_a_matrix(self, steps: float) -> bool:
+        stepping = steps * self.step_work
+        return self.size <= SQUARING_UP_TO and stepping > self.squaring_work * math.log2(steps + 2)
+
+    def _mixture(self, start: Array, mean: float, report: Callable[..., None]) -> Array:
+        """The sum over j of Poisson(j; mean) P^j start. `report` is told j."""
+        first, weights = _poisson_weights(mean, self.floor * 1e-6)
+        laws, total = np.array([start, start]), np.zeros_like(start)
+        at_once = 2 * math.ceil(work.done_in(0.05) / self.step_work)
+        for done in range(0, first + len(weights), at_once):
+            steps = min(at_once, first + len(weights) - done)
+            spend(steps * self.step_work)
+            _mix(self.step.indptr, self.step.indices, self.step.data, laws, weights, done - first, steps, total)
+            report(min(done + steps, mean))
+        return total
+
+    def _by_squaring(self, steps: float) -> Array:
+        """The dense transition matrix over very many steps, as stiff rates need, by scaling and squaring."""
+        doublings = max(0, math.ceil(math.log2(steps)))
+        first, weights = _poisson_weights(steps / 2**doublings, self.floor * 1e-6 / 2**doublings)
+        power, matrix = np.eye(self.step.shape[0]), np.zeros(self.step.shape)
+        for weight in np.append(np.zeros(first), weights):
+            spend(self.size * self.step_work)
+            matrix += weight * power
+            power = self.step @ power
+        for done in range(doublings):
+            matrix = self._squared(matrix)
+            report_progress(done / doublings)
+        return matrix
+
+    def _squared(self, matrix: Array) -> Array:
+        """Squaring doubles the rounding error in the total probability, so that is set to 1 again."""
+        spend(self.squaring_work)
+        matrix = in_background(lambda: matrix @ matrix) if self.size > SLOW_ABOVE / 3 else matrix @ matrix
+        matrix[: self.size, : self.size] /= matrix[: self.size, : self.size].sum(axis=0)
+        matrix[matrix < LOWEST_FLOOR] = 0  # arithmetic on subnormal numbers is a hundred times slower
+        return matrix
 
 
-def _poisson_mixture(step: sparse.csr_array, start: Array, mean: float, report: Report) -> Array:
-    """The sum over j of Poisson(j; mean) step^j start, less the terms that rounding loses. `report` is told j."""
-    if mean == 0:
-        return start
-    total, weights = np.zeros_like(start), 0.0
-    for j in range(int(mean + 9 * math.sqrt(mean) + 15)):
-        weight = math.exp(j * math.log(mean) - mean - gammaln(j + 1))
-        if weight > 1e-20:
-            total += weight * start
-            weights += weight
-        elif j > mean:
-            break
-        start = step @ start
-        report(min(j, mean))
-    return total / weights
+def _poisson_weights(mean: float, least: float) -> tuple[int, Array]:
+    """The Poisson probabilities that are not far below `least`, by ratios from the mode, and the first one's number."""
+    exponent, mode = -math.log(max(least, LOWEST_FLOOR)), int(mean)
+    reach = int(math.sqrt(2 * mean * exponent) + exponent)  # by Bernstein's inequality
+    upward = np.cumprod(mean / np.arange(mode + 1, mode + reach))
+    downward = np.cumprod(np.arange(mode, max(mode - reach, 0), -1) / (mean or 1))
+    upward, downward = upward[upward > least], downward[downward > least]
+    weights = np.concatenate([downward[::-1], [1], upward])
+    return mode - len(downward), weights / weights.sum()
 
 
-def _by_squaring(step: sparse.csr_array, steps: float, size: int) -> Array:
-    """The dense transition matrix over very many uniformized steps, as stiff rates need, by scaling and squaring.
+@kernel
+def _mix(
+    pointers: Array, columns: Array, shares: Array, laws: Array, weights: Array, first: int, steps: int, total: Array
+) -> None:
+    """Take steps between the two `laws`, from the first.
 
-    Each squaring doubles the rounding error in the total probability of the `size` states, so that is set to 1 again.
+    The law before step j joins `total` with weights[first + j].
     """
-    doublings = max(0, math.ceil(math.log2(steps)))
-    propagator = _poisson_mixture(step, np.eye(step.shape[0]), steps / 2**doublings, lambda _: None)
-    for done in range(doublings):
-        blocks = []
-        for first in range(0, len(propagator), ROWS_PER_PRODUCT):
-            blocks.append(propagator[first : first + ROWS_PER_PRODUCT] @ propagator)
-            report_progress((done + first / len(propagator)) / doublings)
-        propagator = np.vstack(blocks)
-        propagator[:size, :size] /= propagator[:size, :size].sum(axis=0)
-    return propagator
+    for step in range(steps):
+        law, following = laws[step % 2], laws[1 - step % 2]
+        weight = weights[first + step] if first + step >= 0 else 0.0
+        for state in range(len(law)):
+            inflow = 0.0
+            for entry in range(np.uint64(pointers[state]), np.uint64(pointers[state + 1])):
+                inflow += shares[entry] * law[np.uint64(columns[entry])]
+            following[state] = inflow if inflow > LOWEST_FLOOR else 0.0
+            total[state] += weight * law[state]

@@ -36,6 +36,8 @@ def simulate(
     trajectories: int | str = 10,
     events: bool = False,
     outcomes: Sequence[str] | None = None,
+    splitting: bool | str = "auto",
+    score: str | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -67,6 +69,10 @@ def simulate(
         events: Whether to keep the logs of those replicas' jumps too; see `Result.events`.
         outcomes: The observables whose peak, time of peak, final value and area to keep for every replica; see
             `Result.outcome`.
+        splitting: Whether the observables in `relative_precision` are measured by splitting, which reaches values as
+            rare as 1e-9. With "auto", those are that a plain run would not reach soon.
+        score: A formula that rises as the rare value comes nearer, as for `first_passage`. By default it is taken
+            from the observable.
         workers: The number of tasks to run at once. By default, one for each processor that this process may use.
         executor: Where to run the tasks. By default, on threads.
         progress: Whether to show a bar on standard error. By default, it is shown if that is a terminal.
@@ -108,6 +114,8 @@ def simulate(
         trajectories=trajectories,
         events=events,
         outcomes=outcomes,
+        splitting=splitting,
+        score=score,
     )
     journal = MemoryJournal()
     cap = "" if max_seconds else "Set max_seconds to cap it."

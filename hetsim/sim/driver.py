@@ -21,6 +21,7 @@ from hetsim.sim.replicas.jobs import Job
 from hetsim.sim.replicas.journal import Journal, MemoryJournal, MemoryRecordings
 from hetsim.sim.replicas.replay import ReplayedRecordings, replay
 from hetsim.sim.replicas.workers import StoppedError, Workers
+from hetsim.sim.splitting.takeover import RareValues
 from hetsim.sim.statistics.findings import Findings
 from hetsim.support.arrays import Array
 from hetsim.support.clock import Stopwatch, wall_clock, work_clock
@@ -62,6 +63,7 @@ class Run:
         saved: An earlier `state()` of this run, to carry on from. `preparation` must have kept its "choices".
 
     Attributes:
+        rare: The targets that are left to splitting.
         current: The dispatcher of the current stage.
         seconds: The computing time outside the current stage.
         elapsed: The time on the wall clock, less any pauses. This is what `max_seconds` caps.
@@ -77,6 +79,7 @@ class Run:
         self.workers, self.journal = workers, journal
         self.seconds = self.elapsed = plan.seconds
         self.needed = MEAN_FIELD_SECONDS / PREPARATION_SHARE if plan.scales.cut_short else 0.0
+        self.rare = RareValues(self.settings, plan.model, saved and saved.get("rare"))
         stage = stages.first_stage(plan)
         require_countable(plan, stage)
         if saved is not None and (resumed := self._resumed_stage(saved)) is not None:
@@ -112,6 +115,7 @@ class Run:
             took = work_clock() - began
             self.seconds += took
             self.elapsed += took
+            self.rare.take_over(findings)
             wanted = self._next_stage(findings)
             if wanted is None:
                 return self._result(findings, cut_short=stage.capped)
@@ -131,6 +135,7 @@ class Run:
             "seconds": self.seconds,
             "elapsed": self.elapsed,
             "needed": self.needed,
+            "rare": self.rare.state(),
         }
 
     @property
@@ -238,8 +243,15 @@ class Run:
     def _result(self, findings: Findings, cut_short: bool) -> Result:
         """A cut run advises twice the cap that it needed, since the pace and the variance are only estimates."""
         progress, finished = self.current.progress, self.current.finished
+        self.rare.measure(findings, self.workers, self._seconds_left(), self._save)
+        self.needed, cut_short = max(self.needed, self.rare.needed), cut_short or self.rare.needed > 0
         lost_the_mean_field = self.plan.scales.cut_short and self.needed > self.settings.cap
         was_cut = cut_short or not finished or lost_the_mean_field or progress.tally.unreached < math.inf
         advised = float(f"{2 * max(self.needed, self.settings.cap):.2g}") if was_cut else None
         result = findings.reported(progress.folded, finished, advised)
-        return replace(result, seconds=self.seconds + progress.seconds)
+        seconds = self.seconds + progress.seconds + self.rare.seconds
+        return replace(result, seconds=seconds, info={**result.info, **self.rare.info})
+
+    def _save(self, at_once: bool) -> None:
+        if at_once or self.journal.due():
+            self.journal.save(self.state())

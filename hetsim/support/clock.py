@@ -64,11 +64,11 @@ class Stopwatch:
     """The wall clock, for a loop that wakes many times a second. A long gap in which nothing ran was a pause."""
 
     def __init__(self) -> None:
-        self.wall, self.processor = monotonic(), process_time()
+        self.wall, self.processor = wall_clock(), process_time()
 
     def lap(self) -> float:
         """The seconds since the last lap."""
-        wall, processor = monotonic(), process_time()
+        wall, processor = wall_clock(), process_time()
         seconds = min(wall - self.wall, processor - self.processor + LONGEST_WAIT)
         self.wall, self.processor = wall, processor
         return seconds

@@ -4,7 +4,6 @@ import hashlib
 import os
 import sys
 import tempfile
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -18,9 +17,6 @@ import numpy as np
 from hetsim.support.kernel_keys import kernel_key
 
 NOTICE = "hetsim is compiling its kernels, which takes some seconds for each new kind of model."
-
-compiling = threading.Event()
-"""Set once this process has had to compile a kernel that it can keep. Another process may then help with the rest."""
 
 
 class Folders(NamedTuple):
@@ -77,8 +73,6 @@ class KernelCache:
                 if seal == _seal(name, code) and (compiled := rebuild(code)) is not None:
                     return compiled
         _announce(writable)
-        if writable:
-            compiling.set()
         return None
 
     def save(self, types: tuple[Any, ...], processor: Any, code: bytes) -> None:

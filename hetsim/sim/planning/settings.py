@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hetsim.core.conditions.condition import formula_of
+from hetsim.core.conditions.variables import Variables, first_layout
 from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.spec.model import Model
 from hetsim.support import checks
@@ -48,6 +50,8 @@ class Settings:
     events: bool
     asked_engine: str = "auto"
     outcomes: tuple[str, ...] = ()
+    splitting: bool | str = "auto"
+    score: str | None = None
 
     @classmethod
     def of(
@@ -68,6 +72,8 @@ class Settings:
         trajectories: Any = 10,
         events: Any = False,
         outcomes: Any = None,
+        splitting: Any = "auto",
+        score: Any = None,
     ) -> "Settings":
         """The settings for these arguments of `simulate`.
 
@@ -95,6 +101,7 @@ class Settings:
             raise InputError("events logs the replicas whose trajectories are kept: set trajectories to 1 or more.")
         if events and model.n > MAX_OBJECTS:
             raise InputError(f"events logs single objects, of which it follows {MAX_OBJECTS:,} at most: leave it out.")
+        _check_splitting(model, splitting, score, relative_precision)
         return cls(
             times=times,
             duration=None if duration is None else checks.number("duration", duration, positive=True),
@@ -111,6 +118,8 @@ class Settings:
             events=bool(events),
             asked_engine=engine,
             outcomes=_outcomes(outcomes, model, steady),
+            splitting=splitting,
+            score=score,
         )
 
     @property
@@ -142,6 +151,7 @@ class Settings:
         """What decides a run's law and length, but for its times. A released campaign's keys depend on these names."""
         # Settings that came after the first release count only where they are set.
         counts = {"times": False, "asked_engine": self.method != "auto", "outcomes": bool(self.outcomes)}
+        counts |= {"splitting": self.splitting != "auto", "score": self.score is not None}
         return {name: value for name, value in vars(self).items() if counts.get(name, True)}
 
 
@@ -161,6 +171,15 @@ def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, flo
         if key not in known:
             raise unknown(f"observable in {name}:", key, known)
     return {key: checks.number(f"{name}[{key!r}]", value, positive=True) for key, value in (given or {}).items()}
+
+
+def _check_splitting(model: Model, splitting: Any, score: Any, relative_precision: Any) -> None:
+    if not isinstance(splitting, bool) and splitting != "auto":
+        raise InputError(f"splitting = {checks.shown(splitting)}: give True, False or 'auto'.")
+    if (splitting is True or score is not None) and not relative_precision:
+        raise InputError("Splitting measures the observables in relative_precision: name one, as in {'loss': 0.1}.")
+    if score is not None:
+        formula_of("score", score, Variables(model, model.system(first_layout(model))))
 
 
 def _outcomes(given: Any, model: Model, steady: bool) -> tuple[str, ...]:

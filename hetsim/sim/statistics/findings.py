@@ -32,6 +32,7 @@ class Findings:
         mixing: The verdict on whether a steady-state stage has mixed.
         shortfalls: For each precision target, the widest half-width over the one asked for. It is infinite if the
             quantity was never observed.
+        by_splitting: The observables whose estimates splitting has replaced. They bring their own caveats.
     """
 
     def __init__(self, plan: Plan, stage: Stage, tally: Tally) -> None:
@@ -40,6 +41,7 @@ class Findings:
         self.summary = (SteadySummary if steady else TransientSummary)(plan, stage, tally)
         self.result = self.summary.result()
         self.shortfalls = _shortfalls(plan.settings, self.result)
+        self.by_splitting: tuple[str, ...] = ()
 
     @property
     def shortfall(self) -> float:
@@ -51,12 +53,23 @@ class Findings:
         """The same, by the variance of the differences between the halves of the replicas, if they have halves."""
         if not self.summary.tally.plain.half_changes:
             return None
-        return max(shortfall * self.summary.spread_of_halves(name) for name, shortfall in self.shortfalls.items())
+        return max((own * self.summary.spread_of_halves(name) for name, own in self.shortfalls.items()), default=0)
 
     @property
     def degrees_of_freedom(self) -> int:
         """The degrees of freedom of the intervals."""
         return self.summary.degrees_of_freedom
+
+    def is_rare(self, name: str) -> bool:
+        """Whether an observable was never seen, or is made by less than one event in a hundred independent looks."""
+        estimate, steady = self.result.observables[name], self.plan.settings.times is None
+        looks = self.stage.total / self.plan.scales.relaxation if steady else self.stage.replicas
+        return bool(100 * np.abs(estimate.value).max() ** 2 <= looks * np.max(estimate.high - estimate.low) ** 2 / 16)
+
+    def take_estimates(self, by_splitting: dict[str, Estimate]) -> None:
+        """Put the estimates that splitting gave in the place of the plain ones."""
+        self.result = replace(self.result, observables={**self.result.observables, **by_splitting})
+        self.shortfalls, self.by_splitting = _shortfalls(self.plan.settings, self.result), tuple(by_splitting)
 
     def reported(self, replicas: int, finished: bool, advised_cap: float | None) -> Result:
         """The result as the user gets it.
@@ -70,7 +83,8 @@ class Findings:
         unstable = model.steady_caveats() if settings.times is None else []
         whole = [*self._unreached(), *self.mixing.caveats, *unstable]
         notes = [*self._notes_on_length(advised_cap), *self._notes_on_control(), *self._notes_on_checks(advised_cap)]
-        result, info = self.result.with_caveats(model, whole, self.summary.caveats, notes), self._info(replicas)
+        own = self.summary.caveats | {name: self.result.observables[name].caveats for name in self.by_splitting}
+        result, info = self.result.with_caveats(model, whole, own, notes), self._info(replicas)
         if settings.has_targets:
             info["precision_met"] = finished and meets_targets(settings, result)
         return replace(result, info=info)

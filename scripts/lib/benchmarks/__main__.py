@@ -16,6 +16,7 @@ from scripts.lib.benchmarks import (
     harness,
     kernels,
     leaps,
+    many_rules,
     over_time,
     peers,
     policies,
@@ -57,9 +58,14 @@ SECTIONS = {
     "exact": exact_solver.forecasts,
     "derivatives": decisions.derivatives,
     "searches": decisions.searches,
+    "awkward-derivatives": decisions.awkward_derivatives,
+    "many-rules": many_rules.many_rules,
     "files": reading.files,
     "campaign": campaigns.overhead,
     "show": showing.summaries,
+    "two-workers": campaigns.two_workers,
+    "sobol": campaigns.sobol_indices,
+    "memory-of-points": campaigns.memory_of_points,
     "memory": campaigns.memory,
 }
 
