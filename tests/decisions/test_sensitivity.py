@@ -155,18 +155,38 @@ def test_derivatives_agree_with_differences(case):
     assert abs(assert_agrees(*CASES[case])).max() > 1e-4
 
 
-@pytest.mark.parametrize("fast", [1e6, 1e9])
-def test_the_derivative_in_a_very_fast_rate_takes_few_steps(fast, monkeypatch):
-    """Objects flip so fast that a share f / (f + fast) of those left is "b". So c = 50 (1 - exp(-share t))."""
-    steps = []
+@pytest.fixture
+def steps(monkeypatch):
+    """Fails the test once a backward sweep has taken 500 steps."""
+    shares = []
 
     def count_step(share):
-        steps.append(share)
-        assert len(steps) < 500
+        shares.append(share)
+        assert len(shares) < 500
 
-    monkeypatch.setattr(
-        sys.modules["hetsim.decisions.derivatives.sensitivity"], "watched", lambda *_, **__: nullcontext(count_step)
-    )
+    module = sys.modules["hetsim.decisions.derivatives.sensitivity"]
+    monkeypatch.setattr(module, "watched", lambda *_, **__: nullcontext(count_step))
+    return shares
+
+
+def test_the_years_after_an_outbreak_take_few_steps(steps):
+    """The final size z solves z = 1 - exp(-2 z), and its slope in R0 = 2 is z (1 - z) / (1 - 2 (1 - z))."""
+    model = hetsim.Epidemic("SIR", transmission_rate=0.5, recovery_rate=0.25, counts=[10**7], infected=10)
+    found, z = sensitivity(model, "state_shares[R]", "transmission_rate", [2000]).value, 0.7968121
+    assert steps and found == pytest.approx([4 * z * (1 - z) / (2 * z - 1)], rel=1e-4)
+
+
+@pytest.mark.parametrize("end", [1e4, 1e8])
+def test_a_brief_start_is_not_passed_over_from_a_late_time(end, steps):
+    """Nothing leaves "d" at time 0 or after time 50, and a share r / (r + 1) of all that does goes to "e"."""
+    rules = [*(Rule(Move(*ends)) for ends in ("ab", "bc", "cd", "df")), Rule(Move("d", "e"), rate="r")]
+    model = Model(list("abcdef"), rules, "a", n=1, parameters={"r": 1.0})
+    assert sensitivity(model, "state_shares[e]", "r", [end]).value == pytest.approx([1 / 4], rel=1e-4)
+
+
+@pytest.mark.parametrize("fast", [1e6, 1e9])
+def test_the_derivative_in_a_very_fast_rate_takes_few_steps(fast, steps):
+    """Objects flip so fast that a share f / (f + fast) of those left is "b". So c = 50 (1 - exp(-share t))."""
     rules = [Rule(Move("a", "b"), rate="f"), Rule(Move("b", "a"), rate=fast), Rule(Move("b", "c"))]
     model = Model(["a", "b", "c"], rules, "a", counts=[50], parameters={"f": fast}, observables={"c": Observable("c")})
     found = sensitivity(model, "c", "f", [1]).value

@@ -76,11 +76,11 @@ def over_time(sweep: BackwardSweep, times: Array, report: Callable[[float], None
     for late, early in pairwise([*edges, 0.0]):
         output = output_at.get(late)
         if output is not None and objective.cumulative:
-            state = sweep.join(state, np.zeros((1, system.rows, system.states)), late)
+            state = sweep.join(state, np.zeros((1, system.rows, system.states)))
         elif output is not None:
             functionals = objective.at(output, sweep.path(late), late)
             direct[output] = _partial_sum(partials, functionals)
-            state = sweep.join(state, total_state_gradient(functionals), late)
+            state = sweep.join(state, total_state_gradient(functionals))
         if early < before(late):  # two edges may differ by rounding alone
             state = sweep.carry(state, late, early, report)
     return direct + state.integrals

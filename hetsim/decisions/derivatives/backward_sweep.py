@@ -30,16 +30,13 @@ TOLERANCE = 1e-6
 """The error that one step may add, as a share of an adjoint's largest entry. The derivatives come out within 5e-5."""
 PATH_TOLERANCE = 1e-7
 """That of the mean field along which the adjoints run. It is kept as a cubic for each step, which is as accurate."""
-MOST_FORWARD_STEPS, SHORT_SHARE = 4, 0.01
-"""A backward step spans at most this many steps of the mean field, so that it cannot pass over an outbreak. It may
-always span this share of the whole time, since the mean field's steps may be short for stability alone."""
+LEAST_STEPS = 10
+"""A backward step spans at most one in this many parts of the distance that the mean field travels. So it cannot pass
+over an outbreak, however short that is beside the whole time."""
 DECAYED = 1e-9
 """An adjoint that has decayed to this share of its peak is followed only to within the peak's rounding."""
-SAMPLES, SMALL_SHARE = 6, 1e-3
-"""An integral's size is guessed from this many times along the path, and what lies below this share of the guess is not
-followed to all its digits. The end of an outbreak would otherwise take most of the steps, and add nothing."""
 NEGLIGIBLE = 1e-30
-"""The least scale of any unknown, for when no guess is at hand."""
+"""The least scale of any unknown, for those that are still 0."""
 
 
 class Adjoints(NamedTuple):
@@ -80,22 +77,29 @@ class BackwardSweep:
 
     Attributes:
         path: The mean field, which gives the probabilities at any time.
-        last_step: The explicit solver's latest step, with which the next stretch starts.
+        last_step: The length of the latest step, with which the next stretch starts.
         least_scales: The sizes below which the tolerances stop shrinking, in the shape of `Adjoints.largest`.
+        travelled: The distance that the mean field has covered by each of the path's times.
+        path_error: The error in each of the path's probabilities.
+        everywhere: The equations at a point at which every state is occupied.
     """
 
     def __init__(self, partials: Partials, objective: Objective, end: float) -> None:
         self.partials, self.objective, self.end = partials, objective, end
         self.terms = Terms(partials.system)
-        self.path = Ode(self.terms, PATH_TOLERANCE).path(end)
+        ode = Ode(self.terms, PATH_TOLERANCE)
+        self.path = ode.path(end)
+        moves = (abs(late - early).max() for early, late in pairwise(self.path.points[:: self.path.degree]))
+        self.travelled = np.cumsum([0, *moves])
         self.last_step: float | None = None
         self.least_scales = np.zeros((2, 0))
+        rows, states = partials.system.rows, partials.system.states
+        self.everywhere = Drift(self.terms, np.full((rows, states), 1 / states), end)
+        self.path_error = max(ode.rtol / 100 / partials.system.counts.max(), 1e-16)
 
-    def join(self, state: Adjoints, adjoint: Array, time: float) -> Adjoints:
+    def join(self, state: Adjoints, adjoint: Array) -> Adjoints:
         """The state with the adjoint of one more output time, whose integral is still 0."""
-        least_adjoint = NEGLIGIBLE
-        least_integral = NEGLIGIBLE + SMALL_SHARE * self._guess_integral(adjoint, time)
-        self.least_scales = np.column_stack([(least_adjoint, least_integral), self.least_scales])
+        self.least_scales = np.insert(self.least_scales, 0, NEGLIGIBLE, axis=1)
         return Adjoints(np.concatenate([_centred(adjoint), state.adjoints]), np.insert(state.integrals, 0, 0, axis=0))
 
     def carry(self, state: Adjoints, late: float, early: float, report: Callable[[float], None]) -> Adjoints:
@@ -122,29 +126,20 @@ class BackwardSweep:
         def fastest_rate() -> float:
             return drift_at(solver.t).jacobian.fastest_rate()
 
-        first_step = min(self.last_step or self._longest_step(late) / MOST_FORWARD_STEPS, late - early)
+        first_step = min(self.last_step or self._longest_step(late), late - early)
         solver: Any = RK45(slope, -late, state.flat(), -early, rtol=TOLERANCE, first_step=first_step)
         while solver.status == "running":
             solver.atol = self._tolerances(state, solver)
             solver.max_step = self._longest_step(-solver.t)
+            began = solver.t
             if (failure := solver.step()) is not None:
                 raise SolverError(f"The derivatives could not be followed back past time {-solver.t:g}: {failure}")
             report(1 + solver.t / self.end)
-            if isinstance(solver, RK45):
-                self.last_step = solver.h_abs
-                if implicit_pays(solver.step_size, -early - solver.t, fastest_rate):
-                    solver = BDF(slope, solver.t, solver.y, -early, jacobian=jacobian, rtol=TOLERANCE, atol=solver.atol)
+            is_explicit = isinstance(solver, RK45)
+            self.last_step = solver.h_abs if is_explicit else solver.t - began
+            if is_explicit and implicit_pays(solver.t - began, -early - solver.t, fastest_rate):
+                solver = BDF(slope, solver.t, solver.y, -early, jacobian=jacobian, rtol=TOLERANCE, atol=solver.atol)
         return state.like(solver.y)
-
-    def _guess_integral(self, adjoint: Array, end: float) -> float:
-        """The rough size of the integral from 0 to `end`: its largest part if the adjoint kept its value throughout."""
-        passed = self.path.times[self.path.times < end]
-        samples = np.append(passed[:: len(passed) // SAMPLES + 1], end)
-        guess = 0.0
-        for early, late in pairwise(samples):
-            flow = WeightedFlow.of_adjoint(Drift(self.terms, self.path(early), early), adjoint)
-            guess = max(guess, (late - early) * abs(self.partials.of(flow, 1)).max())
-        return guess
 
     def _tolerances(self, shapes: Adjoints, solver: Any) -> Array:
         """The absolute error that the next step may add to each unknown."""
@@ -152,12 +147,17 @@ class BackwardSweep:
         if not scales.all() and isinstance(solver, RK45):  # what is still 0 takes its scale from where the step leads
             scales = np.where(scales > 0, scales, shapes.like(solver.f).largest() * solver.h_abs)
         self.least_scales = np.maximum(self.least_scales, DECAYED * scales)
-        return shapes.spread(TOLERANCE * np.maximum(scales, self.least_scales))
+        tolerances = TOLERANCE * np.maximum(scales, self.least_scales)
+        # The path's own error makes an integrand noisy. After an outbreak that is all there is, and it is not followed.
+        flow = WeightedFlow.of_adjoint(self.everywhere, shapes.like(solver.y).adjoints)
+        noise = self.path_error * abs(self.partials.of(flow, len(shapes.adjoints))).max(axis=1)
+        tolerances[1] += noise * (self.last_step or 0)
+        return shapes.spread(tolerances)
 
     def _longest_step(self, time: float) -> float:
-        """The longest step back from `time`; see `MOST_FORWARD_STEPS`."""
-        earliest = np.searchsorted(self.path.times, time) - MOST_FORWARD_STEPS
-        return max(time - float(self.path.times[earliest]), SHORT_SHARE * self.end) if earliest > 0 else np.inf
+        """The longest step back from `time`; see `LEAST_STEPS`."""
+        distance = np.interp(time, self.path.times, self.travelled) - self.travelled[-1] / LEAST_STEPS
+        return time - float(np.interp(distance, self.travelled, self.path.times)) if distance > 0 else np.inf
 
 
 class _SweepJacobian(NamedTuple):

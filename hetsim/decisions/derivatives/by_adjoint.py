@@ -48,7 +48,7 @@ def derivatives(
 
     traced = entries.traceable()
     has_equations = traced is not None and (traced.is_array or not model.beyond_rules(True))
-    if traced is None or not has_equations or not is_functional(quantity, model):
+    if traced is None or not has_equations or not is_functional(quantity, model, times is None):
         return differenced(positions)
     solution = methods.mean_field_solution(model, times)
     result = methods.mean_field_result(solution)

@@ -32,13 +32,13 @@ class Objective(NamedTuple):
     cumulative: bool = False
 
 
-def is_functional(quantity: Quantity, model: Model) -> bool:
-    """Whether `objective_of` covers a quantity: an observable of the states, a ratio, or the simplest percentile."""
+def is_functional(quantity: Quantity, model: Model, steady: bool) -> bool:
+    """Whether `objective_of` covers a quantity: an observable of the states, a steady ratio or a percentile."""
     if quantity.share is not None:
         return model.serves_in_turn()
     known = model.system(0).observables
     is_entry = quantity.observable in known and quantity.entry not in model.job_type_names
-    return quantity.text in known or quantity.text in model.ratios or is_entry
+    return quantity.text in known or (steady and quantity.text in model.ratios) or is_entry
 
 
 def objective_of(quantity: Quantity, model: Model, result: Result, system: System) -> Objective:
