@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from hetsim.core.spec.observables import Observable, compile_observable
 from hetsim.core.spec.offers import Offers
 from hetsim.core.spec.parameters import require_known
 from hetsim.core.spec.rules import Rule
-from hetsim.core.spec.timeline import warn_of_different_starts
+from hetsim.core.spec.schedule import Schedule, check_in_step
 from hetsim.core.spec.translation import Translator, clocks_of
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError, located
@@ -55,6 +56,11 @@ class Compilable(Frozen, Offers):
 
     row_parameters: ClassVar[tuple[str, ...]] = ()
     """The named values that closed forms read back from a system, whose rows a solver may have merged."""
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The named parameters, which cannot be changed in place. Those of a built-in model are its arguments."""
+        return MappingProxyType(self._parameters)
 
     @property
     def ratios(self) -> Mapping[str, tuple[str, str]]:
@@ -112,7 +118,8 @@ class Compilable(Frozen, Offers):
             # Two threads may compile at once. Both must get the same system, whose schedules compare by identity.
             system = self._split_by_start(self._compile(self.state_names(size), None).system)
             if not self._systems:
-                warn_of_different_starts(schedule._first_date for schedule in system.schedules)
+                named = [value for value in self.parameters.values() if isinstance(value, Schedule)]
+                check_in_step([*system.schedules, *named * (not system.complete)])  # with no rules, it lists none
             self._systems.setdefault(size, system)
         return self._systems[size]
 

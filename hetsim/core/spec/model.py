@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -132,11 +131,6 @@ class Model(Compilable):
     def rules(self) -> tuple[Rule, ...]:
         """The rules. There are none if rules cannot express the policy, or if they go on for ever, as for queues."""
         return self._named_rules
-
-    @property
-    def parameters(self) -> Mapping[str, Any]:
-        """The named parameters, which cannot be changed in place. Those of a built-in model are its arguments."""
-        return MappingProxyType(self._parameters)
 
     def replace(self, /, **changes: Any) -> Self:
         """The same model with some parameters changed.

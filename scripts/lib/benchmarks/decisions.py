@@ -8,6 +8,7 @@ import numpy as np
 
 import hetsim
 from hetsim.core.results.quantity import Quantity
+from scripts.lib.benchmarks.approximations import script_seconds
 from scripts.lib.benchmarks.harness import in_turns, show, timed
 
 SERVERS = 20_000
@@ -40,6 +41,22 @@ def derivatives() -> None:
         one, every = in_turns(partial(timed, solve), partial(timed, differentiate), rounds=3 if times == [10] else 1)
         detail = f"{every:.3g} s against {one:.3g} s"
         show(f"{SERVERS:,} derivatives over one mean field: {name}", every / one, detail, at_most=most)
+
+
+def awkward_derivatives() -> None:
+    """Whole calls, in units of the SciPy script's time on sir."""
+    daily = hetsim.Schedule(np.arange(365) * 100 / 365, np.random.default_rng(0).uniform(0.2, 0.5, 365))
+    outbreak = hetsim.Epidemic("SIR", transmission_rate=daily, recovery_rate=0.2, counts=[10**6], infected=100)
+    nearly_full = hetsim.Supermarket([1.0], 0.999, choices=1, counts=[10])
+    calls = {
+        "to 365 daily rates": partial(hetsim.sensitivity, outbreak, "prevalence", "transmission_rate", [100]),
+        "at load 0.999": partial(hetsim.sensitivity, nearly_full, "mean_queue_length", "arrival_rate"),
+    }
+    unit = script_seconds()
+    for name, call in calls.items():
+        detail = f"the largest derivative is {abs(call().value).max():.6g}"
+        (seconds,) = in_turns(partial(timed, call), rounds=3)
+        show(f"Sensitivity {name}: times the script", seconds / unit, f"{seconds:.3g} s; {detail}", at_most=600)
 
 
 def searches() -> None:
