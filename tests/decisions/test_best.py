@@ -102,6 +102,7 @@ def test_the_even_split_is_best_and_an_unstable_one_is_worst(method):
     assert pick.estimate.value == pytest.approx(1, rel=0.05)
     assert [row[-1] for row in pick.table()[1]] == ["unstable", "worse", "the pick", "worse"]
     assert "candidate 1.5 has the lowest mean_response_time" in repr(pick) and "where 1 gives" in repr(pick)
+    assert "Left out as unstable: candidate 0.25." in repr(pick) and ("±" in repr(pick)) == (method == "simulation")
 
 
 def test_over_time_a_candidate_is_judged_at_its_worst():
@@ -124,7 +125,7 @@ def test_it_warns_when_it_has_no_pick_or_no_time():
         ({"minimize": "throughput", "maximize": "throughput"}, "either minimize or maximize"),
         ({"minimize": "latency"}, "Unknown observable 'latency'"),
         ({"minimize": "throughput", "tolerance": 0}, "tolerance"),
-        ({"minimize": "throughput", "tolerance": "tight"}, "a share such as '1%'"),
+        ({"minimize": "throughput", "tolerance": "1"}, "a share such as '1%'"),
         ({"minimize": "throughput", "precision": {"throughput": 0.1}}, "leave precision out"),
     ],
 )

@@ -1,5 +1,6 @@
 """What `search` returns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -143,10 +144,17 @@ class Answer(display.Displayed):
         """What was found of a candidate, in a word or two."""
         return trial.verdict
 
+    @property
+    def legend(self) -> tuple[str, str, str, str]:
+        """What a plot calls the bound, a candidate on its good side, one on its bad side, and the answer."""
+        return f"target {self.target.bound:.12g}", "meets", "fails", "answer"
+
     def _by(self) -> str:
         """The start of the sentence."""
         by = f"By {method_in_words(self.method)}"
-        return f"{by}, with {100 * self.confidence:g}% confidence" if self.decided and self.confidence else by
+        if self.decided and self.confidence and not all(trial.unstable for trial in self.tried):
+            return f"{by}, with {100 * self.confidence:g}% confidence"
+        return by
 
     def _contrast(self, found: Trial, other: Trial | None) -> str:
         """Such as "it gives 0.482, where 11 gives 0.53"."""
@@ -161,7 +169,11 @@ class Answer(display.Displayed):
         """Such as "gives 0.482"."""
         if trial.worst is None:
             return "is unstable" if trial.unstable else "could not be solved"
-        return f"gives {self._number(trial.worst.value)}"
+        value, low, high = trial.worst.value, trial.worst.low, trial.worst.high
+        if low is None or not 0 < high - low < math.inf:
+            return f"gives {self._number(value)}"
+        margin = max(high - value, value - low)
+        return f"gives {digits.among(value, [value + margin], least=2)} ± {margin:.2g}"
 
     def _nearest(self) -> str:
         """The end of the sentence when no candidate meets the target."""

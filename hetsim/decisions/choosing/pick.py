@@ -1,6 +1,7 @@
 """What `best` returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from hetsim.decisions.choosing.answer import Answer, named
 from hetsim.decisions.choosing.candidates import Candidates
@@ -43,7 +44,7 @@ class Pick(Answer):
         elif marked:
             caveat = f"The result for {named(name, marked[0].candidate)} has a caveat. {marked[0].caveat}"
         elif rivals:
-            who = named(name, rivals[0].candidate) + f" and {len(rivals) - 1:,} more" * (len(rivals) > 1)
+            who = _first_of(name, [trial.candidate for trial in rivals])
             caveat = f"The time ran out while {who} might still beat it: raise max_seconds, or the tolerance."
         contenders = [trial.candidate for trial in tried if trial.position == leader or not trial.sure] or [None]
         return cls(
@@ -68,12 +69,21 @@ class Pick(Answer):
         if found is None or found.worst is None:
             return f"{self._by()}, no candidate has a value of {observable}{self._nearest()}."
         least = "lowest" if self.target.below else "highest"
-        within = f", to within {self.tolerance:.3g}" * (self.confidence is not None and self.decided)
         others = [(trial.worst.value, trial) for trial in self.tried if trial.worst is not None and trial is not found]
         _, runner_up = min(others, key=lambda other: self.target.excess(other[0]), default=(None, None))
         text = f"{self._by()}, {named(self.name, self.value)} {'has' if self.decided else 'may have'} the {least} "
-        text += f"{observable}{within}: {self._contrast(found, runner_up)}."
-        return text + " This is not decided." * (not self.decided)
+        text += f"{observable}: {self._contrast(found, runner_up)}."
+        if not self.decided:
+            text += " This is not decided."
+        elif self.confidence is not None and others:
+            text += f" No other is better by more than {self.tolerance:.3g}."
+        if unstable := [trial.candidate for trial in self.tried if trial.unstable]:
+            text += f" Left out as unstable: {_first_of(self.name, unstable)}."
+        return text
+
+    @property
+    def legend(self) -> tuple[str, str, str, str]:
+        return f"{self.tolerance:.3g} from the pick", "about as good", "worse", "the pick"
 
     def verdict(self, trial: Trial) -> str:
         """What was found of a candidate, in a word or two."""
@@ -84,3 +94,8 @@ class Pick(Answer):
         else:
             words = "may be better" if not trial.clear else "about as good" if trial.meets else "worse"
         return words + ", with a caveat" * (trial.caveat is not None)
+
+
+def _first_of(name: str, candidates: list[Any]) -> str:
+    """Such as "candidate 3 and 2 more"."""
+    return named(name, candidates[0]) + f" and {len(candidates) - 1:,} more" * (len(candidates) > 1)

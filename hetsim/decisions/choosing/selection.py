@@ -82,6 +82,8 @@ class Selection(Procedure):
     @classmethod
     def of(cls, candidates: Candidates, tolerance: Any, confidence: Any, max_seconds: Any) -> "Selection":
         """A selection that has solved nothing yet. Raises an InputError if an argument is wrong."""
+        if isinstance(tolerance, str) and "%" not in tolerance:
+            raise InputError(f"tolerance = {tolerance!r}: give a number without quotes, or a share such as '1%'.")
         selection = cls(candidates, confidence, max_seconds)
         selection.tolerance = Tolerance.parse(DEFAULT_TOLERANCE if tolerance is None else tolerance)
         selection.runs, selection._leads = {}, {}

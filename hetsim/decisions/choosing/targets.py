@@ -151,8 +151,8 @@ class Goal:
     @classmethod
     def of(cls, minimize: Any = None, maximize: Any = None) -> "Goal":
         """The goal for the arguments of `best`. Raises an InputError unless exactly one names an observable."""
-        if (minimize is None) == (maximize is None):
-            raise InputError('Give either minimize or maximize, as in minimize = "mean_response_time".')
+        if {type(minimize), type(maximize)} != {str, type(None)}:
+            raise InputError('Name an observable in either minimize or maximize, as in minimize = "miss_ratio".')
         return cls(Quantity.named(maximize if minimize is None else minimize), below=maximize is None)
 
     def __str__(self) -> str:

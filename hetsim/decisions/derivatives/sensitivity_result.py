@@ -96,7 +96,7 @@ class Sensitivity(display.Displayed):
             return f"{by}, {self.observable} does not change with {self.parameter}, to first order{where}."
         if elasticity and np.isfinite(elasticity):
             verb = "raises" if derivative * np.ravel(self.entries)[best] > 0 else "lowers"
-            effect = f"a rise of 1% {verb} it by {abs(elasticity):.3g}%"
+            effect = f"a rise of 1% {verb} it by {float(f'{abs(elasticity):.3g}'):g}%"
         else:
             effect = f"its derivative is {derivative:.3g}"
         if self.objects is None:

@@ -8,14 +8,14 @@ import numpy as np
 
 import hetsim
 from hetsim import Move, Rule, Watch
-from scripts.lib.benchmarks.approximations import script_seconds
-from scripts.lib.benchmarks.harness import show, timed
+from scripts.lib.benchmarks.approximations import _sir, _sir_script
+from scripts.lib.benchmarks.harness import in_turns, show, timed
 
 SERVERS, BUFFER, LOAD = 200, 6, 0.8
 
 
 def locality(types: int) -> hetsim.Model:
-    """Each type of job may go to three of the servers, and joins the shortest of their queues, or the first of equals."""
+    """Each type of job may go to three of the servers, and joins the first of the shortest of their queues."""
     random, only = np.random.default_rng(1), np.eye(SERVERS)
     speeds = np.linspace(0.7, 1.3, SERVERS)
     rules = [Rule(Move(length + 1, length, speeds)) for length in range(BUFFER)]
@@ -46,7 +46,8 @@ def many_rules() -> None:
         "mean field": hetsim.approx.mean_field,
         "simulated to 1%": partial(hetsim.sim.simulate, relative_precision={"length": 0.01}, seed=1, workers=1),
     }
-    unit = script_seconds()
+    start = hetsim.approx.mean_field(_sir(), [0]).probabilities[0]
+    (unit,) = in_turns(partial(timed, partial(_sir_script, start)), rounds=21)
     for name, solve in solvers.items():
         _built_and_solved(solve, 20)  # compiles
         seconds = timed(partial(_built_and_solved, solve, 1_000))
