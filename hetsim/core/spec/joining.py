@@ -14,6 +14,7 @@ from hetsim.core.spec.edges import Edges
 from hetsim.core.spec.names import Claim, Named, as_named, canonical, listed, order_of
 from hetsim.core.spec.observables import Observable
 from hetsim.core.spec.rules import Rule, Watch
+from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning
 
@@ -30,6 +31,7 @@ def joined(labels: Any, **arguments: Any) -> dict[str, Any]:
     leaves: list[tuple[str, Any]] = []
 
     def collect(key: str, value: Any, square: bool) -> Any:
+        checks.require_unmasked(key, value)
         named = value if type(value) in PLAIN else as_named(key, value, square)
         leaves.append((key, named))
         return named

@@ -27,6 +27,7 @@ from hetsim.decisions.choosing.pick import Pick
 from hetsim.decisions.choosing.procedure import Procedure
 from hetsim.decisions.choosing.targets import Target, Trial
 from hetsim.support.arrays import Array
+from hetsim.support.errors import InputError
 
 MARKED_RUNS = 6
 """A marked candidate is run this often, the last time for 16 times as long as the first. That cures a caveat about too

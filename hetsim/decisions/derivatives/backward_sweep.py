@@ -95,7 +95,7 @@ class BackwardSweep:
         self.least_scales = np.zeros((2, 0))
         rows, states = partials.system.rows, partials.system.states
         self.everywhere = Drift(self.terms, np.full((rows, states), 1 / states), end)
-        self.path_error = max(ode.rtol / 100 / partials.system.counts.max(), 1e-16)
+        self.path_error = ode.atol
 
     def join(self, state: Adjoints, adjoint: Array) -> Adjoints:
         """The state with the adjoint of one more output time, whose integral is still 0."""

@@ -1,6 +1,6 @@
 """How often `best` is wrong among 30 close candidates, and its work beside that of equal runs with the same guarantee.
 
-The exact solver gives the true values. Work is the model time that is measured, over all replicas and candidates.
+The exact solver gives the true values. Work is the model time that is simulated, over all replicas and candidates.
 """
 
 import warnings
@@ -14,9 +14,9 @@ from scipy.special import ndtri
 
 import hetsim
 
-SPEEDS = np.linspace(1.0, 1.58, 30).round(2).tolist()
+SPEEDS = np.linspace(1.0, 1.29, 30).round(2).tolist()
 OBSERVABLE, TOLERANCE, CONFIDENCE = "mean_response_time", 0.005, 0.95
-FIRST_RUN: dict[str, Any] = {"duration": 250, "warmup": 30, "replicas": 32, "control": False, "workers": 1}
+FIRST_RUN: dict[str, Any] = {"duration": 1_000, "warmup": 100, "replicas": 32, "control": False, "workers": 1}
 """The first runs are short, so that the candidates near the best take several looks."""
 MOST_WRONG, MOST_WORK = 0.05, 1 / 3
 
@@ -42,13 +42,14 @@ def outcome(seed: int) -> Outcome:
     with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
         pick = hetsim.best(pair, SPEEDS, minimize=OBSERVABLE, tolerance=TOLERANCE, seed=seed, **FIRST_RUN)
     is_wrong = true_values()[pick.position] > true_values().min() + TOLERANCE
-    return Outcome(pick.decided, is_wrong, FIRST_RUN["replicas"] * sum(trial.length for trial in pick.tried))
+    spans = (trial.length + trial.runs * FIRST_RUN["warmup"] for trial in pick.tried)
+    return Outcome(pick.decided, bool(is_wrong), FIRST_RUN["replicas"] * sum(spans))
 
 
 def work_of_equal_runs(common_numbers: bool) -> float:
     """The work at which the lowest of equal runs is within the tolerance, by Bonferroni's inequality over the others.
 
-    The variances are taken as known, from long runs, which favours the equal runs.
+    The variances are taken as known, from long runs, and warm-ups are left out. Both favour the equal runs.
     """
     long_run = FIRST_RUN | {"duration": 5_000, "replicas": 128}
     runs = [
