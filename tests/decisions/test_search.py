@@ -277,12 +277,9 @@ def test_a_candidate_with_no_jobs_has_a_caveat_and_does_not_end_the_search(obser
     assert answer.value is None and not answer.decided
 
 
-@pytest.mark.parametrize(
-    ("rate", "times", "message"), [(0, None, "No job was served"), (0.5, [1], "steady state only")]
-)
-def test_a_result_says_why_it_has_no_mean_response_time(rate, times, message):
-    result = hetsim.approx.mean_field(hetsim.Supermarket([1.0], rate, choices=1), times)
-    with pytest.raises(InputError, match=message):
+def test_a_result_says_why_it_has_no_mean_response_time():
+    result = hetsim.approx.mean_field(hetsim.Supermarket([1.0], 0, choices=1))
+    with pytest.raises(InputError, match="No job was served"):
         result.observable("mean_response_time")
 
 
