@@ -14,6 +14,8 @@ from hetsim.core.compiled.formula import CANCELS, Formula
 from hetsim.core.conditions.condition import formula_of
 from hetsim.core.conditions.event import MEANINGS, Event, Law
 from hetsim.core.conditions.variables import first_layout
+from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.result import SIMULATION, Result
 from hetsim.core.spec.model import Model, as_model
 from hetsim.exact import passage as exact
@@ -22,7 +24,8 @@ from hetsim.exact.stopped import stopped_chain
 from hetsim.passage.result import CURVE, Passage
 from hetsim.sim.planning.settings import DEFAULT_CAP_SECONDS, new_seed
 from hetsim.sim.replicas.workers import Workers, hire
-from hetsim.sim.splitting import passage as simulated
+from hetsim.sim.splitting import passage_law
+from hetsim.sim.splitting.stages import Aim, settling_time
 from hetsim.sim.splitting.tasks import Tasks
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -43,7 +46,7 @@ def first_passage(
     method: str = SIMULATION,
     score: str | None = None,
     relative_precision: float | None = None,
-    confidence: float = 0.95,
+    confidence: float = CONFIDENCE,
     seed: int | None = None,
     max_seconds: float | None = None,
     workers: int | None = None,
@@ -120,7 +123,7 @@ class Asked:
         unless: Any = None,
         score: Any = None,
         relative_precision: Any = None,
-        confidence: Any = 0.95,
+        confidence: Any = CONFIDENCE,
         seed: Any = None,
         max_seconds: Any = None,
     ) -> "Asked":
@@ -152,21 +155,16 @@ class Asked:
         return self._result("exact", law, work_clock() - began)
 
     def by_simulation(self, tasks: Tasks) -> Result:
-        began, settings = work_clock(), {"seed": self.seed, "confidence": self.confidence}
+        began = work_clock()
         with one_blas_thread():
-            law = self._plain_answer()
-            law = law or simulated.solve(
-                self.model, self.event, self.times, self.score, tasks, self.precision, self.confidence
-            )
-            if law.probability.observed is not None and not np.any(law.probability.value):
-                law = self._proof_of_never() or law
-        if law.probability.low is None:  # a plain answer has no error
-            exact_parts = [
-                own and replace(own, low=own.value, high=own.value, standard_error=np.zeros_like(own.value)[()])
-                for own in law[:2]
-            ]
-            law = Law(*exact_parts, *law[2:])
-        return self._result(SIMULATION, law._replace(info=settings | law.info), tasks.seconds + work_clock() - began)
+            if (law := self._plain_answer()) is None:
+                aim = Aim(tasks, self.precision, self.confidence, settling_time(self.model))
+                law = passage_law.solve(self.model, self.event, self.times, self.score, aim)
+                law = law if np.any(law.probability.value) else self._proof_of_never() or law
+        if "reason" in law.info:
+            law = Law(_without_error(law.probability), law.mean_time and _without_error(law.mean_time), *law[2:])
+        law = law._replace(info={"seed": self.seed, "confidence": self.confidence} | law.info)
+        return self._result(SIMULATION, law, tasks.seconds + work_clock() - began)
 
     def _plain_answer(self) -> Law | None:
         """The law if the event holds at the start, or if a glance shows that it cannot happen."""
@@ -201,3 +199,8 @@ class Asked:
             seconds=seconds, info=event | law.info, details={CURVE: law.curve}, meanings=MEANINGS, n=self.model.n,
         )  # fmt: skip
         return result.with_caveats(self.model, [], {name: own.caveats for name, own in estimates.items()}, law.notes)
+
+
+def _without_error(plain: Estimate) -> Estimate:
+    """A plain answer in the form of a simulated one."""
+    return replace(plain, low=plain.value, high=plain.value, standard_error=np.zeros_like(plain.value)[()])

@@ -1,4 +1,4 @@
-"""A first passage by simulation.
+"""A first passage as a question for splitting.
 
 Roots run up to a horizon. If trials are left there, the hazards h of the event and k of any other ending are measured
 on the later part of the run, and the rest of the law follows: the survivors leave at the rate h + k, and a share h / (h
@@ -13,18 +13,12 @@ from hetsim.core.compiled.formula import Op
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import Jump, System
 from hetsim.core.conditions.condition import Condition
-from hetsim.core.conditions.event import Event, Law, octave
+from hetsim.core.conditions.event import Event, octave
 from hetsim.core.conditions.variables import Steps, Sum, Variables
-from hetsim.core.results import remedies
-from hetsim.core.results.caveats import Caveat, Kind
-from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.intervals import FEW_EVENTS, effective_events, unseen_share
 from hetsim.core.spec.model import Model
 from hetsim.sim.splitting import scores
 from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question, Tally
 from hetsim.sim.splitting.restart import ENDED, HIT, SURVIVED
-from hetsim.sim.splitting.stages import Measurement, measure, second_opinion, settling_time
-from hetsim.sim.splitting.tasks import Tasks
 from hetsim.support.arrays import Array
 
 
@@ -131,142 +125,3 @@ def _fires_with_all_in(state: int, jump: Jump, system: System) -> bool:
     totals = system.weights @ system.counts
     fields = [field.scale * totals[field.weights] * (state in field.states) for field in jump.factor.fields]
     return bool(jump.factor.formula(np.array(fields), 0.0) != 0)
-
-
-def solve(
-    model: Model,
-    event: Event,
-    times: Array | None,
-    score: str | None,
-    tasks: Tasks,
-    precision: float,
-    confidence: float,
-) -> Law:
-    """The law of the event's time, to a relative precision at the last time. The event must not hold at the start."""
-    question, relaxation = PassageQuestion(model, event, times, score), settling_time(model)
-    found = measure(question, tasks, precision, confidence, relaxation)
-    if score is not None:
-        found = second_opinion(found, PassageQuestion(model, event, times, None), tasks, confidence, relaxation)
-    if not found.values:
-        zeros = 0.0 if times is None else np.zeros(len(times))
-        unseen = Estimate(zeros, zeros, zeros + 1, zeros + np.inf, np.asarray(zeros, bool)[()]).with_caveats(
-            found.caveats, times
-        )
-        mean = Estimate(math.inf, 0.0, math.inf, math.inf, False).with_caveats(found.caveats) if times is None else None
-        return Law(unseen, mean, np.zeros((4, 1)), found.info, tuple(found.notes))
-    if found.values["unsettled"] > 0 and question.has_rival:
-        found = _with_rare_rival(found, question, tasks, precision, confidence, relaxation)
-    runs, curve, steps = found.replicas * found.design.roots, _curve(found, confidence), found.steps
-    if times is None:
-        (ever, mean_time), (ever_error, mean_error) = found.values["wanted"], found.errors["wanted"]
-        low, high = _share_interval(ever, ever_error, found.critical, runs, confidence)
-        if not (question.has_rival or found.means["others"]) and found.values["unsettled"] > 0 and ever > 0.5:
-            ever, ever_error, low, high = (
-                1.0,
-                0.0,
-                1.0,
-                1.0,
-            )  # the survivors leave at a settled rate, and in no other way
-        spread = math.exp(min(found.critical * mean_error / mean_time, 700))
-        caveats = [
-            *found.caveats,
-            _few_hits(
-                effective_events(mean_time, mean_error) < FEW_EVENTS or effective_events(ever, ever_error) < FEW_EVENTS
-            ),
-        ]
-        probability = Estimate(float(ever), float(low), float(high), float(ever_error), True).with_caveats(caveats)
-        mean = Estimate(float(mean_time), mean_time / spread, mean_time * spread, float(mean_error), True).with_caveats(
-            caveats
-        )
-        return Law(probability, mean, curve[:4], found.info, tuple(found.notes))
-
-    def lacking() -> Array:
-        _, values, _, _, errors = curve[:, np.searchsorted(curve[0], times)]
-        return (times > 0) & ((values == 0) | (effective_events(values, errors) < FEW_EVENTS))
-
-    # An early time that got too few hits gets a run of its own, while that adds no more than a few times the work.
-    caveats, tried = (
-        [
-            caveat._replace(where=times > found.design.horizon) if caveat.kind is Kind.UNSETTLED_HAZARD else caveat
-            for caveat in found.caveats
-        ],
-        len(times) - 1,
-    )
-    while lacking()[:tried].any() and steps < max(4 * found.steps, 1e7) and not tasks.out_of_time:
-        tried = np.flatnonzero(lacking()[:tried])[-1]
-        early = measure(
-            PassageQuestion(model, event, times[: tried + 1], score), tasks, max(precision, 0.1), confidence, relaxation
-        )
-        steps += early.steps
-        if early.values and not early.caveats:
-            curve = np.hstack([_curve(early, confidence), curve[:, curve[0] > times[tried]]])
-            curve[1:4] = np.maximum.accumulate(curve[1:4], axis=1)
-    _, values, low, high, errors = curve[:, np.searchsorted(curve[0], times)]
-    probability = Estimate(values, low, high * (times > 0), errors, (values > 0) | (times == 0))
-    return Law(
-        probability.with_caveats([*caveats, _few_hits(lacking())], times),
-        None,
-        curve[:4],
-        found.info | {"steps": int(steps)},
-        tuple(found.notes),
-    )
-
-
-def _with_rare_rival(
-    found: Measurement, question: PassageQuestion, tasks: Tasks, precision: float, confidence: float, relaxation: float
-) -> Measurement:
-    """The answers with the hazard of the other endings measured by a run of its own, if that is rare too and may
-    matter.
-    """
-    matters = precision / 10 * max(found.values["hazard"], 1 / question.end)
-    if found.errors["leaving"] < precision * found.values["leaving"] and found.means["lost"][1:].any():
-        seen = found.means["lost"][1:].sum() * found.replicas * found.design.roots
-        if seen >= FEW_EVENTS:
-            return found
-    rival = PassageQuestion(question.model, question.event, None, None, of_rival=True)
-    other = measure(rival, tasks, precision, confidence, relaxation, negligible=matters)
-    if not other.values:
-        return found._replace(caveats=found.caveats + other.caveats * tasks.out_of_time)
-    hazard, error = other.values["hazard"], other.errors["hazard"]
-    means = {name: np.array([mean] * 3) for name, mean in found.means.items()}
-    means["rival_hazard"], means["gained"][2] = (
-        hazard + np.array([0, error, 0]),
-        means["gained"][2] * (1 + found.errors["hazard"] / (found.values["hazard"] or 1)),
-    )
-    with np.errstate(all="ignore"):
-        answers = question.answers(means, found.design)
-    values = {name: rows[0] for name, rows in answers.items()}
-    errors = {name: np.hypot(rows[1] - rows[0], rows[2] - rows[0]) for name, rows in answers.items()}
-    return found._replace(
-        values=values, errors=errors, caveats=found.caveats + other.caveats, steps=found.steps + other.steps
-    )
-
-
-def _curve(found: Measurement, confidence: float) -> Array:
-    """(time or value or low or high or standard error, point)."""
-    values, errors = np.minimum(found.values["curve"], 1), found.errors["curve"]
-    low, high = _share_interval(values, errors, found.critical, found.replicas * found.design.roots, confidence)
-    return np.array(
-        [found.values["grid"], values, np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1], errors]
-    )
-
-
-def _share_interval(share: Array, error: Array, critical: float, runs: int, confidence: float) -> tuple[Array, Array]:
-    """An interval that is even on the scale of log(-log(1 - share)): that of a rare count, and of a hazard's product.
-
-    Where all runs agree, it is the binomial interval.
-    """
-    with np.errstate(all="ignore"):
-        exposure, unseen = -np.log1p(-np.minimum(share, 1)), unseen_share(runs, confidence)
-        spread = np.exp(np.minimum(critical * error / ((1 - share) * exposure), 700))
-        low, high = -np.expm1(-exposure / spread), -np.expm1(-exposure * spread)
-    is_inside = (share > 0) & (share < 1 - 1e-12)
-    return np.where(is_inside, low, (1 - unseen) * (share > 0)), np.where(
-        is_inside, high, np.where(share > 0, 1, unseen)
-    )
-
-
-def _few_hits(where: Array | bool) -> Caveat:
-    cause = "the estimate rests on few independent hits, so its interval may be too narrow"
-    alone = remedies.Remedy("ask for that time alone") if np.ndim(where) else remedies.SIMULATE_LONGER
-    return Caveat(Kind.FEW_EVENTS, cause, (alone, remedies.USE_EXACT), where)

@@ -27,6 +27,8 @@ REPLICAS = 32
 """A stage begins with this many, for which Student's t is near 2."""
 RELAXATIONS = 32
 """The least horizon, in relaxation times. The start is forgotten by a factor e^8 before the measured windows begin."""
+MOST_DOUBTS = 3
+"""How often a run is made longer to get rid of a caveat."""
 STEP_WORK = 12 * work.BRANCH
 """One step of a trial, with its share of the copying."""
 STEADY_VARIANCE = 0.1
@@ -34,88 +36,103 @@ STEADY_VARIANCE = 0.1
 larger ones have probably been missed. This is the test that the particle transport code MCNP applies."""
 
 
+class Aim(NamedTuple):
+    """What every run behind one answer shares.
+
+    Attributes:
+        precision: The half-width to reach, as a share of the answer.
+        relaxation: The time in which the chain forgets its state; see `settling_time`.
+    """
+
+    tasks: Tasks
+    precision: float
+    confidence: float
+    relaxation: float
+
+
 class Measurement(NamedTuple):
     """A question's answers.
 
     Attributes:
+        steps: The steps that were taken, with those of the pilot.
         values, errors: The answers, and their standard errors. Both are empty if nothing was seen.
         critical: The half-width of an interval, in standard errors.
         means: The tallies per root, behind the answers.
         caveats: What marks all the answers.
         notes: What marks none.
-        steps: The steps that were taken, with those of the pilot.
     """
 
-    values: Tally
-    errors: Tally
-    critical: float
-    means: Tally
     design: Design
-    replicas: int
-    caveats: list[Caveat]
-    notes: list[Caveat]
     steps: float
+    replicas: int = 0
+    values: Tally = {}  # noqa: RUF012  (none of these is changed in place)
+    errors: Tally = {}  # noqa: RUF012
+    critical: float = math.inf
+    means: Tally = {}  # noqa: RUF012
+    caveats: tuple[Caveat, ...] = ()
+    notes: tuple[Caveat, ...] = ()
+
+    @property
+    def runs(self) -> int:
+        """The number of roots in all."""
+        return self.replicas * self.design.roots
 
     @property
     def info(self) -> dict[str, Any]:
         design = self.design
-        splitting = {"thresholds": design.thresholds.tolist(), "factors": design.factors.tolist()}
-        return {
-            "replicas": self.replicas,
-            "runs": self.replicas * design.roots,
-            "horizon": design.horizon,
-            "steps": int(self.steps),
-            **splitting,
-        }
+        size = {"replicas": self.replicas, "runs": self.runs, "horizon": design.horizon, "steps": int(self.steps)}
+        return size | {"thresholds": design.thresholds.tolist(), "factors": design.factors.tolist()}
+
+    def shortfall(self, precision: float) -> float:
+        """The factor by which the work falls short of a precision. It is infinite if nothing was seen."""
+        if not self.values or not self.values["wanted"].all():
+            return math.inf
+        return float((self.critical * self.errors["wanted"] / self.values["wanted"]).max() / precision) ** 2
+
+    def has(self, kind: Kind) -> bool:
+        return any(caveat.kind is kind for caveat in self.caveats)
 
 
-def measure(
-    question: Question, tasks: Tasks, precision: float, confidence: float, relaxation: float, negligible: float = 0.0
-) -> Measurement:
-    """Answer a question to a relative precision, or as well as the cap on the time allows.
+def measure(question: Question, aim: Aim, negligible: float = 0.0) -> Measurement:
+    """Answer a question to the precision, or as well as the cap on the time allows.
 
-    Args:
-        relaxation: The time in which the chain forgets its state.
-        negligible: A rate below which the answer does not matter, so that it may be left unseen.
+    If the answer is a rate below `negligible`, it may be left unseen.
     """
-    least_horizon, (stream, key) = min(RELAXATIONS * relaxation, question.end), tasks.new_stream()
+    tasks, (stream, key) = aim.tasks, aim.tasks.new_stream()
+    least_horizon = min(RELAXATIONS * aim.relaxation, question.end)
     piloted = tasks.run(stream, partial(_pilot, question, least_horizon, negligible, key), [0])
     pilot = Pilot(Design(*piloted[0][0]), *piloted[0][1:]) if piloted else Pilot(Design(least_horizon), 0, 0, True, 0)
-    found = Measurement({}, {}, math.inf, {}, pilot.design, 0, [], [], pilot.spent)
-    if not pilot.families:
-        return _with_reservations(found, question, tasks, math.inf)
-    largest_replica = work.done_in(min(tasks.cap / (2 * REPLICAS), 1.0)) / STEP_WORK / pilot.steps
-    roots = (critical_value(confidence, REPLICAS) / precision) ** 2 / pilot.families / REPLICAS
-    design, doubts = _grown(pilot.design._replace(roots=1), min(roots, largest_replica), question, pilot.survives), 0
+    found = Measurement(pilot.design, pilot.spent)
+    if pilot.families:
+        found = _stages(question, aim, pilot)
+    return _with_reservations(found, question, aim)
+
+
+def _stages(question: Question, aim: Aim, pilot: Pilot) -> Measurement:
+    """Run replicas until the answer is precise and has no caveat, or has kept its caveat through MOST_DOUBTS tries."""
+    tasks = aim.tasks
+    longest_replica = work.done_in(min(tasks.cap / (2 * REPLICAS), 1.0)) / STEP_WORK  # a crash then loses little
+    roots = (critical_value(aim.confidence, REPLICAS) / aim.precision) ** 2 / pilot.families / REPLICAS
+    growth = max(min(roots, longest_replica / pilot.steps), 1)
+    design, stream = _grown(pilot.design._replace(roots=1), growth, question, pilot.survives), tasks.new_stream()
+    found, replicas, doubts, earlier_steps = Measurement(design, pilot.spent), REPLICAS, 0, pilot.spent
     expect(work.seconds(REPLICAS * max(roots, 1) * pilot.steps * STEP_WORK) / tasks.workers.count)
-    (stream, key), replicas, steps, growth = tasks.new_stream(), REPLICAS, pilot.spent, math.inf
-    while True:
-        tallies = tasks.run(stream, partial(_replica, question, design, key), range(replicas))
-        if len(tallies) < 2:
+    while len(tallies := tasks.run(stream[0], partial(_replica, question, design, stream[1]), range(replicas))) > 1:
+        found = _jackknifed(question, design, tallies, aim.confidence, earlier_steps)
+        shortfall, steps_a_replica = found.shortfall(aim.precision), (found.steps - earlier_steps) / len(tallies)
+        if tasks.out_of_time or (shortfall <= 1 and (doubts == MOST_DOUBTS or not found.caveats)):
             break
-        found, growth = _jackknifed(question, design, tallies, confidence, steps), math.inf
-        if (sizes := abs(found.values["wanted"])).all():
-            growth = float((found.critical * found.errors["wanted"] / sizes).max() / precision) ** 2
-        unsettled, ragged = (
-            any(caveat.kind is kind for caveat in found.caveats) for kind in (Kind.UNSETTLED_HAZARD, Kind.POOR_SCORE)
-        )
-        if tasks.out_of_time or (growth <= 1 and (doubts == 3 or not (unsettled or ragged))):
-            break
-        if unsettled and doubts < 3:
-            design = design._replace(horizon=min(4 * design.horizon, question.end), roots=-(-design.roots // 2))
-            (stream, key), replicas, steps, doubts = tasks.new_stream(), REPLICAS, found.steps, doubts + 1
+        if found.has(Kind.UNSETTLED_HAZARD) and doubts < MOST_DOUBTS:
+            design = design._replace(horizon=min(4 * design.horizon, question.end), roots=math.ceil(design.roots / 2))
+            stream, replicas, earlier_steps, doubts = tasks.new_stream(), REPLICAS, found.steps, doubts + 1
             continue
-        doubts += growth <= 1
-        wanted = replicas * (2 if growth <= 1 else min(1.1 * growth, 16))
-        seconds_a_replica = work.seconds((found.steps - steps) / replicas * STEP_WORK)
-        expect((wanted - replicas) * seconds_a_replica / tasks.workers.count)
-        if wanted > 16 * REPLICAS and seconds_a_replica < min(tasks.cap / (2 * REPLICAS), 1.0) / 8:
-            design = _grown(
-                design, 8, question, found.values["unsettled"] > 0
-            )  # short replicas would be mostly overhead
-            (stream, key), wanted, steps = tasks.new_stream(), wanted / 8, found.steps
-        replicas = math.ceil(wanted)
-    return _with_reservations(found, question, tasks, growth)
+        doubts += shortfall <= 1
+        replicas = math.ceil(replicas * (2 if shortfall <= 1 else min(1.05 * shortfall, 16)))
+        expect(work.seconds((replicas - len(tallies)) * steps_a_replica * STEP_WORK) / tasks.workers.count)
+        if replicas > 16 * REPLICAS and steps_a_replica < longest_replica / 8:  # short replicas are mostly overhead
+            design = _grown(design, 8, question, found.values["unsettled"] > 0)
+            stream, replicas, earlier_steps = tasks.new_stream(), replicas // 8, found.steps
+    return found
 
 
 def _grown(design: Design, growth: float, question: Question, survives: bool) -> Design:
@@ -194,7 +211,7 @@ def _jackknifed(
         caveats.append(Caveat(Kind.POOR_SCORE, cause, (remedies.GIVE_A_SCORE, remedies.USE_EXACT)))
     steps += whole["steps"] * replicas * design.roots
     return Measurement(
-        values, errors, critical_value(confidence, replicas - 1), whole, design, replicas, caveats, [], steps
+        design, steps, replicas, values, errors, critical_value(confidence, replicas - 1), whole, tuple(caveats)
     )
 
 
@@ -204,21 +221,25 @@ def _spread(rows: Array) -> Array:
     return (rows / scale).std(axis=0) * math.sqrt(len(rows) - 1) * scale
 
 
-def _with_reservations(found: Measurement, question: Question, tasks: Tasks, growth: float) -> Measurement:
-    """`growth` is the factor by which the work falls short of the precision."""
-    caveats, notes = list(found.caveats), []
-    if tasks.out_of_time and growth > 1:
-        needed = tasks.cap * min(2 * growth, 1e6 if found.values else 4)
-        cause = f"the precision was not reached within max_seconds = {tasks.cap:g}"
-        notes.append(Caveat(Kind.CUT_SHORT, cause, (remedies.more_seconds(needed),)))
-    if not found.values or not found.values["wanted"].any():
-        found = found._replace(values={})
-        cause = "no trial got there, so it is either impossible or too rare for this score to find"
-        advice = (remedies.SIMULATE_LONGER,) if notes else (remedies.GIVE_A_SCORE, remedies.USE_EXACT)
-        if not question.can_split:
-            cause, advice = "no run got there, and this model's runs cannot be split", advice[: len(notes)]
-        caveats = [Caveat(Kind.NEVER_SEEN, cause, advice)]
-    return found._replace(caveats=caveats, notes=notes)
+def _with_reservations(found: Measurement, question: Question, aim: Aim) -> Measurement:
+    """The measurement with a note if the cap cut it short, and with no values if nothing was seen."""
+    shortfall, cap = found.shortfall(aim.precision), aim.tasks.cap
+    if aim.tasks.out_of_time and shortfall > 1:
+        needed = remedies.more_seconds(cap * (2 * shortfall if shortfall < math.inf else 4))
+        cause = f"the precision was not reached within max_seconds = {cap:.3g}"
+        found = found._replace(notes=(Caveat(Kind.CUT_SHORT, cause, (needed,)),))
+    if found.values and found.values["wanted"].any():
+        return found
+    cause, advice = (
+        "no trial got there, so it is impossible or too rare for this score",
+        (remedies.GIVE_A_SCORE, remedies.USE_EXACT),
+    )
+    if found.notes or not question.can_split:
+        cause, advice = (
+            "no run got there" + ", and this model's runs cannot be split" * (not question.can_split),
+            (remedies.SIMULATE_LONGER,) * len(found.notes),
+        )
+    return found._replace(values={}, caveats=(Caveat(Kind.NEVER_SEEN, cause, advice),))
 
 
 def settling_time(model: Model) -> float:
@@ -231,16 +252,14 @@ def settling_time(model: Model) -> float:
     return relaxation_time(model) + max(spans, default=0.0)
 
 
-def second_opinion(
-    found: Measurement, by_default: Question, tasks: Tasks, confidence: float, relaxation: float
-) -> Measurement:
+def second_opinion(found: Measurement, by_default: Question, aim: Aim) -> Measurement:
     """Check the answer under a user's score against a rough one under the default score.
 
     A score that misses the likeliest way to the event gives too low an answer, with no sign of that in its own trials.
     """
     if not found.values or found.caveats or not len(found.design.thresholds):
         return found
-    other = measure(by_default, tasks, 0.3, confidence, relaxation)
+    other = measure(by_default, aim._replace(precision=0.3))
     if not other.values or other.caveats:
         return found
     gap, noise = (
@@ -251,5 +270,5 @@ def second_opinion(
         return found
     cause = "the default score gives another answer, so this score may miss a way to the event"
     return found._replace(
-        caveats=[Caveat(Kind.POOR_SCORE, cause, (remedies.Remedy("leave out score"), remedies.USE_EXACT))]
+        caveats=(Caveat(Kind.POOR_SCORE, cause, (remedies.Remedy("leave out score"), remedies.USE_EXACT)),)
     )

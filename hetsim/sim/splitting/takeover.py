@@ -8,6 +8,7 @@ from hetsim.core.results.caveats import Kind
 from hetsim.core.spec.model import Model
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.replicas.workers import Workers
+from hetsim.sim.splitting.stages import Aim, settling_time
 from hetsim.sim.splitting.tasks import Tasks
 from hetsim.sim.splitting.values import can_be_split, rare_value
 from hetsim.sim.statistics.findings import Findings
@@ -68,11 +69,10 @@ class RareValues:
             return
         settings, estimates = self.settings, {}
         self.tasks = Tasks(workers, settings.seed, seconds, self.saved_tasks, save)
+        relaxation = settling_time(self.model) if settings.times is None else math.inf
         for name in self.names:
-            precision = settings.relative_precision[name]
-            estimate, found = rare_value(
-                self.model, name, settings.times, settings.score, self.tasks, precision, settings.confidence
-            )
+            aim = Aim(self.tasks, settings.relative_precision[name], settings.confidence, relaxation)
+            estimate, found = rare_value(self.model, name, settings.times, settings.score, aim)
             estimates[name] = estimate or findings.result.observables[name].with_caveats(found.caveats, settings.times)
             self.info.setdefault("splitting", {})[name] = found.info
             advised = [note.remedies[0].least or 0 for note in found.notes if note.kind is Kind.CUT_SHORT]

@@ -20,8 +20,11 @@ from hetsim.support.arrays import Array
 
 FIRST_STEPS = 30_000
 """A round of this many steps takes about as long as Python's work around it."""
-ENOUGH_FAMILIES = 30
+ENOUGH_FAMILIES = 20
 """With the answer from this many families, the pilot knows the work that a precision takes to within a half."""
+BAND = 4
+"""The crossings fall by about this factor from one threshold to the next. Below the first they fall by its square,
+since the roots are cheap there, and successive families must be far enough apart to be independent."""
 STALLED_STEPS = 1e8
 """The pilot gives up when so many steps, about five seconds' worth, have not taken any trial to a higher score."""
 
@@ -106,7 +109,7 @@ def find_design(question: Question, horizon: float, negligible: float, key: Arra
 
 
 def _improved(design: Design, found: _Round) -> Design:
-    """A threshold ends each band of scores in which the crossings fall by half.
+    """A threshold ends each band of scores in which the crossings fall by BAND.
 
     Its factor makes up for the next fall.
     """
@@ -115,7 +118,7 @@ def _improved(design: Design, found: _Round) -> Design:
     if reaches_the_goal:
         known = np.searchsorted(found.scores, found.goal) + 1
     scores, crossings = found.scores[:known], found.crossings[:known]
-    bands = np.floor(np.log2(crossings[0] / crossings))
+    bands = np.maximum(np.floor(np.log(crossings[0] / crossings) / math.log(BAND)), 1)
     ends = np.append(np.flatnonzero(np.diff(bands)), known - 1)
     thresholds, factors = scores[ends], crossings[ends[:-1]] / crossings[ends[1:]]
     if reaches_the_goal:

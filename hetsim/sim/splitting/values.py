@@ -15,8 +15,7 @@ from hetsim.core.spec.model import Model
 from hetsim.sim.splitting import scores
 from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question, Tally
 from hetsim.sim.splitting.restart import COUNTED, STAY
-from hetsim.sim.splitting.stages import Measurement, measure, second_opinion, settling_time
-from hetsim.sim.splitting.tasks import Tasks
+from hetsim.sim.splitting.stages import Aim, Measurement, measure, second_opinion
 from hetsim.support.arrays import Array
 from hetsim.support.errors import NotApplicableError
 
@@ -105,16 +104,13 @@ def can_be_split(model: Model, name: str) -> bool:
 
 
 def rare_value(
-    model: Model, name: str, times: Array | None, score: str | None, tasks: Tasks, precision: float, confidence: float
+    model: Model, name: str, times: Array | None, score: str | None, aim: Aim
 ) -> tuple[Estimate | None, Measurement]:
     """An observable to a relative precision of its largest value, or None if it was never seen, and how that went."""
-    question, relaxation = (
-        ValueQuestion(model, name, times, score),
-        math.inf if times is not None else settling_time(model),
-    )
-    found = measure(question, tasks, math.asinh(precision), confidence, relaxation)
+    aim = aim._replace(precision=math.asinh(aim.precision))  # the interval is even in the logarithm
+    found = measure(ValueQuestion(model, name, times, score), aim)
     if score is not None:
-        found = second_opinion(found, ValueQuestion(model, name, times, None), tasks, confidence, relaxation)
+        found = second_opinion(found, ValueQuestion(model, name, times, None), aim)
     if not found.values:
         return None, found
     scalar = (..., 0) if model.system().observables[name].scalar else ...
