@@ -1,9 +1,11 @@
 """Short rows of floats in falling order, which are searched and changed LANES entries at once. For kernels only.
 
-A heap or a loop over single entries would take a branch that the processor cannot predict. A row here is a stretch of a
-C-ordered array, from the flat index `start` on, and its length is a multiple of LANES.
+A heap or a loop over single entries would take a branch that the processor cannot predict. For the same reason the first
+2 LANES entries are always handled, even if fewer are in use. A row lies along the last axis of a C-ordered array, from
+the flat index `start` on, and its length is a multiple of LANES.
 """
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -14,7 +16,8 @@ from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import LANES
 from hetsim.support.jit import inline
 
-_FLOATS, _INDICES = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+_FLOAT = ir.DoubleType()
+_FLOATS, _INDICES = ir.VectorType(_FLOAT, LANES), ir.VectorType(ir.IntType(32), LANES)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any:
@@ -38,36 +41,46 @@ def _lanes_above(context: Any, array: Any, start: Any, bound: Any) -> Any:
 
 
 @intrinsic
-def _push_into_lanes(context: Any, array: Any, start: Any, place: Any, value: Any) -> Any:
-    """Put the value at a place, move the later lanes on by one, and return the last, which drops out."""
+def _insert_into_lanes(context: Any, array: Any, start: Any, stride: Any, has_earlier: Any, values: Any) -> Any:
+    """Do the part of `insert` that falls on LANES entries. The entries before them must not have changed yet."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2])
-        lanes, numbers = builder.load(address, align=8), _INDICES(list(range(LANES)))
-        places = _in_every_lane(builder, builder.trunc(arguments[2], ir.IntType(32)))
-        moved = builder.shuffle_vector(lanes, lanes, _INDICES([0, *range(LANES - 1)]))
-        later = builder.select(builder.icmp_signed("==", numbers, places), _in_every_lane(builder, arguments[3]), moved)
-        builder.store(builder.select(builder.icmp_signed("<", numbers, places), lanes, later), address, align=8)
-        return builder.extract_element(lanes, ir.IntType(32)(LANES - 1))
+        rows, first, step, follows, new = arguments
+        for field in range(values.count):
+            address = _address(context, builder, array, rows, builder.add(first, builder.mul(step, step.type(field))))
+            before = builder.gep(builder.bitcast(address, _FLOAT.as_pointer()), [builder.sext(follows, step.type)])
+            earlier = _in_every_lane(builder, builder.select(follows, builder.load(before), _FLOAT(math.inf)))
+            lanes, value = builder.load(address, align=8), _in_every_lane(builder, builder.extract_value(new, field))
+            moved = builder.shuffle_vector(lanes, earlier, _INDICES([LANES, *range(LANES - 1)]))
+            if not field:
+                stays, follows_one_that_stays = (builder.fcmp_ordered(">", own, value) for own in (lanes, moved))
+            builder.store(
+                builder.select(stays, lanes, builder.select(follows_one_that_stays, value, moved)), address, align=8
+            )
 
-    return types.float64(array, types.int64, types.int64, types.float64), generate
+    return types.void(array, types.int64, types.int64, types.boolean, values), generate
 
 
 @inline
 def count_above(array: Array, start: int, bound: float) -> int:
     """The number of a row's entries that exceed `bound`. Its last entry must not."""
-    count = found = _lanes_above(array, start, bound)
-    while found == LANES:
-        found = _lanes_above(array, start + count, bound)
-        count += found
+    count, seen = _lanes_above(array, start, bound), LANES
+    if array.shape[-1] > LANES:
+        count, seen = count + _lanes_above(array, start + LANES, bound), 2 * LANES
+        while count == seen:
+            count, seen = count + _lanes_above(array, start + seen, bound), seen + LANES
     return int(count)
 
 
 @inline
-def insert(array: Array, start: int, length: int, place: int, value: float) -> None:
-    """Put a value at a place among a row's first `length` entries. The row must have room for one more."""
-    first = place & -LANES
-    value = _push_into_lanes(array, start + first, place - first, value)
-    while first + LANES <= length:
-        first += LANES
-        value = _push_into_lanes(array, start + first, 0, value)
+def insert(array: Array, start: int, length: int, values: tuple[float, ...]) -> None:
+    """Put values[0] in its place among a row's first `length` entries, and the others at that place in the next rows.
+
+    The rows must have room for one more.
+    """
+    width = array.shape[-1]
+    first = max(length & -LANES, min(width - LANES, LANES) if len(values) == 1 else 0)
+    while first:
+        _insert_into_lanes(array, start + first, width, True, values)
+        first -= LANES
+    _insert_into_lanes(array, start, width, False, values)

@@ -15,7 +15,7 @@ from hetsim.models.queues import ledger
 from hetsim.models.queues.following import loop
 from hetsim.models.queues.following.in_turn import InTurn
 from hetsim.models.queues.following.loop import DONE, EDGES_PASSED, IS_CRAMPED, IS_WARM, REGIME, Farm, State
-from hetsim.models.queues.following.records import Discipline, Records
+from hetsim.models.queues.following.records import TICKS, Discipline, Records
 from hetsim.models.queues.following.sharing import Sharing
 from hetsim.models.queues.following.traffic import BLOCK, Block, Traffic, draw_amounts
 from hetsim.models.queues.ledger import BEYOND, FINISHED, STAYS
@@ -56,7 +56,7 @@ class _Tables(NamedTuple):
     @classmethod
     def of(cls, model: Any) -> "_Tables":
         policy, service = model.policy.expanded(), model.service.in_order(model.policy.rows_of_servers)
-        discipline = DISCIPLINES[service.discipline](service.cores)
+        discipline = DISCIPLINES[service.discipline].of(service.cores)
         return cls(policy, service, discipline, Traffic.of(policy, service.jobs, model.arrival_rate), {})
 
 
@@ -95,9 +95,8 @@ class JobEngine(Engine):
     def start(self, snapshot: Array, generator: Array, now: float = 0.0) -> State:
         position = np.zeros(loop.POSITIONS, np.int64)
         position[[EDGES_PASSED, loop.SEATED]] = np.searchsorted(self.edges, now), snapshot.sum()
-        records = Records(
-            *np.zeros((3, 0)), np.zeros(STAYS, np.int64), np.zeros(self.ledger_shape), self.grid[1:2].copy()
-        )
+        counts = np.zeros(STAYS, np.int64), np.zeros(self.ledger_shape, np.int64), self.grid[1:2].copy()
+        records = Records(*np.zeros((3, 0)), *counts, np.zeros((BLOCK, 3), np.uint64), np.zeros(1, np.int64))
         state = State(
             generator, Block.used_up(0, now), records, position, np.array([float(now)]), np.zeros(len(self.edges))
         )
@@ -138,8 +137,7 @@ class JobEngine(Engine):
             return None
         if self.times is not None:
             state = self._run_out(state)
-        entries, unit = state.records.ledger[: self.windows * self.types], self.grid[1]
-        entries[:, STAYS] = np.rint(entries[:, STAYS] / unit)
+        entries = state.records.ledger[: self.windows * self.types]
         found = np.concatenate([entries.ravel(), np.diff(state.completions)[::2], [1]])
         entries[:] = 0
         return found
@@ -148,7 +146,7 @@ class JobEngine(Engine):
         shape = (*np.shape(self.times), self.types, self.ledger_shape[1])
         entries, completions, replicas = np.split(batches, [math.prod(shape), -1], axis=1)
         entries = entries.reshape(len(batches), *shape).copy()
-        entries[..., STAYS] *= self.grid[1]
+        entries[..., STAYS] *= self.grid[1] / TICKS
         np.cumsum(entries[..., : BEYOND - 1 : -1], axis=-1, out=entries[..., : BEYOND - 1 : -1])
         more, observables = remedies.SIMULATE_LONGER if self.times is None else remedies.MORE_REPLICAS, {}
         for name in self.first.counted_observables:

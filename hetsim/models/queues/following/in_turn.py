@@ -27,8 +27,12 @@ class InTurn(NamedTuple):
     cores: Array
     fields: tuple[int, int] = (1, 0)
 
+    @classmethod
+    def of(cls, cores: Array) -> "InTurn":
+        return cls(cores)
+
     def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
-        length = count_above(records.jobs, row_start(records, server, 0), now)
+        length = count_above(records.jobs, row_start(records, server), now)
         if log is not None:
             for place in range(records.lengths[server] - 1, length - 1, -1):
                 note_length(log, records.jobs[server, 0, place], server, place)
@@ -44,8 +48,7 @@ class InTurn(NamedTuple):
         stay = reinterpret(select(gives_up, reinterpret(job.patience), reinterpret(stay)))
         settle(records, job.cell, outcome, stay)
         departure = reinterpret(reinterpret(now + stay) & ~FINISHES | uint64(outcome == FINISHED))
-        start = row_start(records, server, 0)
-        insert(records.jobs, start, length, count_above(records.jobs, start, max(departure, now)), departure)
+        insert(records.jobs, row_start(records, server), length, (departure,))
 
     def finished_ahead(self, records: Records, server: int) -> int:
         found = 0

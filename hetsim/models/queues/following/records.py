@@ -8,7 +8,10 @@ from hetsim.models.queues.ledger import BEYOND, GRID_BITS, STAYS
 from hetsim.sim.engines.base import Log, log_jump
 from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import reinterpret
-from hetsim.support.jit import inline, kernel_methods
+from hetsim.support.jit import inline, kernel_methods, subroutine
+
+TICKS = 16
+"""Stays are summed as whole numbers, with this many to the first time of the grid, so that no order of sums matters."""
 
 
 class Job(NamedTuple):
@@ -37,6 +40,8 @@ class Records(NamedTuple):
         outcomes: The number of jobs with each outcome of the ledger, since the start.
         ledger: (cell, column), with the columns of `queues.ledger`. Here each bin of the stays holds only its own jobs.
         unit: The first time of the ledger's grid.
+        settled: Room for jobs that are not yet in the ledger: the cell, the outcome and the bits of the stay of each.
+        settled_count: Its one entry is their number.
     """
 
     lengths: Array
@@ -45,10 +50,12 @@ class Records(NamedTuple):
     outcomes: Array
     ledger: Array
     unit: Array
+    settled: Array
+    settled_count: Array
 
 
 class Discipline(Protocol):
-    """A NamedTuple of `cores`, for each server, whose methods are compiled into the loop of `engine.py`.
+    """A NamedTuple that `of` makes from each server's cores. Its methods are compiled into the loop of `loop.py`.
 
     Nothing but an arrival can disturb a server. So there is no list of future events: a server is brought up to date
     only when a job samples it, or a snapshot is taken. Records that are all zero stand for empty servers.
@@ -75,23 +82,39 @@ kernel_methods(Discipline.jobs_at, Discipline.admit, Discipline.finished_ahead)
 
 
 @inline
-def row_start(records: Records, server: Any, field: int) -> int:
-    """The flat index at which a server's row of one field begins."""
+def row_start(records: Records, server: Any) -> int:
+    """The flat index at which a server's first row of `jobs` begins."""
     _, fields, places = records.jobs.shape
-    return int((np.int64(server) * fields + field) * places)
+    return int(np.int64(server) * (fields * places))
 
 
 @inline
 def settle(records: Records, cell: Any, outcome: Any, stay: float) -> None:
-    """Count an accepted job. The grid's times are the floats with GRID_BITS bits, so a stay's bits give its bin."""
+    """Count an accepted job. It waits among the `settled` for its turn in the ledger.
+
+    Its place there is known late, and a processor may hold up every later read until it knows the place of a write.
+    """
+    at = np.uint64(records.settled_count[0])
+    records.settled[at, 0], records.settled[at, 1], records.settled[at, 2] = cell, outcome, reinterpret(stay)
+    records.settled_count[0] += 1
+    if at + 1 == len(records.settled):
+        write_ledger(records)
+
+
+@subroutine
+def write_ledger(records: Records) -> None:
+    """Enter the settled jobs. The grid's times are the floats with GRID_BITS bits, so a stay's bits give its bin."""
     ledger, dropped = records.ledger, np.uint64(52 - GRID_BITS)
-    steps = np.int64(reinterpret(stay) >> dropped) - np.int64(reinterpret(records.unit[0]) >> dropped)
-    column = min(BEYOND + 1 + max(steps, -1), ledger.shape[1] - 1)
-    row = np.uint64(cell)
-    ledger[row, np.uint64(column)] += 1
-    ledger[row, np.uint64(outcome)] += 1
-    ledger[row, STAYS] += stay
-    records.outcomes[np.uint64(outcome)] += 1
+    offset = BEYOND + 1 - np.int64(reinterpret(records.unit[0]) >> dropped)
+    ticks = TICKS / records.unit[0]
+    for at in range(np.uint64(records.settled_count[0])):
+        cell, outcome, bits = records.settled[at, 0], records.settled[at, 1], records.settled[at, 2]
+        column = min(max(np.int64(bits >> dropped) + offset, BEYOND), ledger.shape[1] - 1)
+        ledger[cell, np.uint64(column)] += 1
+        ledger[cell, outcome] += 1
+        ledger[cell, STAYS] += np.int64(reinterpret(bits) * ticks + 0.5)
+        records.outcomes[outcome] += 1
+    records.settled_count[0] = 0
 
 
 @inline

@@ -62,14 +62,16 @@ class Laws(NamedTuple):
         fixed: Each amount's fixed part, in the same shape. A fixed amount has one phase, which takes no time.
         means: The mean length of each phase.
         steps: Where the end of a phase leads.
-        longest: For each kind of amount, the most phases that a type has, or 0 if it is fixed for all.
+        is_constant: For each kind of amount, whether all jobs have the same.
+        has_phases: Whether some type has a law of several phases for it.
     """
 
     first_phases: Array
     fixed: Array
     means: Array
     steps: PhaseSteps
-    longest: Array
+    is_constant: Array
+    has_phases: Array
 
     @classmethod
     def of(cls, jobs: Jobs) -> "Laws":
@@ -84,7 +86,8 @@ class Laws(NamedTuple):
             fixed=np.array([[0.0 if law in clocks else law for law in own] for own in amounts]),
             means=np.append(0, -1 / generator.diagonal()[1:]),
             steps=PhaseSteps.of(np.column_stack([np.maximum(generator, 0), exit_rates])),
-            longest=np.array([max(getattr(law, "phases", 0) for law in own) for own in amounts]),
+            is_constant=np.array([len(set(own)) == 1 and own[0] not in clocks for own in amounts]),
+            has_phases=np.array([any(isinstance(law, PhaseType) and law.phases > 1 for law in own) for own in amounts]),
         )
 
 
@@ -96,7 +99,7 @@ class Traffic(NamedTuple):
         period: That of the schedule, or infinity.
         types: Draws a type.
         spans: For each type, where its servers begin among the `members` and how many they are, (2, type).
-        members: The servers of one pool after another.
+        members: The servers of one pool after another, each in rising order.
         cumulative: For each member, the chance that a draw falls on it or on an earlier one of its pool. It is empty
             if the draws are uniform.
     """
@@ -119,7 +122,7 @@ class Traffic(NamedTuple):
         else:
             rate = 0.0 if isinstance(arrival_rate, Schedule) else policy.n * arrival_rate
             pieces, period = np.array([[0.0], [rate], [0.0]]), math.inf
-        members, starts = jobs.pools.indices, jobs.pools.indptr
+        members, starts = jobs.pools.sorted_indices().indices, jobs.pools.indptr
         spans = np.array([starts[jobs.pool_of], np.diff(starts)[jobs.pool_of]], np.int64)
         cumulative = np.zeros(0)
         if policy.sampling is not None:
@@ -188,15 +191,16 @@ def draw_amounts(laws: Laws, generator: Array, block: Block) -> None:
     going, phases, pieces, exponentials = block.room[0], block.room[1], block.room[2], block.exponentials
     for kind in range(len(block.amounts)):
         amounts, fixed, first_phases = block.amounts[kind], laws.fixed[kind], laws.first_phases[kind]
-        if not laws.longest[kind]:
-            for job in range(BLOCK):
-                amounts[job] = fixed[block.types[job]]
+        if laws.is_constant[kind]:
+            amounts[:] = fixed[0]
             continue
         _draw_exponentials(generator, block, BLOCK)
         for job in range(BLOCK):
+            own = block.types[job]
+            amounts[job] = fixed[own] + laws.means[first_phases[own]] * exponentials[job]
+        count = BLOCK if laws.has_phases[kind] else 0
+        for job in range(count):
             going[job], phases[job] = job, first_phases[block.types[job]]
-            amounts[job] = fixed[block.types[job]] + laws.means[phases[job]] * exponentials[job]
-        count = BLOCK if laws.longest[kind] > 1 else 0
         while count:
             _draw_exponentials(generator, block, count)
             drawn = (count + random.COPIES - 1) & -random.COPIES
@@ -231,6 +235,8 @@ def _draw_choices(traffic: Traffic, generator: Array, block: Block) -> None:
                 places[job] = random.below(words[job], sizes[types[job]] - taken)
     if not traffic.replacement:
         make_distinct(block.choices)
+    if one_pool and traffic.members[-1] == sizes[0] - 1:  # each place is the server itself
+        return
     for choice in range(len(block.choices)):
         places = block.choices[choice]
         for job in range(BLOCK):
