@@ -1,8 +1,8 @@
 """Short rows of floats in falling order, which are searched and changed LANES entries at once. For kernels only.
 
-A heap or a loop over single entries would take a branch that the processor cannot predict. For the same reason the first
-2 LANES entries are always handled, even if fewer are in use. A row lies along the last axis of a C-ordered array, from
-the flat index `start` on, and its length is a multiple of LANES.
+A heap or a loop over single entries would take a branch that the processor cannot predict. For the same reason
+a lone row's first 2 LANES entries are always handled, even if fewer are in use. A row lies along the last axis of a
+C-ordered array, from the flat index `start` on, and its length is a multiple of LANES.
 """
 
 import math
@@ -62,14 +62,15 @@ def _insert_into_lanes(context: Any, array: Any, start: Any, stride: Any, has_ea
 
 
 @inline
-def count_above(array: Array, start: int, bound: float) -> int:
-    """The number of a row's entries that exceed `bound`. Its last entry must not."""
-    count, seen = _lanes_above(array, start, bound), LANES
-    if array.shape[-1] > LANES:
-        count, seen = count + _lanes_above(array, start + LANES, bound), 2 * LANES
-        while count == seen:
-            count, seen = count + _lanes_above(array, start + seen, bound), seen + LANES
-    return int(count)
+def count_above(array: Array, start: int, length: int, bound: float) -> int:
+    """The number of a row's entries that exceed `bound`. Only its first `length` may."""
+    if length <= 2 * LANES:
+        more = _lanes_above(array, start + LANES, bound) if array.shape[-1] > LANES else 0
+        return int(_lanes_above(array, start, bound) + more)
+    first = (length - 1) & -LANES
+    while first and not _lanes_above(array, start + first, bound):
+        first -= LANES
+    return int(first + _lanes_above(array, start + first, bound))
 
 
 @inline

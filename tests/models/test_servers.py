@@ -7,9 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import poisson
 
-from hetsim import Flow, PhaseType, Schedule, Supermarket, approx, exact, sim
-from hetsim.models.queues.job_types import JobType
-from hetsim.models.queues.percentiles import of_jobs, response_time
+from hetsim import Flow, JobType, PhaseType, Schedule, Supermarket, approx, exact, sim
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetsim.HetsimWarning")
 
@@ -39,9 +37,9 @@ def assert_same_figures(found, truth, within=0.05):
     for name in found.observables.keys() & truth.observables.keys() - {"queue_tail"}:
         assert_near(found.observables[name], truth.observables[name].value, within)
     for name in (None, *THREE_TYPES) if len(truth.details["jobs/limits"]) == 3 else (None,):
-        assert_near(response_time(found, 0.9, name), response_time(truth, 0.9, name).value, within)
+        assert_near(found.response_time(0.9, of=name), truth.response_time(0.9, of=name).value, within)
         for figure in ("mean_response_time", "loss_probability") if name else ():
-            assert_near(of_jobs(found, figure, name), of_jobs(truth, figure, name).value, 3 * within)
+            assert_near(found.observable(figure, of=name), truth.observable(figure, of=name).value, 3 * within)
 
 
 @pytest.mark.parametrize(

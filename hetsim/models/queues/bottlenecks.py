@@ -29,8 +29,8 @@ STABLE_SHARE, OVERLOADED_SHARE = 0.8, 2.0
 """The mean field is marked where the bound exceeds these shares of its own jobs. A stable set holds its bound's jobs
 and others too, so a bound near the mean field's value already shows an error. The mean field does see an overload
 that lasts, so there only a bound far above it counts."""
-MOST_ORDERS, CLOSE_ENOUGH = 500, 1.02
-"""The search for the busiest set ends after so many orders, or once its bounds on the load are this close."""
+MOST_ORDERS = 1_000
+"""The search for the busiest set ends after so many orders, which only a load within about 1% of 1 needs."""
 
 
 class Bottlenecks(NamedTuple):
@@ -143,8 +143,8 @@ class Bottlenecks(NamedTuple):
 
 def _captive_work(policy: Policy, jobs: Jobs, work: Array, order: Array) -> Array:
     """The captive work that each row adds to the set of the rows before it in `order`. `work` is each pool's."""
-    entries = jobs.pools[:, order].sorted_indices()
-    rows, firsts, sizes = order[entries.indices], entries.indptr[:-1], np.diff(entries.indptr)
+    members, firsts, sizes = jobs.pools.indices, jobs.pools.indptr[:-1], np.diff(jobs.pools.indptr)
+    rows = members[np.argsort(np.repeat(np.arange(len(sizes)) * len(order), sizes) + np.argsort(order)[members])]
     shares = np.append(0, np.cumsum((policy.counts * policy.shares)[rows]))
     before, after = (np.repeat(shares[ends], sizes) for ends in (firsts, firsts + sizes))
     servers = np.repeat(jobs.pools @ policy.counts, sizes)
@@ -167,8 +167,8 @@ def _busiest_first(policy: Policy, jobs: Jobs, work: Array, capacities: Array, o
         if (load := (np.cumsum(added[order]) / np.cumsum(capacities[order])).max()) > lower:
             best, lower = order, load
         spread += 2 / (step + 2) * (added - spread)
-        upper = (spread / capacities).max()
-        if upper <= CLOSE_ENOUGH * lower and not lower < CRITICAL_LOAD <= upper:
+        # A stable model needs the distance to a load of 1 roughly. An unstable one is told the highest rate to 1%.
+        if (spread / capacities).max() - lower <= ((1 - lower) / 4 if lower < CRITICAL_LOAD else lower / 100):
             break
         order = np.argsort(-spread / capacities, kind="stable")
     return best

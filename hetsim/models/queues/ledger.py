@@ -46,7 +46,7 @@ def grid_for(service: Service) -> Array:
 
 def details_of(ledger: Array, grid: Array, jobs: Jobs) -> dict[str, Array]:
     """What a result keeps. The grid ends at the first time that no job reached."""
-    reached = np.flatnonzero(ledger[..., BEYOND:].any(axis=tuple(range(ledger.ndim - 1))))
+    reached = np.flatnonzero(ledger.max(axis=tuple(range(ledger.ndim - 1)))[BEYOND:])
     end = reached.max(initial=1 << GRID_BITS) + 2
     limits, names = _fixed_limits(jobs), jobs.names
     if ledger.shape[-2] < len(limits):  # the types were counted together

@@ -42,6 +42,8 @@ from hetsim.support.limits import MAX_STATES, require_at_most
 
 SHORT_BUFFER = 24
 """Up to this many queue lengths, solving them all costs less than trying several truncation levels."""
+CORES_THAT_HASTEN = 5
+"""A simulation takes ten waits at the slowest rate as its relaxation time: here two of the longest services."""
 HEAVY_LOAD = 0.95
 """Above this load, a single queue must be followed to more than 500 jobs."""
 PLAIN_SERVICE = {"cores": None, "discipline": "fcfs", "timeout": None, "patience": None, "job_types": None}
@@ -346,8 +348,12 @@ class Supermarket(BuiltIn):
             )
 
     def slowest_rate(self, system: System) -> float | None:
-        rates = np.append(system.parameter("service_rates") / self.service.jobs.longest_remainder, self._peak)
-        return float(rates[rates > 0].min()) if self.beyond_rules(False) else None
+        """A queue moves at the pace of all its cores. But each job holds its core for long, so only a few count."""
+        if not self.beyond_rules(False):
+            return None
+        cores = 1 if self.service.is_plain else np.minimum(system.parameter("cores"), CORES_THAT_HASTEN)
+        rates = np.append(cores * system.parameter("service_rates") / self.service.jobs.longest_remainder, self._peak)
+        return float(rates[rates > 0].min())
 
     def in_order(self, order: Array) -> "Supermarket":
         return self._replaced(policy=self.policy.in_order(order), service=self.service.in_order(order))

@@ -145,7 +145,7 @@ class JobEngine(Engine):
     def read_ledgers(self, batches: Array, confidence: float) -> tuple[dict[str, Estimate], dict[str, Array]]:
         shape = (*np.shape(self.times), self.types, self.ledger_shape[1])
         entries, completions, replicas = np.split(batches, [math.prod(shape), -1], axis=1)
-        entries = entries.reshape(len(batches), *shape).copy()
+        entries = entries.reshape(len(batches), *shape)
         entries[..., STAYS] *= self.grid[1] / TICKS
         np.cumsum(entries[..., : BEYOND - 1 : -1], axis=-1, out=entries[..., : BEYOND - 1 : -1])
         more, observables = remedies.SIMULATE_LONGER if self.times is None else remedies.MORE_REPLICAS, {}

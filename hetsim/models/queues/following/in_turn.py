@@ -32,7 +32,7 @@ class InTurn(NamedTuple):
         return cls(cores)
 
     def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
-        length = count_above(records.jobs, row_start(records, server), now)
+        length = count_above(records.jobs, row_start(records, server), records.lengths[server], now)
         if log is not None:
             for place in range(records.lengths[server] - 1, length - 1, -1):
                 note_length(log, records.jobs[server, 0, place], server, place)

@@ -37,7 +37,7 @@ class Sharing(NamedTuple):
         return cls(1 / cores)
 
     def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
-        jobs, clocks = records.jobs, records.clocks
+        clocks = records.clocks
         while clocks[server, DEADLINE] <= now:
             _finish_until(self, records, server, clocks[server, DEADLINE], log)
             _meet_deadline(self, records, server, log)
