@@ -101,6 +101,12 @@ class LedgerLaw:
             return 0.0 if excess(0) <= 0 else np.inf
         return float(brentq(excess, 0, self.grid[-1], xtol=1e-300, maxiter=500))
 
+    def surely_longer(self, tail: float, t: float) -> float:
+        """The last time of the grid up to which the tail lies `t` standard errors above this share."""
+        slow = self.by_batch + self.at_limits @ (self.limits[:, None] >= self.grid)
+        is_sure = slow.sum(axis=0) / self.accepted.sum() - t * ratio_error(slow, self.accepted[:, None]) > tail
+        return float(self.grid[np.logical_and.accumulate(is_sure)].max(initial=0))
+
     def at_least(self, time: float) -> Array:
         """Each batch's jobs that stayed for so long, roughly."""
         others = np.array([np.interp(time, self.grid, own) for own in self.by_batch])

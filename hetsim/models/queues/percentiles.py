@@ -201,6 +201,10 @@ def _percentile(result: Result, law: Any, share: float, moment: Any) -> _Percent
         error = ledger.ratio_error(slow, accepted) * accepted.sum() / slow.sum()
         t = intervals.critical_value(Diagnostics.of(result.info).confidence, len(slow) - 1)
         found = _with_interval(law, share, value, _TailError(error, error, t))
+        if (
+            isinstance(law, LedgerLaw) and not found.low
+        ):  # the tail is too unsure at the value to say anything of earlier times
+            found = found._replace(low=law.surely_longer(1 - share, t))
         return found._replace(doubtful=found.doubtful and found.high > found.low)
     marked = result.observables["queue_tail"].marked
     return _Percentile(

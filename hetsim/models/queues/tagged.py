@@ -105,7 +105,8 @@ class TaggedTimes(ResponseTimes):
     def _by_type(self, flows: Array, x: Array, tables: Array | None) -> dict[str, Array]:
         """The details for the `flows` (..., row, jobs - 1) into one server of each row, whose probabilities are x.
 
-        The types share each flow as they would among independent servers, which is exact for the mean field.
+        The types share each flow as they would among independent servers, which is exact for the mean field. A refined
+        probability may fall just below 0, and then counts by its size.
         """
         jobs, binned = self.service.jobs, summed(self._coarse.servers, flows)
         tables = self._in_turn(flows.shape[-1]) if tables is None else tables
@@ -115,9 +116,7 @@ class TaggedTimes(ResponseTimes):
             routing = np.zeros((*x.shape[:-2], jobs.pool_count, *x.shape[-2:]))
             for *moment, pool in np.ndindex(routing.shape[:-2]):
                 rows = jobs.members(pool)
-                routing[*moment, pool, rows] = self.policy.among(rows).independent_routing(
-                    np.maximum(x[*moment, rows], 0)
-                )
+                routing[*moment, pool, rows] = self.policy.among(rows).independent_routing(abs(x[*moment, rows]))
             lost = routing[..., -1].sum(axis=-1) * (x.shape[-1] - 1 == self.buffer)
             of_all = np.tensordot(jobs.pool_shares, routing[..., :-1], (0, -3))
             accepted = (1 - lost @ jobs.pool_shares) / np.maximum(binned.sum(axis=(-2, -1)), 1e-300)

@@ -7,8 +7,9 @@ import numpy as np
 
 import hetsim
 from hetsim import Supermarket, approx, sim
+from scripts.lib.benchmarks.approximations import script_seconds
 from scripts.lib.benchmarks.general import QUIET
-from scripts.lib.benchmarks.harness import by_hand, in_turns, script_seconds, show, timed
+from scripts.lib.benchmarks.harness import by_hand, in_turns, show, timed
 
 TIER_RATE = 22_000
 

@@ -18,6 +18,7 @@ from hetsim.models.queues.following.loop import DONE, EDGES_PASSED, IS_CRAMPED, 
 from hetsim.models.queues.following.records import TICKS, Discipline, Records
 from hetsim.models.queues.following.sharing import Sharing
 from hetsim.models.queues.following.traffic import BLOCK, Block, Traffic, draw_amounts
+from hetsim.models.queues.kernels.steps import RULE_NAMES
 from hetsim.models.queues.ledger import BEYOND, FINISHED, STAYS
 from hetsim.models.queues.policy import Policy
 from hetsim.models.queues.service import Service
@@ -41,7 +42,7 @@ MAX_CELLS = 4_096
 def job_kernel(arrivals: float) -> Kernel:
     """What a model offers as its kernel, if at most this many jobs arrive in a unit of time."""
     step_rate = max(arrivals, 1e-100)
-    return Kernel(METHOD, step_rate, NotImplemented, has_clocks=True, own_engine=JobEngine, rule_names=loop.RULE_NAMES)
+    return Kernel(METHOD, step_rate, NotImplemented, has_clocks=True, own_engine=JobEngine, rule_names=RULE_NAMES)
 
 
 class _Tables(NamedTuple):

@@ -15,8 +15,6 @@ from hetsim.support.arrays import Array
 from hetsim.support.intrinsics import select_below
 from hetsim.support.jit import inline, kernel, subroutine
 
-RULE_NAMES = ("service", "loss", "arrival", "abandonment")
-"""The kinds of jump that a cumulative flow can count."""
 REGIME, DONE, EDGES_PASSED, ACCEPTED, SEATED, COMPLETED, IS_CRAMPED, IS_WARM, POSITIONS = range(9)
 """The entries of `State.position`: the number of the regime, the jobs of the block that are done, and the windows'
 edges that have passed; the jobs that were accepted, that were there at the start, and that had been finished at the
@@ -189,7 +187,13 @@ def _catch_up(discipline: Discipline, state: State, log: Log | None, at_an_edge:
             position[COMPLETED] -= discipline.finished_ahead(records, server)
     if log is not None:
         abandoned = position[SEATED] + position[ACCEPTED] - position[COMPLETED] - present
-        jumps = (position[COMPLETED], records.outcomes[LOST], position[ACCEPTED], abandoned)
+        jumps = (
+            np.int64(0),
+            position[COMPLETED],
+            records.outcomes[LOST],
+            position[ACCEPTED],
+            abandoned,
+        )  # by RULE_NAMES
         log.counters.running[:] = 0
         for kind in range(len(log.counters.masks)):
             add_jumps(log.counters.running, log.counters.masks, kind, jumps[kind])

@@ -22,8 +22,10 @@ CHANGE, SERVER, SECOND_CHOICE = range(3)
 """The rows of `picks`: a step's change in jobs, its server, and from SECOND_CHOICE on an arrival's further choices."""
 ARRIVAL = 1
 """The change of an arrival. That of a service attempt is -1, which wraps around in an unsigned number."""
-RULE_NAMES = ("", "service", "loss", "arrival")
-"""The rule of a step of kind 2 * (a job came) + (a length changed). A service attempt at an empty server has none."""
+RULE_NAMES = ("", "service", "loss", "arrival", "abandonment")
+"""The rule of a step of kind 2 * (a job came) + (a length changed). A service attempt at an empty server has none.
+
+The last is for the kernel that follows jobs, which may take over from these."""
 
 
 class LengthRecords(NamedTuple):
