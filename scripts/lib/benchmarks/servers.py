@@ -1,5 +1,6 @@
 """Servers with cores: the service tier beside C++ and Ciw, a search on it, data locality, and a refined percentile."""
 
+import subprocess
 from functools import partial
 from typing import Any
 
@@ -7,9 +8,9 @@ import numpy as np
 
 import hetsim
 from hetsim import Supermarket, approx, sim
-from scripts.lib.benchmarks.approximations import script_seconds
-from scripts.lib.benchmarks.general import QUIET
-from scripts.lib.benchmarks.harness import by_hand, in_turns, show, timed
+from scripts.lib.benchmarks.approximations import _sir, _sir_script
+from scripts.lib.benchmarks.general import QUIET, SIR_TIMES
+from scripts.lib.benchmarks.harness import ByHand, _compiled, in_turns, show, timed
 
 TIER_RATE = 22_000
 
@@ -32,7 +33,7 @@ def tier_search() -> None:
     seconds = timed(search)
     (answer,) = answers
     detail = f"{seconds:.1f} s; {answer.value} pairs, {'decided' if answer.decided else 'NOT decided'}"
-    scripts = seconds / script_seconds() if answer.decided and answer.value == 26 else np.inf
+    scripts = seconds / _script_seconds() if answer.decided and answer.value == 26 else np.inf
     show("the fewest pairs for the tier: times the script", scripts, detail, at_most=2_000)
 
 
@@ -58,10 +59,20 @@ def beside_ciw() -> None:
     show("one server of 8 cores: times Ciw", 200 * seconds[1] / seconds[0], detail)
 
 
+def _script_seconds() -> float:
+    script = partial(_sir_script, approx.mean_field(_sir(), SIR_TIMES).probabilities[0])
+    return float(in_turns(partial(timed, script), rounds=41)[0])
+
+
+def _by_hand(discipline: str, end: float) -> ByHand:
+    done = subprocess.run([_compiled("tier"), discipline, str(end)], check=True, capture_output=True)
+    return ByHand(*map(float, done.stdout.split()))
+
+
 def _jobs_a_second(discipline: str) -> None:
     tier, duration = hetsim.example("tier").model.replace(discipline=discipline), 400
     run = partial(sim.simulate, tier, duration=duration, warmup=0, replicas=2, trajectories=0, **QUIET)
-    theirs = partial(by_hand, discipline, duration / 2, program="tier")
+    theirs = partial(_by_hand, discipline, duration / 2)
     answers = run().response_time(0.99).value, (cpp := theirs()).estimate
     seconds = in_turns(partial(timed, run), lambda: theirs().seconds, rounds=3)
     ours, cpps = 1e9 * seconds[0] / (2 * duration * TIER_RATE), 1e9 * seconds[1] / cpp.jumps
@@ -80,7 +91,7 @@ def _locality() -> None:
     length = run().observables["mean_queue_length"].value
     (seconds,) = in_turns(partial(timed, run), rounds=3)
     detail = f"{seconds:.2f} s; mean queue length {length:.2f}"
-    show("200 servers and 1,000 types: times the script", seconds / script_seconds(), detail, at_most=300)
+    show("200 servers and 1,000 types: times the script", seconds / _script_seconds(), detail, at_most=300)
 
 
 def _refined_percentile() -> None:
