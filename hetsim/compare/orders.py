@@ -35,8 +35,8 @@ class Measurement(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether the error stands out from the simulation's noise and from rounding."""
-        return self.error.value > max(CLEAR_OF_NOISE * (self.error.noise or 0), intervals.ROUNDING)
+        """Whether the error stands out from the simulation's noise and from the solvers' rounding."""
+        return self.error.value > max(CLEAR_OF_NOISE * (self.error.noise or 0), intervals.SUMMED_ROUNDING)
 
 
 class Convergence(NamedTuple):
@@ -59,7 +59,7 @@ class Convergence(NamedTuple):
         """Such as "refined's error has order 1.98 [1.93, 2.03] in n, so 1/n² holds."."""
         order, lost = self.order, sum(not own.is_clear for own in self.measurements)
         if order.caveat:
-            return f"{self.method}'s error has no order yet. {order.caveat}"
+            return f"{self.method}'s error has no order to show. {order.caveat}"
         text = f"{self.method}'s error has order {order.value:.2f} [{order.low:.2f}, {order.high:.2f}] in n"
         if self.method in THEORY:
             verdict = {True: "so {} holds", False: "so {} does not hold", None: "too wide to tell whether {} holds"}
@@ -135,16 +135,23 @@ def _order(measurements: list[Measurement], confidence: float) -> Estimate:
     spread, freedom = log_sizes @ log_sizes, len(clear) - len(set(settings)) - 1
     order = -(log_sizes @ log_errors) / spread if spread > intervals.ROUNDING else math.nan
     if freedom < 1 or len(set(sizes)) < 3 or math.isnan(order):
-        cause, remedy = "an interval takes three sizes", Remedy("sweep more sizes")
-        if len(clear) < len(measurements):
-            cause = f"it is lost in noise at {len(measurements) - len(clear):,} of {len(measurements):,} points"
-            is_simulated = any(own.error.noise for own in measurements)
-            remedy = remedies.SIMULATE_LONGER if is_simulated else Remedy("sweep smaller sizes")
-        return Estimate(order, -math.inf, math.inf, math.inf).with_caveats([Caveat(Kind.FEW_POINTS, cause, (remedy,))])
+        return Estimate(order, -math.inf, math.inf, math.inf).with_caveats([_too_few(len(clear), measurements)])
     error = math.sqrt(np.square(log_errors + order * log_sizes).sum() / freedom / spread)
     limit, _ = np.linalg.lstsq(np.transpose([-log_sizes, inverses]), log_errors)[0]
     margin = intervals.critical_value(confidence, freedom) * error + abs(limit - order)
     return Estimate(order, order - margin, order + margin, error)
+
+
+def _too_few(clear: int, measurements: list[Measurement]) -> Caveat:
+    """Why the `clear` measurements give no interval."""
+    if clear == len(measurements):
+        return Caveat(Kind.FEW_POINTS, "an interval takes three sizes", (Remedy("sweep more sizes"),))
+    lost = f"at {len(measurements) - clear:,} of {len(measurements):,} points"
+    if any(own.error.noise for own in measurements):
+        return Caveat(Kind.NOISE, f"it is lost in noise {lost}", (remedies.SIMULATE_LONGER,))
+    return Caveat(
+        Kind.UNRESOLVED, f"the method is exact to rounding {lost}", (Remedy("sweep smaller sizes"),) * (clear > 0)
+    )
 
 
 def _settings(chosen: list[Measurement], measurements: list[Measurement]) -> Array:

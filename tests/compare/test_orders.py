@@ -49,6 +49,11 @@ def test_points_that_are_lost_in_noise_are_left_out():
     assert lost.order.caveat == "It is lost in noise at 5 of 5 points: simulate for longer."
 
 
+def test_a_method_that_is_exact_has_no_order():
+    sentence = fitted([1e-16, 0, 2e-11, 1e-11, 4e-11]).sentence()
+    assert sentence == "refined's error has no order to show. The method is exact to rounding at 5 of 5 points."
+
+
 def test_each_setting_of_another_key_has_its_own_constant():
     sizes = np.array([10, 20, 40, 20, 40, 80])
     found = fitted(np.repeat([1, 50], 3) / sizes**2, sizes, settings=[0.5] * 3 + [0.9] * 3)
@@ -85,7 +90,7 @@ def test_the_papers_cache_has_orders_one_and_two(here):
     gaps = [abs(point.difference("refined", "miss_ratio").value) for point in campaign]
     slope, _ = np.polyfit(np.log([10, 20, 30, 40, 50]), np.log(gaps), 1)
     assert campaign.orders("miss_ratio")["refined"].value == pytest.approx(-slope)
-    for text in (" ".join(summarise(campaign).verdict.sentences), hetsim.validate(campaign).summary()):
+    for text in (" ".join(summarise(campaign).answer[:2]), hetsim.validate(campaign).summary()):
         assert "so 1/n holds" in text and "so 1/n² holds" in text
     ax = campaign.plot("error", ax=Figure().subplots())
     guides = [np.log(line.get_xydata()) for line in ax.lines if len(line.get_xdata()) == 2]

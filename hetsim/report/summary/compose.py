@@ -1,13 +1,14 @@
 """Putting a summary together, from one comparison or a whole campaign."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from hetsim.campaign.results import Campaign
 from hetsim.campaign.study.sample import DRAW
 from hetsim.compare.comparison import Comparison
-from hetsim.compare.orders import Errors
+from hetsim.compare.orders import Convergence, Errors
 from hetsim.compare.tolerance import DEFAULT_TOLERANCE, Tolerance
 from hetsim.core.results import remedies
 from hetsim.core.results.quantity import Quantity
@@ -73,11 +74,15 @@ class Summary(Findings):
             self.caveats.append(f"Caveat: {decision.caveat}")
         if self.plot is not None and not first:
             self.further_plots[decision.sentence()] = decision.plot
-            return self
+        else:
+            self.lead_with(decision.plot)
+        return self
+
+    def lead_with(self, plot: Callable[..., Any]) -> None:
+        """Make this the main plot. The one before it becomes the first of the further plots."""
         if self.plot is not None:
             self.further_plots = {"The headline observable": self.plot, **self.further_plots}
-        self.plot = decision.plot
-        return self
+        self.plot = plot
 
 
 def summarise(
@@ -122,7 +127,7 @@ def summarise(
     summary = Summary(**vars(findings), title=title, subject=_subject(points, survey), quantities=shown)
     if survey.figures:
         summary.verdict = trust.judge(findings, survey.figures, tolerance)
-        summary.verdict.sentences.extend(convergence.sentence() for convergence in survey.errors.convergences())
+        _add_orders(summary, summary.verdict, None if highlight else campaign, survey.errors.convergences())
     stars, explained = reservations.explain_marks(findings.quoted, swept)
     summary.caveats[:0] = stars
     summary.skips = list(reservations.condense("Skipped", remarks.skips, swept))
@@ -136,6 +141,16 @@ def summarise(
     elif campaign is not None and "sensitivity" in study and (found := decisions.sensitivity(campaign, point)):
         summary.add(found, first=True)
     return summary
+
+
+def _add_orders(summary: Summary, verdict: Verdict, campaign: Campaign | None, found: list[Convergence]) -> None:
+    """Where an order holds, the sweep scales the model with n, and the orders are its answer, not an aside."""
+    sentences = [convergence.sentence() for convergence in found]
+    if campaign is not None and any(convergence.holds for convergence in found):
+        summary.sentences[:0] = sentences
+        summary.lead_with(partial(campaign.plot, "orders"))
+    else:
+        verdict.sentences.extend(sentences)
 
 
 def _too_rare(quantities: Sequence[Quantity], observables: set[str], study: dict[str, Any]) -> str:
