@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.compare.tolerance import Tolerance
+from hetsim.compare.tolerance import DEFAULT_TOLERANCE, Tolerance
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.digits import among
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.intervals import critical_value
+from hetsim.core.results.intervals import ROUNDING, critical_value
 from hetsim.support.arrays import Array, widened
 
 AGREES = "agrees"
@@ -117,7 +117,8 @@ def judge(pairs: Sequence[Pair], allowed: Tolerance, confidence: float) -> tuple
     comparisons = max(sum(int(batch.measured.sum()) for batch in batches), 1)
     judgements: dict[int, Judgement] = {}
     for positions, batch in zip(by_shape.values(), batches):
-        judgements.update(zip(positions, batch.judge(allowed, confidence, comparisons)))
+        with np.errstate(invalid="ignore", over="ignore"):  # the mean time to what cannot happen is infinite
+            judgements.update(zip(positions, batch.judge(allowed, confidence, comparisons)))
     return [judgements[position] for position in range(len(pairs))], comparisons
 
 
@@ -132,22 +133,32 @@ class _Batch:
         self.pairs, self.shape = pairs, shape
         self.truth = self._stacked(pair.truth.value for pair in pairs)
         self.is_exact = self._column(pair.method == "exact" for pair in pairs)
+        self.is_relative = self._column(pair.run.is_relative(pair.observable) for pair in pairs)
         self.measured = (self._of_truth("observed", 1) > 0) | self._column(bool(pair.obstacle) for pair in pairs)
 
     def judge(self, allowed: Tolerance, confidence: float, comparisons: int) -> Iterator[Judgement]:
+        share = allowed.size if allowed.relative else Tolerance.parse(DEFAULT_TOLERANCE).size
         tolerance = allowed.around(self.truth, axis=1)[:, None]
+        tolerance = np.where(self.is_relative, np.minimum(tolerance, share * abs(self.truth)), tolerance)
         difference = self._stacked(pair.estimate.value for pair in self.pairs) - self.truth
         below, above = self._margins(_bonferroni(confidence, comparisons))
         low, high = difference - above, difference + below
 
         differs = (low > tolerance) | (high < -tolerance)
+        is_marked = self._of_truth("marked", 0) > 0
+        # A rare value is known to some 10%, which no usual tolerance allows. Its interval tests the exact answer.
+        by_interval = self.is_exact & self.is_relative & ~is_marked
         if self.is_exact.any():
             by_chance = np.maximum(*self._margins(_bonferroni(FAULT_LEVEL, comparisons)))
-            differs |= self.is_exact & (abs(difference) > np.maximum(by_chance, NEGLIGIBLE_SHARE * tolerance))
-        undecided = ~differs & ((low < -tolerance) | (high > tolerance))
+            is_fault = abs(difference) > np.maximum(by_chance, NEGLIGIBLE_SHARE * tolerance)
+            differs = np.where(by_interval, is_fault, differs | (self.is_exact & is_fault))
+            tolerance = np.where(by_interval, by_chance, tolerance)
+        undecided = ~differs & ~by_interval & ((low < -tolerance) | (high > tolerance))
 
         # An entry that rests on few events has a caveat. It counts only where those few events settle the test.
-        counted = self.measured & ~((self._of_truth("marked", 0) > 0) & undecided) & ~np.isnan(difference)
+        counted = self.measured & ~(is_marked & undecided) & ~np.isnan(difference)
+        largest = abs(self.truth).max(axis=1, keepdims=True)
+        counted &= self.is_relative | (largest == 0) | (largest > ROUNDING) | differs  # or anything tiny would agree
         gravity = np.where(counted, 2 * differs + undecided, -1)
         gravest = gravity.max(axis=1)
         longer = _lengthening(difference, np.maximum(below, above), tolerance)
@@ -169,8 +180,8 @@ class _Batch:
 
     def _margins(self, confidence: float) -> tuple[Array, Array]:
         """How far the reference's interval reaches below and above its value, at another level than the stored one."""
-        t = self._column(critical_value(confidence, pair.run.degrees_of_freedom) for pair in self.pairs)
-        stored = self._column(critical_value(pair.run.confidence, pair.run.degrees_of_freedom) for pair in self.pairs)
+        t = self._column(critical_value(confidence, pair.run.freedom) for pair in self.pairs)
+        stored = self._column(critical_value(pair.run.confidence, pair.run.freedom) for pair in self.pairs)
         below, above = self.truth - self._of_truth("low", self.truth), self._of_truth("high", self.truth) - self.truth
         error = self._of_truth("standard_error", (below + above) / (2 * stored))  # a quantile has only its interval
         # With no spread in the sample, the interval is a binomial bound, which grows with the square of t.

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from hetsim.core.results.diagnostics import Diagnostics
+
 REFERENCE_NAMES = {"simulation": "the simulation", "exact": "the exact answer"}
 MAX_LISTED = 4
 """A sentence that lists more than this is hard to read, so the rest are counted."""
@@ -31,6 +33,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def event(run: Diagnostics) -> str:
+    """What a first passage waits for, such as "down >= 5 before down == 0"."""
+    return f"{run.until} before {run.unless}" if run.unless else str(run.until)
+
+
 def method_heading(method: str) -> str:
     """A method's name, with a space at which a long one may wrap."""
     return method.replace("homogeneous_", "homogeneous ")
@@ -45,7 +52,11 @@ def short_keys(keys: Iterable[str]) -> dict[str, str]:
 
 def swept_value(value: Any) -> str:
     """A swept value as a study file would spell it, cut short if it is long."""
-    text = _spelled(value)
+    return shortened(_spelled(value))
+
+
+def shortened(text: str) -> str:
+    """The text, or its start if it is long."""
     return text if len(text) <= MAX_VALUE_LENGTH else text[: MAX_VALUE_LENGTH - 3] + "..."
 
 

@@ -1,6 +1,6 @@
 """The entries of a result's `info` that verdicts and intervals depend on, with names and types."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 
@@ -19,6 +19,9 @@ class Diagnostics(NamedTuple):
         seed: A simulation's seed.
         duration, warmup: The model time that each replica of a steady-state run measured, and discarded before that.
         relaxation_time: The time in which the chain forgets its state, as a steady-state run estimated it.
+        until, unless: The conditions of a first passage.
+        reason: Why a first passage has a plain answer, such as that its event cannot happen.
+        splitting: The observables that a simulation measured by splitting.
     """
 
     mixed: bool = True
@@ -30,6 +33,19 @@ class Diagnostics(NamedTuple):
     duration: float | None = None
     warmup: float | None = None
     relaxation_time: float | None = None
+    until: str | None = None
+    unless: str | None = None
+    reason: str | None = None
+    splitting: Collection[str] = ()
+
+    def is_relative(self, observable: str) -> bool:
+        """Whether this run measures an observable to a share of its own value, however small that is."""
+        return self.until is not None or observable.partition("[")[0] in self.splitting
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom, also of a run that does not state them."""
+        return self.degrees_of_freedom or self.replicas - 1
 
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> "Diagnostics":

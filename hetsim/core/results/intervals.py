@@ -36,7 +36,7 @@ def effective_events(gap: Array, error: Array) -> Array:
     its range, with this standard `error`, is as sure as (gap / error)^2 events make it.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(error > 0, (gap / error) ** 2, np.inf)
+        return np.where(error > 0, np.divide(gap, error) ** 2, np.inf)
 
 
 def skewed(t: Any, events: Array) -> Array:

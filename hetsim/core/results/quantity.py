@@ -48,8 +48,6 @@ class Quantity(NamedTuple):
     def require_in(self, model: "Model", times: Array | None) -> None:
         """Raise an InputError if the model's results cannot have this quantity, before a solve is wasted."""
         known = [*model.system().observables, *model.ratios, *model.counted_observables]
-        if self.observable in model.ratios and times is not None:
-            raise InputError(f"{self.text} is known in steady state only: leave times out, or name a percentile.")
         is_of_a_type = self.share is not None or self.observable in (*model.ratios, *model.counted_observables)
         if is_of_a_type and self.entry is not None and self.entry not in model.job_type_names:
             raise unknown("type of job", self.entry, model.job_type_names)

@@ -67,6 +67,10 @@ class PointFigures(NamedTuple):
             unmixed=SIMULATION in point and point[SIMULATION].caveat is not None,
         )
 
+    @property
+    def is_passage(self) -> bool:
+        return self.runs[self.best_method].until is not None
+
     def meaning(self, quantity: Quantity) -> Meaning:
         return meaning_of(quantity.observable, self.meanings)
 

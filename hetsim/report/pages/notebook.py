@@ -7,6 +7,7 @@ from hetsim.campaign.results import Campaign
 from hetsim.compare.comparison import Comparison
 from hetsim.compare.validation import Validation
 from hetsim.core.results.result import Result
+from hetsim.passage.result import Passage
 from hetsim.report.pages.templating import render
 from hetsim.report.summary.compose import Summary, summarise
 from hetsim.report.tables import full as tables
@@ -21,6 +22,11 @@ def html(decision: Any) -> str:
 @html.register
 def result_html(result: Result) -> str:
     return comparison_html(Comparison({result.method: result}))
+
+
+@html.register
+def passage_html(passage: Passage) -> str:
+    return result_html(passage.result)
 
 
 @html.register

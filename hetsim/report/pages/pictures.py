@@ -47,7 +47,7 @@ def main(summary: Summary) -> Picture | None:
 
 def of_point(point: Comparison, quantities: Sequence[Quantity], tolerance: str) -> dict[str, list[Picture]]:
     """The further plots of a study with one point, under their headings."""
-    if not point:
+    if not point or any("until" in result.info for result in point.values()):  # its main plot shows it all
         return {}
     result = next(iter(point.values()))
     details = [name for name, meaning in result.meanings.items() if meaning.role == "detail" and result.times is None]

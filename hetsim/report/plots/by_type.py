@@ -14,6 +14,7 @@ from hetsim.core.results.result import Result
 from hetsim.core.spec.phase_type import PhaseType
 from hetsim.decisions.choosing.answer import Answer
 from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
+from hetsim.passage.result import Passage
 from hetsim.report.plots import decisions, durations, outcomes, point, samples, sweeps
 
 
@@ -25,6 +26,11 @@ def plot(subject: Any, *arguments: Any, **options: Any) -> Axes:
 @plot.register
 def _plot_result(result: Result, *arguments: Any, **options: Any) -> Axes:
     return point.plot({result.method: result}, *arguments, **options)
+
+
+@plot.register
+def _plot_passage(passage: Passage, ax: Axes | None = None) -> Axes:
+    return _plot_result(passage.result, ax=ax)
 
 
 plot.register(Comparison, point.plot)

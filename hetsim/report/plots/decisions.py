@@ -23,17 +23,18 @@ def plot_answer(answer: Answer, ax: Axes | None = None) -> Axes:
     numeric = all(isinstance(trial.candidate, Real) for trial in tried)
     places = {trial: trial.candidate if numeric else trial.position for trial in tried}
     solved = {trial: trial.worst for trial in tried if trial.worst is not None}
-    ax.axhline(target.bound, color=NEUTRAL, linestyle="--", linewidth=1, label=f"target {target.bound:.15g}")
+    line, meets, fails, ring = answer.legend
+    ax.axhline(target.bound, color=NEUTRAL, linestyle="--", linewidth=1, label=line)
     ax.plot([places[trial] for trial in solved], [worst.value for worst in solved.values()], color="#BBBBBB")
     for trial, worst in solved.items():
-        colour, label = (MEETS, "meets") if trial.meets else (FAILS, "fails")
+        colour, label = (MEETS, meets) if trial.meets else (FAILS, fails)
         if not trial.sure:
             colour, label = NEUTRAL, "not sure"
         ax.plot(places[trial], worst.value, "o" if trial.meets else "s", color=colour, label=label)
         if worst.low is not None:
             ax.vlines(places[trial], worst.low, worst.high, color=colour)
         if trial is answer.found:
-            ax.plot(places[trial], worst.value, "o", color="black", fillstyle="none", markersize=13, label="answer")
+            ax.plot(places[trial], worst.value, "o", color="black", fillstyle="none", markersize=13, label=ring)
     for trial in tried:
         if trial.worst is None:  # it has no value, so it stands at the edge on the failing side
             edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}

@@ -27,7 +27,8 @@ def plot_outcome(outcome: Outcome, ax: Axes | None, entry: int | None = None, no
     ax.hist(samples, _bin_edges(samples), weights=np.full(len(samples), 1 / len(samples)), color=COLOUR, alpha=0.6)
     ax.axvline(samples.mean(), color="black", label="mean")
     for share in ((1 - BAND) / 2, (1 + BAND) / 2):
-        ax.axvline(np.quantile(samples, share), color="black", linestyle=":", label=f"{BAND:.0%} of {noun}")
+        end = np.quantile(samples, share, method="inverted_cdf")
+        ax.axvline(end, color="black", linestyle=":", label=f"{BAND:.0%} of {noun}")
     return style.finish(ax, name.replace("_", " "), f"share of {len(samples):,} {noun}")
 
 

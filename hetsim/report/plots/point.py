@@ -13,6 +13,7 @@ from hetsim.report.plots import objects as object_plots
 from hetsim.report.plots import style
 from hetsim.report.plots.differences import plot_differences
 from hetsim.report.plots.outcomes import draw_band, plot_outcome
+from hetsim.report.plots.passage import plot_passage
 from hetsim.support import checks
 from hetsim.support.errors import InputError, unknown
 
@@ -40,6 +41,8 @@ def plot(
     if not results:
         raise InputError("There is no result to plot yet.")
     first = next(iter(results.values()))
+    if what is None and "until" in first.info:
+        return plot_passage(results, ax)
     simulated = results.get(SIMULATION, first)
     observables = list(dict.fromkeys(name for result in results.values() for name in result.observables))
     what = what or _default_plot(first, observables)
@@ -70,7 +73,7 @@ def plot(
     else:
         _by_entry(having, ax, what, moment)
         log = bool(first.meaning(what).tail_of) if log is None else log
-    if log:
+    if log or (log is None and "until" in first.info and first.times is not None):
         _use_log_scale(ax, LOWEST_IN_A_TAIL if first.meaning(what).tail_of else 0)
     return ax
 

@@ -77,7 +77,11 @@ def plot_sweep(
     result = campaign[marks[0].point][marks[0].method]
     label = _label(result, what, entry, peak)
     if log is None:
-        log = what in ("error", "seconds") or style.suit_a_log_scale([mark.reading.value for mark in marks])
+        log = (
+            what in ("error", "seconds")
+            or "until" in result.info
+            or style.suit_a_log_scale([mark.reading.value for mark in marks])
+        )
     log = log and any(mark.reading.value > 0 for mark in marks)
     if "sample" in campaign.study:
         ax.set_yscale("log" if log else "linear")
@@ -117,7 +121,8 @@ def _readings(point: Comparison, what: str, entry: int, peak: bool) -> Iterator[
         if what in result.estimates:
             has_entries = entry > 0 or count_entries(result, what) is not None
             course = Course.of(result, Quantity(what, what, entry if has_entries else None))
-            if course is not None and (reading := course.at("peak" if peak else "final")).observed:
+            reading = None if course is None else course.at("peak" if peak else "final")
+            if reading is not None and reading.observed and np.isfinite(reading.value):
                 yield method, reading
 
 

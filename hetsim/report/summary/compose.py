@@ -16,6 +16,7 @@ from hetsim.report import words
 from hetsim.report.figures.points import PointFigures, owners_in
 from hetsim.report.summary import decisions, reservations, trust
 from hetsim.report.summary.findings import Findings
+from hetsim.report.summary.passage import describe_passage
 from hetsim.report.summary.point import describe_point
 from hetsim.report.summary.reservations import Remarks
 from hetsim.report.summary.sample import describe_sample
@@ -122,7 +123,8 @@ def summarise(
     elif campaign is not None and len(survey.figures) > 1:
         findings = describe_sweep(campaign, survey.figures, shown)
     else:
-        findings = describe_point(points[survey.figures[0].number], survey.figures[0], shown)
+        describe = describe_passage if survey.figures[0].is_passage else describe_point
+        findings = describe(points[survey.figures[0].number], survey.figures[0], shown)
 
     summary = Summary(**vars(findings), title=title, subject=_subject(points, survey), quantities=shown)
     if survey.figures:
@@ -215,4 +217,5 @@ def _subject(points: Sequence[Comparison], survey: _Survey) -> str:
     if not survey.figures:
         return swept
     first = survey.figures[0]
-    return f"{swept} Point {first.number}: {first.description}"
+    until = f" The first passage to {words.event(first.runs[first.best_method])}." if first.is_passage else ""
+    return f"{swept} Point {first.number}: {first.description}{until}"

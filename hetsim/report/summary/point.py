@@ -48,6 +48,8 @@ def describe_point(point: Comparison, figures: PointFigures, quantities: Sequenc
 def main_plot(point: Comparison, headline: Quantity) -> Callable[..., Any] | None:
     """The headline over time, or a distribution in steady state. A single number gets no plot."""
     result = next(iter(point.values()))
+    if "until" in result.info:
+        return point.plot
     if result.times is not None and len(result.times) > 1 and headline.observable in result.observables:
         together = result.meaning(headline.observable).by_state
         return partial(point.plot, headline.observable, entry=None if together else headline.entry)

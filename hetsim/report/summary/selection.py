@@ -8,7 +8,8 @@ import numpy as np
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import SIMULATION
-from hetsim.report.figures.courses import quantities_of
+from hetsim.report.figures.courses import Course, quantities_of
+from hetsim.report.figures.digits import ROUNDING
 from hetsim.report.figures.points import PointFigures, owners_in
 
 
@@ -26,6 +27,7 @@ def candidates(point: Comparison, study: Mapping[str, Any], highlight: Sequence[
     user's own observables, and those that the model describes. In a `ranked` sweep, its decisive ones lead those.
     """
     owners, meanings = owners_in(point), next(iter(point.values())).meanings
+    ranked = ranked and "passage" not in study  # its chance leads, unless that is 1
     settings = study.get("simulation") or {}
     measured = [name for key in ("precision", "relative_precision", "outcomes") for name in _names(settings.get(key))]
     own = [name for result in point.values() for name in result.observables if name not in meanings]
@@ -37,13 +39,13 @@ def candidates(point: Comparison, study: Mapping[str, Any], highlight: Sequence[
 
 
 def choose(points: Sequence[PointFigures], highlight: Sequence[str]) -> Selection:
-    """Of the candidates, leave out what is 0 throughout, what repeats another, and what is too rare to measure."""
+    """Of the candidates, leave out what is trivial, what repeats another, and what is too rare to measure."""
     quantities = list(points[0].courses)
     telling = [
         quantity
         for quantity in quantities
         if quantity.observable in highlight
-        or not (_is_zero(points, quantity) or any(_repeats(points, quantity, other) for other in quantities))
+        or not (_is_trivial(points, quantity) or any(_repeats(points, quantity, other) for other in quantities))
     ]
     too_rare = [quantity for quantity in telling if all(_is_too_rare(point, quantity) for point in points)]
     shown = [quantity for quantity in telling if quantity.observable in highlight or quantity not in too_rare]
@@ -56,11 +58,18 @@ def _names(setting: Any) -> Iterable[str]:
     return setting if isinstance(setting, Iterable) else ()
 
 
-def _is_zero(points: Sequence[PointFigures], quantity: Quantity) -> bool:
-    """Whether the model allows nothing but 0, as for the loss in queues with no bound, or every method finds just 0."""
+def _is_trivial(points: Sequence[PointFigures], quantity: Quantity) -> bool:
+    """Whether the model allows nothing but 0, or every method finds just 0 or, for a first passage, a chance of 1."""
+
+    def is_trivial(point: PointFigures, course: Course) -> bool:
+        if not np.any(course.estimate.value):
+            return course.final.observed
+        highest = point.meaning(quantity).range[1]
+        return point.is_passage and course.times is None and highest == 1 and course.final.value > 1 - ROUNDING
+
     return all(
         point.meaning(quantity).range == (0, 0)
-        or all(not np.any(own.estimate.value) and own.final.observed for own in point.courses[quantity].values())
+        or all(is_trivial(point, own) for own in point.courses[quantity].values())
         for point in points
     )
 
@@ -81,6 +90,8 @@ def _repeats(points: Sequence[PointFigures], entry: Quantity, other: Quantity) -
 def _is_too_rare(point: PointFigures, quantity: Quantity) -> bool:
     """Whether the answer is a simulation's that saw too few events, even at the quantity's peak."""
     if point.method_for(quantity) != SIMULATION or point.unmixed:
+        return False
+    if point.runs[SIMULATION].is_relative(quantity.observable):  # it is what the run was for, so it is shown
         return False
     course = point.courses[quantity][SIMULATION]
     highest = course.reading(course.peak_position)

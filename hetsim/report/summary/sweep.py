@@ -212,7 +212,7 @@ class _SweepWriter:
             first, _ = ranking.extremes
             title = f"{ranking.label}, the {first} first"
         else:
-            shown = _spread(sorted(points, key=lambda point: point.number), self._is_extreme)
+            shown = spread(sorted(points, key=lambda point: point.number), self._is_extreme)
             title = ranking.label
         if len(shown) < len(points):
             title += f" ({len(shown)} of {len(points):,} points)"
@@ -246,7 +246,7 @@ class _SweepWriter:
             methods = [self.headline.best.method]
         columns = [(method, curve) for method in methods for curve in curves]
         rows = []
-        for position in _spread(list(cells), lambda position: any(map(self._is_extreme, cells[position].values()))):
+        for position in spread(list(cells), lambda position: any(map(self._is_extreme, cells[position].values()))):
             row = cells[position]
             texts = [self._cell(self.headline, row[curve], method) if curve in row else "" for method, curve in columns]
             rows.append([position, *texts])
@@ -304,7 +304,7 @@ class _SweepWriter:
             yield f"Error per object, against exact: {'; '.join(ranges)}."
 
 
-def _spread(items: Sequence[Item], is_needed: Callable[[Item], bool]) -> list[Item]:
+def spread(items: Sequence[Item], is_needed: Callable[[Item], bool] = lambda _: False) -> list[Item]:
     """As many as a table has room for: those that are needed, and others evenly spaced from the first to the last."""
     needed = [position for position, item in enumerate(items) if is_needed(item)]
     inner = len({*needed} - {0, len(items) - 1}) if len(items) > MAX_ROWS else 0

@@ -1,5 +1,6 @@
 """How far to trust the answer: where its figures come from, and whether the methods agree."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
@@ -41,7 +42,9 @@ def judge(findings: Findings, figures: Sequence[PointFigures], tolerance: float 
 
     sentences = [_source(method, runs, checked=bool(checks)) for method in sources]
     marked = any(quoted.reading.caveats or not quoted.reading.observed for quoted in findings.headline)
-    if findings.caveats or any(quoted.reading.caveats and quoted.reading.observed for quoted in findings.headline):
+    if any(line.startswith(MARK) for line in findings.caveats) or any(
+        quoted.reading.caveats and quoted.reading.observed for quoted in findings.headline
+    ):
         sentences.append(f"Read the caveat ({MARK}) before you rely on it.")
     sentences += _agreement(checks, allowed, figures)
     if REPLAY in sources:
@@ -69,11 +72,12 @@ def _pairs(point: PointFigures, shown: set[Quantity]) -> Iterator[Pair]:
 
 
 def _source(method: str, runs: Sequence[Diagnostics], checked: bool) -> str:
-    if method == "exact":
+    if method == "exact" or (method == SIMULATION and all(run.reason for run in runs)):
         return "The answer is exact."
     if method == REPLAY:
         return "The answer comes from replaying the trace once, in its order, from an empty cache."
     if method == SIMULATION:
+        runs = [run for run in runs if not run.reason]
         fewest, most = min(run.replicas for run in runs), max(run.replicas for run in runs)
         replicas = words.counted(most, "replica") if fewest == most else f"{fewest:,} to {most:,} replicas"
         level = f"{100 * runs[0].confidence:g}%"
@@ -108,9 +112,12 @@ def _agreement(checks: Sequence[Check], tolerance: Tolerance, figures: Sequence[
     named = ""
     for method in (method for method, verdict in verdicts.items() if verdict == DIFFERS):
         differing = [check for check in by_method[method] if check.verdict == DIFFERS]
-        worst = max(differing, key=lambda check: abs(check.difference) / check.tolerance)
-        size = abs(worst.difference) / worst.tolerance * tolerance.size
-        gap = percent(size) + of_the_peak if tolerance.relative else significant(size, 2)
+        worst = max(differing, key=lambda check: abs(check.difference) / (check.tolerance or math.inf))
+        size = abs(worst.difference) / worst.tolerance * tolerance.size if worst.tolerance else math.inf
+        if method == "exact" or not tolerance.relative:  # the exact answer may have been held to the interval
+            gap = significant(abs(worst.difference), 2)
+        else:
+            gap = percent(size) + of_the_peak
         against = "" if references([method]) == named else f" from {references([method])}"
         named = references([method])
         yield f"{method} differs{against} by up to {gap}, in {worst.observable}{_where(differing, points)}."

@@ -63,9 +63,10 @@ def comparison_table(point: Comparison) -> Table:
             rows.append(["noise", *(f"{point.noise:.2g}" if is_noisy else "" for is_noisy in noisy)])
     if point:
         rows.append(["time", *(duration(result.seconds) for result in point.values())])
-    over_time = any(result.times is not None for result in point.values())
+    heading = "over time" if any(result.times is not None for result in point.values()) else "steady state"
+    heading = "first passage" if any("until" in result.info for result in point.values()) else heading
     notes = [*cells.caveat_notes(point, listed), *_notes(point)]
-    return Table(title, ["over time" if over_time else "steady state", *point], rows, notes)
+    return Table(title, [heading, *point], rows, notes)
 
 
 def overview_table(campaign: Campaign) -> Table:
@@ -244,7 +245,7 @@ def _notes(point: Comparison) -> Iterator[str]:
         yield REPLAY_NOTE
     if SIMULATION in point:
         yield from _simulation_notes(point[SIMULATION])
-    if "exact" in point:
+    if "exact" in point and "solver" in point["exact"].info:
         yield f"Exact: by the {point['exact'].info['solver']}."
     for method, result in point.items():
         if "truncation" in result.info:
@@ -261,7 +262,12 @@ def _simulation_notes(result: Result) -> Iterator[str]:
     size = words.counted(run.replicas, "replica")
     if run.duration is not None:
         size += f" of {run.duration:.3g} after a warm-up of {run.warmup:.3g}"
-    algorithm = result.info.get("method", f"{result.info['engine']} engine")  # format 1 names the engine only
+    if run.until is not None:
+        if not run.reason:
+            size += f", split at {words.counted(len(result.info['thresholds']), 'threshold')}"
+            yield f"Simulation, seed {run.seed}: {100 * run.confidence:g}% intervals from {size}."
+        return
+    algorithm = result.info.get("method") or f"{result.info['engine']} engine"  # format 1 names the engine only
     yield f"Simulation, seed {run.seed}: {100 * run.confidence:g}% intervals from {size}; {algorithm}."
     saved = result.info.get("variance_saved", {}).get("probabilities")
     if saved is None:
