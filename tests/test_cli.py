@@ -1,6 +1,5 @@
 import json
 import math
-import os
 import subprocess
 import sys
 
@@ -32,9 +31,7 @@ def test_from_an_example_to_a_report(here):
     assert cli("report", "first.h5", "-o", "first.h5").returncode == 2
     assert cli("run", "first.toml").returncode == 2
 
-    again = cli("run", "first.toml", "--overwrite", env={**os.environ, "NUMBA_DEBUG_CACHE": "1"})
-    assert "data loaded" in again.stdout
-    assert "data saved" not in again.stdout
+    assert cli("run", "first.toml", "--overwrite").stderr == "Results are in first.h5.\n"  # nothing was compiled
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,6 @@ from hetsim.support.errors import HetsimWarning, InputError
 TIMES = (0.0, 0.5, 1.0)
 SPEEDS = (1.0, 1.5, 2.0)
 RUSH_HOUR = Schedule([0, 1], [0.5, 1.0], linear=True)
-REPLICAS = 200
-"""Enough over time for the control variate to be used, and so to be compiled."""
 LEAPING_SIZE = 10**8
 """Only a class of some millions is simulated by leaps."""
 
@@ -106,7 +104,7 @@ def _run_every_method(model: Model) -> None:
             if method is not solve or model.counts is None:
                 with suppress(InputError):
                     method(model, times)
-    simulate(model, TIMES, replicas=REPLICAS, seed=0, workers=1, progress=False)
+    simulate(model, TIMES, seed=0, workers=1, progress=False)
     simulate(model, TIMES, replicas=2, events=True, seed=0, workers=1, progress=False).events(0)
     with suppress(InputError):
         simulate(model, duration=1, warmup=0, replicas=2, seed=0, workers=1, progress=False)

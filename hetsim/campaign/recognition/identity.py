@@ -11,6 +11,7 @@ from hetsim.campaign.store.trees import StoredSpecification
 from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
+from hetsim.sim.planning.settings import Settings
 
 
 def fingerprint(study: Study, values: dict[str, Any], problem: Problem, specification: StoredSpecification) -> str:
@@ -24,11 +25,14 @@ def fingerprint(study: Study, values: dict[str, Any], problem: Problem, specific
     """
     keys, settings = study.at(values), problem.settings
     decisive = settings.identity()
-    # The number of replicas shapes a run of a single one, a run with a precision and a run with a time limit.
-    can_add_replicas = settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None
-    if can_add_replicas and "simulation.replicas" not in values:
+    if can_add_replicas(settings) and "simulation.replicas" not in values:
         del decisive["replicas"]
     if study.only_observables:
         decisive["keep"] = "observables"
     study_text = canonical([keys["model"], keys.get("times"), decisive])
     return digest([study_text, specification])
+
+
+def can_add_replicas(settings: Settings) -> bool:
+    """The number of replicas shapes a run of a single one, a run with a precision and a run with a time limit."""
+    return settings.replicas > 1 and not settings.has_targets and settings.max_seconds is None

@@ -20,6 +20,7 @@ from hetsim.campaign.store.parts import Parts
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.campaign.study.sources import Sources
+from hetsim.sim.replicas.dispatch import JOB_SECONDS
 from hetsim.sim.replicas.workers import POLL_SECONDS, StoppedError, Workers
 from hetsim.support.machine import memory_limit
 
@@ -27,8 +28,6 @@ Value = TypeVar("Value")
 
 GRACE_SECONDS = 0.6
 """How long a stopped campaign waits for its simulations to save themselves. Ctrl-C must end it within a second."""
-BATCH_SECONDS = 0.2
-"""A helper is sent about this much work at once, beside which sending it costs little."""
 
 _solver_of_helper: Solver
 
@@ -169,7 +168,7 @@ class Execution:
                 for index, found in zip(sent.popleft(), reservations):
                     self._note(index, found)
                 fair_share = len(self._waiting) // (2 * self.workers.count)
-                size = max(1, min(int(BATCH_SECONDS * len(reservations) / max(seconds, 1e-3)), fair_share))
+                size = max(1, min(int(JOB_SECONDS * len(reservations) / max(seconds, 1e-3)), fair_share))
         except HelperLostError:
             self.parts.take_stock()
             self._waiting.extendleft(index for batch in sent for index in batch)

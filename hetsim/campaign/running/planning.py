@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from hetsim.campaign.point import Point as Point
-from hetsim.campaign.point import label as label
+from hetsim.campaign.point import Point, label
 from hetsim.campaign.recognition import identity
 from hetsim.campaign.running import methods
 from hetsim.campaign.store.codec import digest
@@ -14,8 +13,9 @@ from hetsim.campaign.store.trees import StoredSpecification
 from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
-from hetsim.core.results.result import METHODS, REPLAY, SIMULATION, Cost
+from hetsim.core.results.result import ARRAYS, METHODS, REPLAY, SIMULATION, Cost
 from hetsim.sim.planning import forecast
+from hetsim.sim.snapshots.reducers import typical_system
 from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, UnstableError, located, unknown
 from hetsim.support.limits import MAX_OBJECTS
 from hetsim.support.progress import report_progress
@@ -24,10 +24,6 @@ KEPT_PROBLEM_BYTES = 1e8
 """The first points' models are kept for their run, until they take this much. Later ones are built a second time."""
 GROUP_BYTES = 6_000
 """The headers and axes of one group in the result file, such as one method's result."""
-TYPICAL_QUEUE_LENGTHS = 12
-"""The states to expect of an unbounded queue. Two choices at a load of 0.9 need about this many."""
-SIMULATION_ARRAYS = 9
-"""A simulation stores its probabilities, five arrays that describe their error, and its running sums."""
 LENGTH_KEYS = frozenset({"replicas", "duration", "max_seconds", "precision", "relative_precision"})
 """The keys under [simulation] with which a user says how long it is to run."""
 
@@ -164,9 +160,10 @@ def _cost(method: str, study: Study, values: dict[str, Any], problem: Problem, w
 def _result_bytes(method: str, study: Study, problem: Problem) -> float:
     """The room that one method's result takes on disk, before compression."""
     model = problem.model
-    states = max(len(model.states), TYPICAL_QUEUE_LENGTHS if model.unbounded else 0)
+    states = typical_system(model).states if model.unbounded else len(model.states)
     times = 1 if problem.times is None else len(problem.times)
     array_bytes = 0.0 if study.only_observables else 8.0 * times * model.rows * states
     if method == SIMULATION:
-        return GROUP_BYTES + SIMULATION_ARRAYS * array_bytes + forecast.recording_bytes(model, problem.settings)
+        # Its running sums take about half as much again as the probabilities and their errors.
+        return GROUP_BYTES + 1.5 * len(ARRAYS) * array_bytes + forecast.recording_bytes(model, problem.settings)
     return GROUP_BYTES + array_bytes

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hetsim.campaign.point import Point
+from hetsim.campaign.recognition.identity import can_add_replicas
 from hetsim.campaign.running import methods
 from hetsim.campaign.store.decisions import SENSITIVITY, sensitivity_tree
 from hetsim.campaign.store.journal import PartsJournal
@@ -128,7 +129,7 @@ class Solver:
         result = run.finish(report)
         run.record_replays()
         kept = Kept(run.kept, model.n, run.snapshot_times(), settings.events)
-        state = None if self.study.only_observables else run.state()
+        state = run.state() if can_add_replicas(settings) and not self.study.only_observables else None
         return result, {"kept": vars(kept), **journal.tree(state)}
 
 

@@ -11,9 +11,6 @@ from hetsim.support.arrays import Array
 from hetsim.support.errors import located
 from hetsim.support.keys import parse
 
-LOGGED_REPLICAS = 10
-"""A study that keeps only its observables keeps no paths, unless it logs events. It then keeps the usual number."""
-
 
 class Problem(NamedTuple):
     """A model, its output times (None for the steady state), and the settings of its simulation."""
@@ -36,8 +33,8 @@ class Problem(NamedTuple):
             with located("model"):
                 model.require_steady_state()
         options = {name: value for name, value in keys["simulation"].items() if name != "workers"}
-        if study.only_observables:
-            options.setdefault("trajectories", LOGGED_REPLICAS if options.get("events") else 0)
+        if study.only_observables and not options.get("events"):  # a log of events needs its replicas' paths
+            options.setdefault("trajectories", 0)
         with located("simulation"):
             return cls(model, times, Settings.of(model, times, **options))
 
