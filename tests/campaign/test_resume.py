@@ -230,9 +230,10 @@ def test_a_running_campaign_can_be_shown_not_doubled_and_stopped(here, number):
     finally:
         process.kill()
     assert (second.returncode, "Another run is writing long.h5" in second.stderr) == (2, True)
+    assert "Traceback" not in errors
     assert "0.35129347" in shown.stdout
     assert "Not finished yet: simulation" in shown.stdout
-    assert (process.returncode, errors) == (
+    assert (process.returncode, errors.splitlines(True)[-1]) == (
         128 + number,
         "Stopped. Finished work is kept: run the same command again to carry on.\n",
     )

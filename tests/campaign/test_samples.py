@@ -116,7 +116,7 @@ def test_a_sample_crosses_with_a_sweep(here, capsys):
     assert [values["model.arrival_rate"] for values in campaign.parameters[:2]] == [
         spread.draws.inputs["model.arrival_rate"][0]
     ] * 2
-    with pytest.raises(InputError, match="fits 2 settings of the sweep"):
+    with pytest.raises(InputError, match="2 of the sweep's settings fit"):
         campaign.spread("mean_response_time")
     terminal.print_campaign(campaign)
     assert "service_rates.0 = 2" in capsys.readouterr().out
@@ -174,13 +174,25 @@ def test_columns_that_depend_on_each_other_share_one_index():
     assert (low < [5 / 9, 4 / 9]).all() and (high > [5 / 9, 4 / 9]).all() and (high - low).max() < 0.2
 
 
+def test_rates_that_span_decades():
+    """Against the conditional means on a fine grid."""
+    shares = drawing._design("sobol", 256, 2, seed=2).T
+    a, b = stats.loguniform(1e-4, 0.1).ppf(shares[0]), stats.lognorm(0.7033, scale=0.7809).ppf(shares[1])
+    value, _, _ = sobol_indices([a[:, None], b[:, None]], a / (a + b), np.zeros(256), 0.95)
+    grid = (np.arange(2000) + 0.5) / 2000
+    a, b = stats.loguniform(1e-4, 0.1).ppf(grid)[:, None], stats.lognorm(0.7033, scale=0.7809).ppf(grid)
+    answers = a / (a + b)
+    assert value[0] == pytest.approx([answers.mean(axis).var() / answers.var() for axis in (1, 0)], abs=0.03)
+
+
 def test_an_answer_that_no_polynomial_fits_gets_wide_intervals():
     x, y = drawing._design("sobol", 256, 2, seed=1).T
-    _, low, high = sobol_indices([x[:, None], y[:, None]], np.sin(1e4 * x**2), np.zeros(256), 0.95)
+    value, low, high = sobol_indices([x[:, None], y[:, None]], np.sin(1e4 * x**2), np.zeros(256), 0.95)
+    assert np.isnan(value).all()
     assert (low[:, 1] == 0).all() and (high[:, 0] == 1).all()
 
 
-@pytest.mark.parametrize(("points", "marked"), [(16, True), (64, False)])
+@pytest.mark.parametrize(("points", "marked"), [(16, True), (128, False)])
 def test_the_importance_of_a_campaign(here, points, marked):
     laws = {"model.on": {"uniform": [0.5, 2]}, "model.idle": {"choice": ["a", "b"]}}
     study = {"model": switch, "methods": ["exact"], "sample": {"points": points, "seed": 1, **laws}}
@@ -201,7 +213,7 @@ def test_the_importance_of_a_campaign(here, points, marked):
         ({"model.arrival_rate": {"normal": [0.5, 1], "n": 3}}, "one law and no other key"),
         ({"model.arrival_rate": {"choice": []}}, "a list of values"),
         ({"model.arrival_rate": [0.1, 0.2]}, "give a law"),
-        ({"model.arrival_rate": {"normal": [0.1, 1]}}, r"model.arrival_rate = -.*draw = "),
+        ({"model.arrival_rate": {"normal": [0.1, 1]}}, r"model.arrival_rate = -.*draw = .*such as lognormal"),
         ({"model.arrival_rate": {"uniform": [2, 3]}}, "Every draw is unstable"),
         ({"model.arrival_rate": {"file": "absent.csv"}}, "absent.csv"),
         ({"model.arrival_rate": None}, "draws no key"),

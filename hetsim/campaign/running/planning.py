@@ -109,6 +109,11 @@ def plan_point(
         skipped = dict.fromkeys(study.keys.get("methods", methods.DEFAULT_METHODS), str(error))
         point = Point(key, values, 0, study.model(keys).describe(), 0, skipped=skipped, fingerprint=key)
         return Planned(point, Cost(0.0, 0.0), 0.0, None)
+    except InputError as error:
+        if not study.is_sampled or isinstance(error, NotApplicableError):
+            raise
+        remedy = "If a drawn value is at fault, choose a law that cannot give it, such as lognormal or integers."
+        raise InputError(f"{error} {remedy}") from None
 
 
 def _stable_point(study: Study, values: dict[str, Any], workers: int, needed: Collection[str], timed: bool) -> Planned:

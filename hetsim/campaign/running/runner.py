@@ -26,6 +26,7 @@ from hetsim.campaign.store.result_file import ResultFile
 from hetsim.campaign.study import sweep
 from hetsim.campaign.study.keys import with_value
 from hetsim.campaign.study.reading import Study
+from hetsim.core.results.result import SIMULATION
 from hetsim.sim.planning.settings import new_seed
 from hetsim.sim.replicas.workers import hire
 from hetsim.support import checks
@@ -121,11 +122,7 @@ def run(
         _require_disk(planned, parts)
         if for_kernels and hands:
             first_run.rehearse(planned[0], crew, hands[0])
-        cap = (
-            f"To cap it, set max_seconds under [{'simulation' if search is None else 'target'}]. "
-            f"Ctrl-C keeps the finished work, and `hetsim show {path}` prints it at any time."
-        )
-        with watched("The study", progress, cap=cap) as report:
+        with watched("The study", progress, cap=_ways_out(manifest, path)) as report:
             if earlier.finished:
                 earlier.finished.unpack(parts)
             parts.write(MANIFEST, manifest.tree(), durable=True)
@@ -221,6 +218,16 @@ def _announce(manifest: Manifest, notify: Callable[[str], None]) -> None:
     skips = dict.fromkeys(skip for point in points if not point.unstable for skip in point.skipped.items())
     for method, reason in skips:
         notify(f"Skipping {method}: {reason}")
+
+
+def _ways_out(manifest: Manifest, path: Path) -> str:
+    """What the notice of a long wait advises."""
+    advice = f"Ctrl-C keeps the finished work, and `hetsim show {path}` prints it at any time."
+    if manifest.search is not None:
+        return f"To cap it, set max_seconds under [target]. {advice}"
+    if any(SIMULATION in point.methods for point in manifest.points):
+        return f"To cap each simulation, set max_seconds under [simulation]. {advice}"
+    return advice
 
 
 def _require_disk(planned: list[Planned], parts: Parts) -> None:

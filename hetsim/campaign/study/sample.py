@@ -11,12 +11,12 @@ SETTINGS = ("points", "design", "seed")
 DRAW = "draw"
 """The name under which a point's values hold the number of its draw."""
 LAWS = {
-    "uniform": "[low, high]",
-    "loguniform": "[low, high], both above 0",
+    "uniform": "[low, high], the lower first",
+    "loguniform": "[low, high], the lower first and both above 0",
     "normal": "[mean, sd], with an sd above 0",
     "lognormal": "[mean, sd], both above 0",
-    "triangular": "[low, mode, high]",
-    "integers": "[low, high], both whole",
+    "triangular": "[low, mode, high], in rising order",
+    "integers": "[low, high], the lower first and both whole",
     "choice": "a list of values",
     "file": "a path",
 }

@@ -4,9 +4,12 @@ The answer is fitted by a sum of terms, each a product of one polynomial in each
 
     y = sum over terms a of c_a * prod over inputs i of P_{i, a_i}(x_i)
 
-The inputs are independent, so every conditional variance of this fit follows from the moments of the polynomials.
-The share r of the variance that the fit leaves unexplained may belong to any input. So an index S of the fit stands
-for the range from S to S + r, which the bootstrap widens by its sampling error.
+The inputs are independent, so the part V_i of the fit's variance V that an index stands for follows from the moments
+of the polynomials. The index is estimated by V_i / V. The variance R that the fit leaves unexplained may be all this
+input's, or none of it, so the true index lies between V_i / (V + R) and (V_i + R) / (V + R).
+
+A bootstrap widens that range. It reweights the inputs' laws as well as the fit, since a long tail that few draws
+reach is the main error. It keeps the choice of terms, whose error shows in R instead.
 """
 
 import heapq
@@ -31,11 +34,11 @@ POINTS_A_TERM = 4
 RESAMPLES = 100
 """These give a standard error to within 7%."""
 NEGLIGIBLE = 1e-7
-"""A smaller share of a variance is rounding, or the error of a solver."""
+"""Everything here is scaled to a size of 1, beside which this is rounding, or the error of a solver."""
 
 
 class Indices(NamedTuple):
-    """Arrays (kind, input), where kind 0 is the first-order index and 1 the total."""
+    """Arrays (kind, input), where kind 0 is the first-order index and 1 the total. A fit of nothing has NaN values."""
 
     value: Array
     low: Array
@@ -43,14 +46,18 @@ class Indices(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """Each input's polynomials (point, polynomial), the chosen `terms` (term, input) and their `columns` (point, term).
+    """The terms that were chosen.
 
-    `misses` holds each point's squared error when it is left out of the fit.
+    Attributes:
+        polynomials: Those of each input, (point, degree). Degree 0 is the constant 1.
+        degrees: Each term's degree in each input, (term, input).
+        terms: The terms' values, (point, term).
+        misses: Each point's squared error when it is left out of the fit.
     """
 
     polynomials: list[Array]
+    degrees: Array
     terms: Array
-    columns: Array
     misses: Array
 
 
@@ -58,67 +65,81 @@ def sobol_indices(inputs: Sequence[Array], answers: Array, noise: Array, confide
     """The indices of independent inputs, as shares of the variance that the answer would have without noise.
 
     Args:
-        inputs: Each input's values (point, column). The columns of one input may depend on each other.
+        inputs: Each input's values (point, column). The columns of one input may depend on each other. Categories
+            may be numbered in any order, since polynomials can take any values at a few numbers.
         answers: The answer at each point. They must not all be equal.
         noise: The variance of each answer's own error.
         confidence: The level of the intervals.
     """
-    scale = answers.std()
+    count, scale = len(answers), answers.std()
     answers, noise = (answers - answers.mean()) / scale, noise / scale**2
-    count, generator = len(answers), np.random.default_rng(0)
     with one_blas_thread():
-        # Polynomials in the values suit a smooth answer, and those in the ranks suit inputs with long tails.
-        fits = [_fit(values, answers) for values in (inputs, [_ranks(own) for own in inputs])]
+        # Values suit a smooth answer, logarithms suit rates that span decades, and ranks suit any long tail.
+        fits = (_fit(list(map(transform, inputs)), answers) for transform in (np.asarray, _logarithms, _ranks))
         fit = min(fits, key=lambda fit: fit.misses.mean())
-        least, most = _shares(fit, answers, noise, np.full(count, 1 / count))
-        weights = (generator.dirichlet(np.ones(count)) for _ in range(RESAMPLES))  # the Bayesian bootstrap
-        errors = np.std([_shares(fit, answers, noise, own) for own in weights], axis=0)
-    below, above = ndtri((1 + confidence) / 2) * errors + NEGLIGIBLE
-    return Indices(least.clip(0, 1), (least - below).clip(0, 1), (most + above).clip(0, 1))
+
+        def bounds(weights: Array) -> Array:
+            parts, explained = _variances(fit, answers, weights)
+            unexplained = max(weights @ (fit.misses - noise), 0.0) + NEGLIGIBLE
+            return np.array([parts, parts + unexplained]) / (explained + unexplained)
+
+        equal = np.full(count, 1 / count)
+        (parts, explained), (least, most) = _variances(fit, answers, equal), bounds(equal)
+        generator = np.random.default_rng(0)
+        resampled = [bounds(generator.dirichlet(np.ones(count))) for _ in range(RESAMPLES)]  # the Bayesian bootstrap
+    below_least, above_most = ndtri((1 + confidence) / 2) * np.std(resampled, axis=0) + NEGLIGIBLE
+    value = parts / (explained if explained > NEGLIGIBLE else np.nan)
+    return Indices(*np.clip([value, least - below_least, most + above_most], 0, 1))
 
 
-def _shares(fit: _Fit, answers: Array, noise: Array, weights: Array) -> Array:
-    """The least and the most that each index can be, (2, kind, input), if the points have these weights.
+def _variances(fit: _Fit, answers: Array, weights: Array) -> tuple[Array, float]:
+    """The fit's variances V_i (kind, input) and V, if the points have these weights.
 
-    With the inputs of a set u fixed, E[E[y | x_u]^2] = c' (prod_{i in u} E[P_i P_i'] * prod_{others} E[P_i] E[P_i]') c.
+    With the inputs of a set u known, E[E[y | x_u]^2] = c' M c, where M is the entrywise product of the matrices
+    E[P_i P_i'] of the inputs in u and E[P_i] E[P_i]' of the others. Here P_i holds each term's polynomial in input i.
     """
-    weighted = fit.columns.T * weights
-    coefficients = np.linalg.solve(weighted @ fit.columns, weighted @ answers)
-    moments = [((own.T * weights) @ own)[:, degrees] for own, degrees in zip(fit.polynomials, fit.terms.T)]
-    fixed = np.array([moment[degrees] for moment, degrees in zip(moments, fit.terms.T)])
-    averaged = np.array([np.outer(moment[0], moment[0]) for moment in moments])
+    weighted = fit.terms.T * weights
+    coefficients = np.linalg.solve(weighted @ fit.terms, weighted @ answers)
+    if_known, if_unknown = [], []  # (input, term, term)
+    for polynomials, degrees in zip(fit.polynomials, fit.degrees.T):
+        products, means = (polynomials.T * weights) @ polynomials, weights @ polynomials
+        if_known.append(products[np.ix_(degrees, degrees)])
+        if_unknown.append(np.outer(means[degrees], means[degrees]))
 
-    def mean_square(is_fixed: Array) -> float:
-        return float(coefficients @ np.where(is_fixed[:, None, None], fixed, averaged).prod(axis=0) @ coefficients)
+    def mean_square(is_known: Array) -> float:
+        matrix = np.where(is_known[:, None, None], if_known, if_unknown).prod(axis=0)
+        return float(coefficients @ matrix @ coefficients)
 
-    alone = np.eye(len(moments), dtype=bool)
-    none, every = (mean_square(np.full(len(moments), is_fixed)) for is_fixed in (False, True))
-    variances = np.array([[mean_square(own) - none for own in alone], [every - mean_square(~own) for own in alone]])
-    unexplained = max(weights @ (fit.misses - noise), 0.0) + NEGLIGIBLE
-    return np.array([variances, variances + unexplained]) / (every - none + unexplained)
+    each_alone = np.eye(len(if_known), dtype=bool)
+    square_of_mean, mean_of_square = (mean_square(np.full(len(if_known), known)) for known in (False, True))
+    first = [mean_square(alone) - square_of_mean for alone in each_alone]
+    total = [mean_of_square - mean_square(~alone) for alone in each_alone]
+    return np.array([first, total]), mean_of_square - square_of_mean
 
 
 def _fit(inputs: Sequence[Array], answers: Array) -> _Fit:
-    polynomials = [_polynomials(own) for own in inputs]
-    terms = np.array(list(islice(_simplest_first([own.shape[1] for own in polynomials]), CANDIDATES)))
-    columns = np.ones((len(answers), len(terms)), order="F")
-    for column, degrees in zip(columns.T, terms):
-        for own, degree in zip(polynomials, degrees):
-            column *= own[:, degree]
-    chosen = _forward_selection(columns, answers)
-    basis, _ = np.linalg.qr(columns[:, chosen])
-    leverages = (basis**2).sum(axis=1)
-    misses = ((answers - basis @ (basis.T @ answers)) / np.maximum(1 - leverages, NEGLIGIBLE)) ** 2
-    return _Fit(polynomials, terms[chosen], columns[:, chosen], misses)
+    polynomials = list(map(_polynomials, inputs))
+    limits = [of_input.shape[1] for of_input in polynomials]
+    degrees = np.array(list(islice(_simplest_first(limits), CANDIDATES)))
+    terms = np.ones((len(answers), len(degrees)), order="F")
+    for term, term_degrees in zip(terms.T, degrees):
+        for of_input, degree in zip(polynomials, term_degrees):
+            term *= of_input[:, degree]
+    chosen = _forward_selection(terms, answers)
+    basis, _ = np.linalg.qr(terms[:, chosen])
+    residuals, leverages = answers - basis @ (basis.T @ answers), (basis**2).sum(axis=1)
+    misses = (residuals / np.maximum(1 - leverages, NEGLIGIBLE)) ** 2
+    return _Fit(polynomials, degrees[chosen], terms[:, chosen], misses)
 
 
-def _forward_selection(columns: Array, answers: Array) -> list[int]:
-    """From the constant on, add the column that helps most, for as long as it helps more than chance would.
+def _forward_selection(terms: Array, answers: Array) -> list[int]:
+    """From the constant on, add the term that helps most, for as long as it helps more than chance would.
 
-    The best of m useless columns lowers n log(residual sum of squares) by about 2 log m.
+    This is Gram and Schmidt's method on inner products: each chosen term is projected out of the others and of the
+    answers. With d degrees of freedom left, the best of m useless terms multiplies the residual by about m^(-2 / d).
     """
-    count, candidates = columns.shape
-    gram, projections, residual = columns.T @ columns, columns.T @ answers, float(answers @ answers)
+    count, candidates = terms.shape
+    gram, projections, residual = terms.T @ terms, terms.T @ answers, float(answers @ answers)
     chosen, best, sizes = [], 0, gram.diagonal().copy()
     while True:
         chosen.append(best)
@@ -128,17 +149,18 @@ def _forward_selection(columns: Array, answers: Array) -> list[int]:
         is_new = gram.diagonal() > NEGLIGIBLE * sizes
         gains = np.divide(projections**2, gram.diagonal(), out=np.zeros(candidates), where=is_new)
         best = int(gains.argmax())
-        by_chance = -residual * math.expm1(-2 * math.log(candidates) / (count - len(chosen)))
+        by_chance = residual * (1 - candidates ** (-2 / (count - len(chosen))))
         if gains[best] <= max(by_chance, NEGLIGIBLE * count) or POINTS_A_TERM * len(chosen) >= count:
             return chosen
 
 
 def _polynomials(values: Array) -> Array:
-    """Polynomials in an input's columns that are orthonormal over its points, the constant first."""
+    """Polynomials that are orthonormal over an input's points: the constant, and DEGREE more for each column."""
     count, width = values.shape
-    scaled = 2 * (values - values.min(axis=0)) / np.where(np.ptp(values, axis=0), np.ptp(values, axis=0), 1) - 1
-    powers, found = chebvander(scaled, DEGREE), np.empty((count, 0))
-    for degrees in islice(_simplest_first([DEGREE + 1] * width), DEGREE * width + 1):
+    spans = np.ptp(values, axis=0)
+    powers = chebvander(2 * (values - values.min(axis=0)) / np.where(spans, spans, 1) - 1, DEGREE)
+    found = np.empty((count, 0))
+    for degrees in islice(_simplest_first([DEGREE + 1] * width), 1 + DEGREE * width):
         column = powers[:, range(width), degrees].prod(axis=1)
         for _ in range(2):  # Gram and Schmidt's method needs a second pass to be accurate
             column = column - found @ (found.T @ column) / count
@@ -159,6 +181,10 @@ def _simplest_first(limits: Sequence[int]) -> Iterator[tuple[int, ...]]:
             if following[axis] < limit and following not in seen:
                 seen.add(following)
                 heapq.heappush(heap, (math.prod(1 + degree for degree in following), following))
+
+
+def _logarithms(values: Array) -> Array:
+    return np.log(values) if values.min() > 0 else values
 
 
 def _ranks(values: Array) -> Array:

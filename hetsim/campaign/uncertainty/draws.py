@@ -148,7 +148,7 @@ def _points_at(campaign: "Campaign", at: Any) -> range:
             raise unknown("swept key in at:", key, first)
     matches = [points for values, points in every if canonical({**values, **(at or {})}) == canonical(values)]
     if len(matches) != 1:
-        raise InputError(f"at = {at} fits {len(matches)} settings of the sweep: name one, as in at = {first}.")
+        raise InputError(f"{len(matches)} of the sweep's settings fit: choose one, as in at={first}.")
     return matches[0]
 
 

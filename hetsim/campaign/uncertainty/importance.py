@@ -16,8 +16,8 @@ from hetsim.support.errors import NoValueError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LEAST_POINTS = 64
-"""With half as many, the intervals of test functions held the truth as seldom as seven times in ten."""
+LEAST_POINTS = 100
+"""With 64 the intervals of some test functions held the truth 86% of the time, and with 32 only 72%."""
 WIDEST = 0.25
 """An index is a share. With a wider interval than this, it hardly tells a main cause from a minor one."""
 
@@ -27,7 +27,7 @@ class Importance(display.Displayed):
     """The Sobol indices of a study's uncertain inputs: their shares of the variance of an observable.
 
     The simulation's noise is left out of that variance. Keys that are drawn from one file are one input, so each of
-    them has the index of them all.
+    them has the index of them all. A value is NaN if the draws show no pattern at all.
 
     Attributes:
         observable: The observable's name.
@@ -69,10 +69,11 @@ class Importance(display.Displayed):
     def sentence(self) -> str:
         """The input that matters most, in a sentence."""
         (leader, *_), *others = self.inputs
-        share = f"{self.total[leader].value:.0%} of the variance of {self.observable}"
-        rivals = [input_name(keys) for keys in others if self.total[keys[0]].high >= self.total[leader].low]
-        name = input_name(self.inputs[0])
-        if rivals:
+        index, name = self.total[leader], input_name(self.inputs[0])
+        if index.high - index.low > 2 * WIDEST or np.isnan(index.value):
+            return f"The draws cannot tell which input matters most to {self.observable}."
+        share = f"{index.value:.0%} of the variance of {self.observable}"
+        if rivals := [input_name(keys) for keys in others if self.total[keys[0]].high >= index.low]:
             return f"{name} has a part in {share}. The draws cannot tell whether it or {rivals[0]} matters most."
         return f"{name} matters most: it has a part in {share}."
 
@@ -81,7 +82,8 @@ class Importance(display.Displayed):
         rows = []
         for keys in self.inputs:
             indices = (self.first[keys[0]], self.total[keys[0]])
-            rows.append([input_name(keys), *(f"{own.value:.2f} [{own.low:.2f}, {own.high:.2f}]" for own in indices)])
+            cells = (f"{own.value:.2f} [{own.low:.2f}, {own.high:.2f}]".removeprefix("nan ") for own in indices)
+            rows.append([input_name(keys), *cells])
         return ["share of the variance", "alone", "with interactions"], rows
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -54,7 +54,7 @@ def describe_sample(campaign: Campaign, points: Sequence[PointFigures], quantiti
     findings.caveats += [f"{MARK} {sentence([caveat])}" for caveat in doubts.values()]
 
     if spread.draws.varies:
-        _add_causes(findings, campaign, spread, headline, _moment(points, headline))
+        _add_causes(findings, campaign, spread, headline, _moment(points, headline), lead)
     if len(ranked) > 1:
         findings.sentences += _range(by_setting[ranked[-1]], ranked[-1])
     if spread.draws.method == SIMULATION and spread.draws.varies:
@@ -124,7 +124,9 @@ def _table(title: str, spreads: dict[str, Spread]) -> Table:
     return Table(title, ["", "mean", *(f"{share:.0%}" for share in SHARES), "unstable"], rows).without_empty_columns()
 
 
-def _add_causes(findings: Findings, campaign: Campaign, spread: Spread, quantity: Quantity, moment: Moment) -> None:
+def _add_causes(
+    findings: Findings, campaign: Campaign, spread: Spread, quantity: Quantity, moment: Moment, setting: str
+) -> None:
     """Add which inputs matter, and the plots. The main one is the scatter against the first of those inputs."""
     importance = Importance.of(spread.draws)
     scatter = partial(campaign.plot, quantity.observable, entry=quantity.entry or 0, peak=moment == "peak")
@@ -132,7 +134,7 @@ def _add_causes(findings: Findings, campaign: Campaign, spread: Spread, quantity
     if len(importance.inputs) > 1:
         doubts = importance.total[keys[0]].caveats
         findings.sentences.append(importance.sentence() + MARK * bool(doubts))
-        findings.tables.append(Table("", *importance.table()))
+        findings.tables.append(Table(setting and f"With {setting}", *importance.table()))
         findings.caveats += [line for own in doubts if (line := f"{MARK} {sentence([own])}") not in findings.caveats]
         findings.further_plots["Each input's share of the variance"] = importance.plot
     findings.further_plots[f"The law of {spread.name}"] = spread.plot
