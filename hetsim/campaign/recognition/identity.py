@@ -24,9 +24,12 @@ def fingerprint(study: Study, values: dict[str, Any], problem: Problem, specific
         specification: That of the problem's model.
     """
     keys, settings = study.at(values), problem.settings
-    decisive = settings.identity()
-    if can_add_replicas(settings) and "simulation.replicas" not in values:
-        del decisive["replicas"]
+    if isinstance(settings, Settings):
+        decisive = settings.identity()
+        if can_add_replicas(settings) and "simulation.replicas" not in values:
+            del decisive["replicas"]
+    else:
+        decisive = {name: value for name, value in vars(settings).items() if name not in ("model", "times")}
     if study.only_observables:
         decisive["keep"] = "observables"
     study_text = canonical([keys["model"], keys.get("times"), decisive])

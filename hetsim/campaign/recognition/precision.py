@@ -10,13 +10,16 @@ from hetsim.campaign.store.trees import StoredSpecification
 from hetsim.campaign.study.keys import flattened
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
-from hetsim.core.results.result import SIMULATION
+from hetsim.core.results.result import SIMULATION, Result
+from hetsim.passage.api import Asked
+from hetsim.sim.planning.settings import Settings
 from hetsim.sim.statistics.findings import meets_targets
 from hetsim.support.errors import InputError
 
 PRECISIONS = ("precision", "relative_precision")
 LENGTH_KEYS = (*PRECISIONS, "duration", "max_seconds")
-"""The keys of [simulation] that may change with a finer precision: it replaces a duration, and may need more time."""
+"""The keys that may change with a finer precision: it replaces a duration, and may need more time."""
+SECTIONS = ("simulation", "passage")
 
 
 def is_finer(old: Manifest, new: Manifest) -> bool:
@@ -33,9 +36,11 @@ def hand_over(old: Manifest, stored: Campaign, study: Study, new: Manifest) -> N
         stored: The results that belong to `old`.
         study, new: The study that is about to run, and its manifest.
     """
-    simulation = {key: value for key, value in study.keys.get("simulation", {}).items() if key not in LENGTH_KEYS}
-    simulation |= {key: value for key, value in old.study.get("simulation", {}).items() if key in LENGTH_KEYS}
-    coarse_study = replace(study, keys=study.keys | {"simulation": simulation})
+    coarse_keys = dict(study.keys)
+    for section in study.keys.keys() & SECTIONS:
+        coarse_keys[section] = {key: value for key, value in study.keys[section].items() if key not in LENGTH_KEYS}
+        coarse_keys[section] |= {key: value for key, value in old.study.get(section, {}).items() if key in LENGTH_KEYS}
+    coarse_study = replace(study, keys=coarse_keys)
     numbers = {point.fingerprint: index for index, point in enumerate(old.points)}
     for successor in new.points:
         try:
@@ -48,11 +53,19 @@ def hand_over(old: Manifest, stored: Campaign, study: Study, new: Manifest) -> N
             continue
         point, result = old.points[index], stored[index].get(SIMULATION)
         settings = Problem.of(study, successor.values, coarse.model).settings
-        if result is None or point.replicas != successor.replicas or not meets_targets(settings, result):
+        if result is None or point.replicas != successor.replicas or not _is_precise(result, settings):
             point.methods = [method for method in point.methods if method != SIMULATION]
         point.key, point.fingerprint = successor.key, successor.fingerprint
 
 
+def _is_precise(result: Result, settings: Settings | Asked) -> bool:
+    if isinstance(settings, Settings):
+        return meets_targets(settings, result)
+    last = (own if result.times is None else own.at(-1) for own in result.observables.values())
+    return all(own.caveat is None and own.high <= own.low + 2 * settings.precision * own.value for own in last)
+
+
 def _precisions(manifest: Manifest) -> dict[str, Any]:
-    simulation = manifest.study.get("simulation", {})
-    return dict(flattened({key: simulation[key] for key in PRECISIONS if key in simulation}))
+    tables = {section: manifest.study.get(section, {}) for section in SECTIONS}
+    asked = {f"{section}.{key}": table[key] for section, table in tables.items() for key in PRECISIONS if key in table}
+    return dict(flattened(asked))

@@ -14,11 +14,12 @@ from hetsim.campaign.running import methods
 from hetsim.campaign.running.helper import Helper, HelperLostError
 from hetsim.campaign.running.planning import Planned
 from hetsim.campaign.running.tasks import SHORT_SECONDS, one_worker_for_a_while
-from hetsim.campaign.study.problem import Problem
 from hetsim.core.results.result import SIMULATION
+from hetsim.core.spec.model import Model
 from hetsim.sim.driver import Run
 from hetsim.sim.planning.plan import Choices
 from hetsim.sim.planning.preparation import prepare
+from hetsim.sim.planning.settings import Settings
 from hetsim.sim.replicas.journal import MemoryJournal
 from hetsim.sim.replicas.workers import Workers
 from hetsim.support.budget import work_budget
@@ -43,22 +44,25 @@ def rehearse(entry: Planned, workers: Workers, helper: Helper) -> None:
     """Compile what one point needs, if that includes a simulation. Whatever fails here fails again in the run."""
     if entry.problem is None or SIMULATION not in entry.point.methods:
         return
+    model, _, settings = entry.problem
+    if not isinstance(settings, Settings):  # a first passage needs no mean field
+        return
     solvers = [name for name in entry.point.methods if name in methods.SOLVERS and entry.cost.seconds < SHORT_SECONDS]
     with suppress(HelperLostError):
-        helper.send(partial(_rehearse_the_rest, entry.problem, solvers))
-        workers.call(_rehearse_replicas, entry.problem, workers)
+        helper.send(partial(_rehearse_the_rest, model, settings, solvers))
+        workers.call(_rehearse_replicas, model, settings, workers)
         workers.call(helper.receive)
 
 
-def _rehearse_replicas(problem: Problem, workers: Workers) -> None:
-    settings = replace(problem.settings, replicas=2, control=False, precision={}, relative_precision={})
+def _rehearse_replicas(model: Model, settings: Settings, workers: Workers) -> None:
+    settings = replace(settings, replicas=2, control=False, precision={}, relative_precision={}, splitting=False)
     with suppress(Exception), one_worker_for_a_while(workers) as (worker, stop_if_long):
-        plan = prepare(problem.model, settings, NO_MEAN_FIELD._asdict())
+        plan = prepare(model, settings, NO_MEAN_FIELD._asdict())
         Run(plan, worker, MemoryJournal(), None).finish(stop_if_long)
 
 
-def _rehearse_the_rest(problem: Problem, solvers: list[str]) -> None:
-    calls = [partial(methods.solve, name, problem.model, problem.times) for name in solvers]
-    for call in (partial(prepare, problem.model, problem.settings), *calls):
+def _rehearse_the_rest(model: Model, settings: Settings, solvers: list[str]) -> None:
+    calls = [partial(methods.solve, name, model, settings.times) for name in solvers]
+    for call in (partial(prepare, model, settings), *calls):
         with suppress(Exception), work_budget(math.inf, SHORT_SECONDS):
             call()

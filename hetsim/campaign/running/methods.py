@@ -12,8 +12,12 @@ from hetsim.core.results.result import SIMULATION, Cost, Result
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.names import order_of
 from hetsim.exact import methods as exact
+from hetsim.exact.stopped import stopped_chain
 from hetsim.models.cache.model import Cache
 from hetsim.models.cache.replay import replay
+from hetsim.passage.api import METHODS as PASSAGE_METHODS
+from hetsim.passage.api import Asked
+from hetsim.support import work
 from hetsim.support.arrays import Array
 from hetsim.support.errors import NotApplicableError
 from hetsim.support.progress import watched
@@ -57,6 +61,21 @@ def solve(name: str, model: Model, times: Array | None) -> Result:
     """The result of the solver of this name, in steady state if `times` is None."""
     solver = SOLVERS[name]
     return replace(solver.solve(solver.view(model), times), method=name)
+
+
+def passage_cost(name: str, asked: Asked) -> Cost:
+    """The little that is known of a first passage before it is run: a simulation's cap, or the size of the chain.
+
+    Raises:
+        NotApplicableError: If the method cannot give it, or the chain before the event is too large.
+    """
+    if name not in PASSAGE_METHODS:
+        raise NotApplicableError("A first passage is given by the simulation and the exact solver only.")
+    if name == SIMULATION:
+        return Cost(seconds=asked.cap, memory=0.0)
+    chain = stopped_chain(asked.model, asked.event, 0.0 if asked.times is None else asked.times[-1])
+    entries = len(chain.hit) * asked.model.rows
+    return Cost(seconds=work.seconds(work.LOOKUP * entries), memory=8.0 * entries)
 
 
 def quietly(function: Callable[..., Value], *arguments: Any) -> Value:

@@ -14,6 +14,7 @@ from hetsim.campaign.study.keys import canonical
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.core.results.result import ARRAYS, METHODS, REPLAY, SIMULATION, Cost
+from hetsim.passage.api import Asked
 from hetsim.sim.planning import forecast
 from hetsim.sim.snapshots.reducers import typical_system
 from hetsim.support.errors import InputError, NotApplicableError, UnsoundError, UnstableError, located, unknown
@@ -121,14 +122,15 @@ def _stable_point(study: Study, values: dict[str, Any], workers: int, needed: Co
     model, listed = problem.model, study.keys.get("methods")
     specification = StoredSpecification.of(model)
     fingerprint = identity.fingerprint(study, values, problem, specification)
-    point = Point(fingerprint, values, problem.settings.replicas, model.describe(), model.error_from_state)
+    point = Point(fingerprint, values, problem.replicas, model.describe(), model.error_from_state)
     point.fingerprint = fingerprint
     if "sensitivity" in study.keys:
         problem.sensitivity(study)
         point.sensitivity = digest(canonical(study.keys["sensitivity"]))
     costs: list[Cost] = []
     refusals: list[NotApplicableError] = []
-    for method in dict.fromkeys(listed or methods.DEFAULT_METHODS):
+    defaults = methods.PASSAGE_METHODS if isinstance(problem.settings, Asked) else methods.DEFAULT_METHODS
+    for method in dict.fromkeys(listed or defaults):
         try:
             costs.append(_cost(method, study, values, problem, workers, timed))
             point.methods.append(method)
@@ -150,6 +152,8 @@ def _stable_point(study: Study, values: dict[str, Any], workers: int, needed: Co
 def _cost(method: str, study: Study, values: dict[str, Any], problem: Problem, workers: int, timed: bool) -> Cost:
     """The forecast for one method. Raises NotApplicableError if the method cannot run."""
     model, keys = problem.model, study.at(values)
+    if isinstance(problem.settings, Asked):
+        return methods.passage_cost(method, problem.settings)
     if method == REPLAY:
         return methods.replay_cost(model, methods.trace_of(study, keys, model))
     if method != SIMULATION:
@@ -164,6 +168,8 @@ def _cost(method: str, study: Study, values: dict[str, Any], problem: Problem, w
 
 def _result_bytes(method: str, study: Study, problem: Problem) -> float:
     """The room that one method's result takes on disk, before compression."""
+    if isinstance(problem.settings, Asked):
+        return GROUP_BYTES
     model = problem.model
     states = typical_system(model).states if model.unbounded else len(model.states)
     times = 1 if problem.times is None else len(problem.times)

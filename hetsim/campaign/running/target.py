@@ -19,7 +19,9 @@ from hetsim.campaign.store.parts import MANIFEST, Parts, WriteError
 from hetsim.campaign.store.trees import StoredSpecification, result_from_tree
 from hetsim.campaign.study import schema, sweep
 from hetsim.campaign.study.keys import canonical
+from hetsim.campaign.study.problem import PASSAGE_OPTIONS
 from hetsim.campaign.study.reading import Study, output_times
+from hetsim.core.conditions.event import MEANINGS
 from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.result import SIMULATION, Result
 from hetsim.decisions.choosing.candidates import Candidates, Step
@@ -27,7 +29,7 @@ from hetsim.decisions.choosing.searching import Search
 from hetsim.decisions.choosing.selection import Selection
 from hetsim.decisions.choosing.targets import Goal, Target
 from hetsim.sim.replicas.workers import Workers
-from hetsim.support.errors import InputError, SolverError, UnstableError, located
+from hetsim.support.errors import InputError, SolverError, UnstableError, located, unknown
 from hetsim.support.keys import parse
 
 
@@ -44,6 +46,9 @@ class StudySearch:
         earlier: The manifest of the work that is on disk. If that is the same search, this one carries it on.
         timed: Forecast the simulations' time too.
 
+    Attributes:
+        conditions: The keys of the first point's [passage], if there is one.
+
     Raises:
         InputError: If the target, the sweep or the model of the middle candidate is wrong.
     """
@@ -56,6 +61,7 @@ class StudySearch:
         self.method = table.method or next(iter(listed), SIMULATION)
         self.methods = list(dict.fromkeys([self.method, *listed]))
         self.name, candidates = _candidates(study, is_ordered=table.minimize is None and table.maximize is None)
+        self.conditions = study.at(study.points[0]).get("passage", {})
         simulation = study.keys["simulation"]
         parse(schema.Simulation, simulation, "simulation")
         confidence = simulation.get("confidence", CONFIDENCE) if table.confidence is None else table.confidence
@@ -67,7 +73,7 @@ class StudySearch:
                 method=self.method,
                 times=output_times(study.keys),
                 seed=simulation["seed"],
-                options=simulation if self.method == SIMULATION else {},
+                options=(simulation if self.method == SIMULATION else {}) | self.conditions,
             )
             self.search: Search | Selection
             if isinstance(pool.target, Goal):
@@ -164,7 +170,10 @@ class StudySearch:
             pool = self.search.candidates
             keys = self.study.keys | {"methods": self.methods}
             if self.method == SIMULATION:
-                keys["simulation"] = pool.simulation_options(step)
+                keys["simulation"] = options = pool.simulation_options(step)
+                if self.conditions:
+                    keys["simulation"] = {name: options[name] for name in PASSAGE_OPTIONS if name in options}
+                    keys["passage"] = keys.get("passage", {}) | {"relative_precision": options["relative_precision"]}
             study, values = replace(self.study, keys=keys), self._values(pool.values[step.position])
             self._plans[step] = planning.plan_point(study, values, self.workers, [self.method], self.timed)
         return self._plans[step]
@@ -181,13 +190,17 @@ class StudySearch:
         with located(f"At {label(self._values(pool.values[middle]))}"):
             model = pool.model(middle)
         with located("target"):
-            pool.target.quantity.require_in(model, pool.times)
+            if not self.conditions:
+                pool.target.quantity.require_in(model, pool.times)
+            elif pool.target.quantity.text not in MEANINGS:
+                raise unknown("observable of a passage", pool.target.quantity.text, MEANINGS)
         simulation = {name: value for name, value in keys["simulation"].items() if name != "workers"}
         margin = (
             str(self.search.tolerance) if isinstance(self.search, Selection) else self.search.bisection.target.bound
         )
         question = [str(pool.target), margin, self.method, self.search.confidence]
         study = [keys["model"], keys["sweep"], keys.get("times"), keys.get("keep", "all"), simulation]
+        study += [keys["passage"]] if "passage" in keys else []
         return digest([canonical([question, study]), StoredSpecification.of(model)])
 
     def _restore(self, state: dict[str, Any], answer: dict[str, Any] | None) -> None:
@@ -217,8 +230,8 @@ def _candidates(study: Study, is_ordered: bool) -> tuple[str, list[Any]]:
     """What the candidates are called, and the candidates. If several keys are swept, each is a table of them."""
     table = study.keys.get("sweep", {})
     points, keys = study.points, sweep.keys(table)
-    if not keys or not all(key.startswith("model.") for key in keys):
-        raise InputError("A [target] chooses among models: sweep one key under model or more, and no other key.")
+    if not keys or not all(key.startswith(("model.", "passage.")) for key in keys):
+        raise InputError("A [target] chooses among models: sweep one key or more, all under model or passage.")
     if is_ordered and len(sweep.axes(table)) > 1:
         raise InputError("A bound is sought along one list of models: sweep one key, or several with in_step = true.")
     if len(keys) > 1:

@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hetsim.campaign.point import Point
 from hetsim.campaign.recognition.identity import can_add_replicas
 from hetsim.campaign.running import methods
@@ -17,6 +19,7 @@ from hetsim.campaign.store.trees import StoredSpecification, result_tree
 from hetsim.campaign.study.problem import Problem
 from hetsim.campaign.study.reading import Study
 from hetsim.core.results.result import REPLAY, SIMULATION, Result
+from hetsim.passage.api import Asked
 from hetsim.sim.driver import CannotResumeError, Run
 from hetsim.sim.planning.preparation import prepare
 from hetsim.sim.replicas.workers import StoppedError, Workers, hire
@@ -102,6 +105,8 @@ class Solver:
             return found.caveat
         if method == SIMULATION:
             result, beside_result = self._simulate(task, report)
+        elif isinstance(problem.settings, Asked):
+            result = self.workers.call(methods.quietly, problem.settings.exactly)
         elif method == REPLAY:  # here, since a worker may lack the file
             trace = methods.trace_of(self.study, self.study.at(point.values), problem.model)
             result = methods.quietly(methods.replayed, problem.model, trace, problem.settings.seed)
@@ -124,6 +129,8 @@ class Solver:
         model, settings = task.problem.model, task.problem.settings
         journal = PartsJournal(self.parts, task.point.key)
         saved = journal.restore()
+        if isinstance(settings, Asked):
+            return _passage(settings, workers, journal, saved, report)
         choices = saved["choices"] if saved and saved["replicas"] == settings.replicas else None
         run = Run(self.workers.call(prepare, model, settings, choices), workers, journal, saved)
         result = run.finish(report)
@@ -131,6 +138,20 @@ class Solver:
         kept = Kept(run.kept, model.n, run.snapshot_times(), settings.events)
         state = run.state() if can_add_replicas(settings) and not self.study.only_observables else None
         return result, {"kept": vars(kept), **journal.tree(state)}
+
+
+def _passage(
+    asked: Asked, workers: Workers, journal: PartsJournal, saved: Any, report: Report
+) -> tuple[Result, dict[str, Any]]:
+    """A simulated first passage, which has no recordings and is never extended."""
+
+    def save(at_once: bool) -> None:
+        report(0.0)
+        if at_once or journal.due():
+            journal.save(tasks.state())
+
+    tasks = asked.tasks(workers, saved, save)
+    return asked.by_simulation(tasks), {"kept": vars(Kept(0, 0, np.empty(0), False)), **journal.tree(None)}
 
 
 @contextmanager

@@ -16,6 +16,7 @@ class Study(Section):
     model: dict[str, Any]
     simulation: dict[str, Any] = {}
     sweep: dict[str, Any] = {}
+    passage: dict[str, Any] | None = None
     sample: dict[str, Any] | None = None
     target: dict[str, Any] | None = None
     sensitivity: dict[str, Any] | None = None
@@ -77,7 +78,16 @@ class Simulation(Section):
     trajectories: Any = None
     events: Any = None
     outcomes: Any = None
+    splitting: Any = None
+    score: Any = None
     workers: Any = None
+
+
+class Passage(Section):
+    until: str
+    unless: str | None = None
+    score: str | None = None
+    relative_precision: Any = None
 
 
 class Rule(Section):

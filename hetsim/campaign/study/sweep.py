@@ -15,7 +15,7 @@ from hetsim.support.limits import require_at_most
 
 MAX_POINTS = 100_000
 """Every point is planned before any is run, so a mistyped range is refused at once."""
-SECTIONS = ("model", "simulation", "times")
+SECTIONS = ("model", "simulation", "passage", "times")
 
 
 def expand(sweep: dict[str, Any]) -> list[dict[str, Any]]:
@@ -61,8 +61,10 @@ def axes(sweep: dict[str, Any]) -> list[list[dict[str, Any]]]:
 
 def require_variable(table: str, key: str) -> None:
     """Raise an InputError unless a key of this table may differ from point to point."""
-    if key.split(".")[0] not in SECTIONS or key in SECTIONS[:2]:
-        raise InputError(f"{table} key {key!r}: give a key under model, simulation or times, as in 'model.rates.zipf'.")
+    if key.split(".")[0] not in SECTIONS or (key in SECTIONS and key != "times"):
+        raise InputError(
+            f"{table} key {key!r}: give a key under model, simulation or times, or passage, as in 'model.lists'."
+        )
 
 
 def _swept(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

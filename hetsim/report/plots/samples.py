@@ -13,7 +13,7 @@ from hetsim.campaign.uncertainty.importance import Importance, input_name
 from hetsim.report import words
 from hetsim.report.figures.digits import Reading
 from hetsim.report.plots import style
-from hetsim.report.plots.decisions import BARS, LOG_SCALE_ABOVE
+from hetsim.report.plots.decisions import BARS
 from hetsim.report.sweep_keys import SweepKeys
 
 Marks = Sequence[tuple[int, str, Reading]]
@@ -44,7 +44,7 @@ def draw_scatter(ax: Axes, campaign: Campaign, marks: Marks, against: str | None
     if names:
         style.name_ticks(ax, names)
         ax.set_xlim(-0.5, len(names) - 0.5)
-    elif 0 < LOG_SCALE_ABOVE * min(positions) < max(positions) and np.median(positions) < max(positions) / 3:
+    elif style.suit_a_log_scale(positions):
         ax.set_xscale("log")
     return input_name((against,))
 
