@@ -98,25 +98,8 @@ def simulate(
         >>> hetsim.sim.simulate(cache, times=[0, 5, 10], seed=1).probabilities.shape  # (time, object, state)
         (3, 10, 3)
     """
-    settings = Settings.of(
-        as_model(model),
-        times,
-        duration=duration,
-        warmup=warmup,
-        replicas=replicas,
-        seed=seed,
-        confidence=confidence,
-        control=control,
-        precision=precision,
-        relative_precision=relative_precision,
-        max_seconds=max_seconds,
-        engine=engine,
-        trajectories=trajectories,
-        events=events,
-        outcomes=outcomes,
-        splitting=splitting,
-        score=score,
-    )
+    options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
+    settings = Settings.of(as_model(model), **options)
     journal = MemoryJournal()
     cap = "" if max_seconds else "Set max_seconds to cap it."
     watch = watched("The simulation", progress, cap=cap, instead=partial(forecast.quicker_method, model, settings))

@@ -10,6 +10,7 @@ their new states, and to the rate of that jump.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -80,10 +81,10 @@ class Family:
 
         It is refused if a member moves or counts otherwise in the same states, or if their rates differ far.
         """
-        entries = np.ix_(*(role.states for role in roles))
+        entries = _entries(tuple(role.states for role in roles))
         targets = [role.target for role in roles]
         taken = self.rates[entries] > 0
-        if (self.targets[entries][taken] != targets).any() or (self.totals[entries][taken] != totals).any():
+        if taken.any() and ((self.targets[entries] != targets).any(-1) | (self.totals[entries] != totals))[taken].any():
             return False
         if max(self.fastest, rate) > MAX_SPREAD * min(self.slowest, rate):
             return False
@@ -136,6 +137,12 @@ def families_of(system: System) -> list[Family] | None:
         family.admit(roles, rate, jump.totals)
         siblings.append(family)
     return [family for siblings in found.values() for family in siblings] or None
+
+
+@lru_cache(maxsize=1_024)
+def _entries(states: tuple[tuple[int, ...], ...]) -> tuple[Array, ...]:
+    """The index of every combination of the participants' states. Thousands of rules often share a few of those."""
+    return np.ix_(*states)
 
 
 def _roles(jump: Jump) -> list[_Role]:

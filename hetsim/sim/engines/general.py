@@ -123,8 +123,8 @@ class GeneralEngine(Engine):
         (families, rate), system = self._families[size], self._system(size).expanded()
         least_fired = math.ceil(self.window / self._proposals_a_jump(size)) if self._may_switch(size) else 0
         halts = ThinningHalts(boundary_state(self.model, size), self.window, least_fired)
-        kernel = Kernel("thinning", rate, partial(Thinning.of, system, families, halts))
-        return UniformizedEngine(kernel, self.model.n, self.timed, restarts=False)
+        tables: Any = partial(Thinning.of, system, families, halts)
+        return UniformizedEngine(Kernel("thinning", rate, tables), self.model.n, self.timed, restarts=False)
 
     def _trees(self, size: int) -> TreeEngine:
         """Sum trees that halt when jumps come so fast that thinning would be clearly faster."""

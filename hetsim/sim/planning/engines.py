@@ -48,11 +48,19 @@ class EngineChoice:
     def __init__(self, model: Model, settings: Settings, reducer: SnapshotReducer) -> None:
         self.model, self.settings, self.reducer = model, settings, reducer
 
-    def build(self, jump_rate: float | None) -> Engine:
-        """The engine, for a chain that keeps to this `jump_rate`, or whose rate may change much if that is None."""
+    def build(self, jump_rate: float | None, stays_busy: bool = False) -> Engine:
+        """The engine, for a chain that jumps at about this rate, if that is known.
+
+        Its tables may show that a step takes less work than was thought.
+        """
         if self.settings.method != "auto":
-            return GeneralEngine(self.model, self.settings.method, self.settings.timed)
-        return GeneralEngine.choose(self.model, jump_rate, self.settings.timed)
+            engine = GeneralEngine(self.model, self.settings.method, self.settings.timed)
+        else:
+            engine = GeneralEngine.choose(self.model, jump_rate if stays_busy else None, self.settings.timed)
+        # Thinning does not look at every rule.
+        if jump_rate and engine.method != "sum trees" and not self.model.system().factors:
+            self.step_work = min(self.step_work, BRANCH * (5 + engine.proposal_rate(engine.size) / jump_rate))
+        return engine
 
     def step_rate(self, jump_rate: float) -> float:
         """The steps in a unit of model time, for a chain that jumps at this rate."""
@@ -82,7 +90,7 @@ class EngineChoice:
 class _HeadCounts(EngineChoice):
     """Classes as population counts, which leap where that pays."""
 
-    def build(self, jump_rate: float | None) -> Engine:
+    def build(self, jump_rate: float | None, stays_busy: bool = False) -> Engine:
         return self._engine
 
     @cached_property
@@ -106,7 +114,7 @@ class _Tuned(EngineChoice):
         if kernel.has_clocks:  # a step draws a duration too, and a snapshot brings every clock up to date
             self.steps_a_snapshot, self.step_work = 8.0, 3 * BRANCH
 
-    def build(self, jump_rate: float | None) -> Engine:
+    def build(self, jump_rate: float | None, stays_busy: bool = False) -> Engine:
         kernel, objects = self._enveloped(), self.model.n
         for own in (kernel, *(later for _, later in kernel.later)):
             if own.own_engine is not None:

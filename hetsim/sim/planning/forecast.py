@@ -81,11 +81,13 @@ def require_countable(plan: Plan, stage: stages.Stage) -> None:
 
 
 def quicker_method(model: Model, settings: Settings) -> str:
-    """A sentence that names the methods which would answer at once, or "" if there is none."""
-    quick = []
-    if merged([[USE_EXACT]], model, settings.times is None)[0]:
-        quick.append("the exact solver")
-    for name, cost_of in (("the refined mean field", refined_cost), ("the mean field", mean_field_cost)):
+    """A sentence that names the methods which would answer at once, or "" if there is none.
+
+    A relative precision is often asked of a rare value, which the approximations get wrong.
+    """
+    quick = ["the exact solver"] if merged([[USE_EXACT]], model, settings.times is None)[0] else []
+    approximations = (("the refined mean field", refined_cost), ("the mean field", mean_field_cost))
+    for name, cost_of in () if settings.relative_precision else approximations:
         with suppress(InputError, SolverError), np.errstate(all="ignore"):
             if cost_of(model, settings.times).seconds < QUIET_SECONDS:
                 quick.append(name)

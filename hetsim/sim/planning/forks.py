@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hetsim.approx.checks import escapes
+from hetsim.approx.checks.coarsening import coarsened
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.snapshots.reducers import typical_system
 from hetsim.support.arrays import Array
 
-ANY_WEIGHT = 1e3
-"""A resolution so coarse that little but the signs of the weights tells rows apart."""
-MAX_SIZE = 40
-"""Rows times states. Past this, all rows are given the mean weights, since the search follows a dense covariance."""
+STAND_IN_SIZE = 40
+"""Rows times states. The search follows a dense covariance, and should be short beside the shortest run."""
 
 
 class Forks(NamedTuple):
@@ -38,9 +37,5 @@ class Forks(NamedTuple):
 
 
 def stand_in(model: Model) -> tuple[System, Array]:
-    """A system of a few rows that behaves roughly as the model does, and each of the model's rows' place in it."""
-    merged, places = typical_system(model).lumped(ANY_WEIGHT)
-    if merged.has_matrix or merged.rows * merged.states > MAX_SIZE:
-        merged, again = merged.averaged().lumped()
-        places = again[places]
-    return merged, places
+    """A system of a few rows that behaves roughly as the model does, and the place in it of each of the model's."""
+    return coarsened(typical_system(model), STAND_IN_SIZE)

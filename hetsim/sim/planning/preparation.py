@@ -62,7 +62,7 @@ def prepare(model: Model, settings: Settings, choices: Mapping[str, Any] | None 
                     no_control = str(error)
         starts = Starts.of(choice.reducer, settings, scales)
     stays_busy = steady and (scales.obstacle is None or scales.well_mixed)
-    engine = choice.build(scales.step_rate if stays_busy else None)
+    engine = choice.build(scales.step_rate, stays_busy)
     return Plan(model, settings, choice, engine, scales, starts, forks, control, no_control, work_clock() - began)
 
 

@@ -3,23 +3,20 @@
 import math
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from hetsim.approx.checks.attractors import Attractors
 from hetsim.approx.equations.drift import Drift
-from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration import fixed_point
 from hetsim.approx.integration.steady import SteadyState, steady_state
-from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
+from hetsim.core.results.intervals import ROUNDING
 from hetsim.core.spec.model import Model
 from hetsim.sim.planning.engines import EngineChoice
 from hetsim.sim.planning.settings import Settings
 from hetsim.sim.snapshots.reducers import typical_system
 from hetsim.support import work
-from hetsim.support.arrays import Array
 from hetsim.support.budget import BudgetSpentError, without_budget, work_budget
 from hetsim.support.errors import NotApplicableError, SolverError, TooLargeError
 
@@ -28,8 +25,8 @@ MEAN_FIELD_SECONDS = 1.5
 PREPARATION_SHARE = 0.2
 """The share of a cap on the time that the mean field may take."""
 GUESSED_RELAXATION = 10
-"""With no mean field, the relaxation time is taken for this many of the slowest object's waits. Objects that interact
-relax more slowly than each would alone, and the checks of mixing lengthen a run that is still too short."""
+"""With no mean field, the relaxation time is taken for this many times that of the slowest object by itself. Objects
+that interact relax more slowly than each would alone, and the checks of mixing lengthen a run that is too short."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +57,7 @@ class Scales:
         if choice.settings.times is None:
             scales = cls._in_steady_state(choice, rough)
         else:
-            scales = cls(0.0, _activity_when_spread(choice.model).total_rate)
+            scales = cls(0.0, _total_rate(_when_spread(typical_system(choice.model))) or 1.0)
         return replace(scales, rough=rough, step_rate=choice.step_rate(scales.step_rate))
 
     @property
@@ -86,9 +83,10 @@ class Scales:
     @classmethod
     def guessed(cls, model: Model, obstacle: str) -> "Scales":
         """The scales with no mean field, because of this obstacle."""
-        activity = _activity_when_spread(model)
-        relaxation = max(GUESSED_RELAXATION / activity.slowest_rate, model.least_relaxation_time())
-        return cls(relaxation, activity.total_rate, None, obstacle)
+        drift = _when_spread(typical_system(model))
+        slowest = model.slowest_rate(drift.terms.system) or _slowest_decay(drift)
+        relaxation = max(GUESSED_RELAXATION / slowest, model.least_relaxation_time())
+        return cls(relaxation, _total_rate(drift) or 1.0, None, obstacle)
 
     @classmethod
     def _around(cls, model: Model, steady: SteadyState) -> "Scales":
@@ -96,7 +94,7 @@ class Scales:
         relaxation = _relaxation_at(model, point)
         if not point.isolated:  # every object moves in each relaxation
             return cls(relaxation, model.n / relaxation, steady, "the mean field's fixed point is one of a continuum")
-        total_rate = _activity(point.system, point.x).total_rate
+        total_rate = _total_rate(Drift(point.terms, point.x))
         comes_to_rest = total_rate * relaxation < 1e-9
         if comes_to_rest:  # only the jumps on the way there count
             total_rate = model.n / relaxation
@@ -136,9 +134,7 @@ def _outweighs_the_run(choice: EngineChoice) -> bool:
     solve = 400 * (links + system.rows * system.states)  # the passes of the fixed point and of the relaxation time
     if work.seconds(solve) < 0.05:
         return False
-    mixed, _ = system.averaged().lumped()
-    jump_rate = _activity(mixed, Reach.of(mixed).spread()).total_rate
-    jumps = (settings.duration + (settings.warmup or 0)) * jump_rate
+    jumps = (settings.duration + (settings.warmup or 0)) * _total_rate(_when_spread(system.averaged()))
     return 10 * solve > settings.replicas * choice.replica_work(jumps, 0)
 
 
@@ -149,22 +145,27 @@ def _well_mixed_steady_state(model: Model) -> SteadyState:
     return SteadyState(point, places, point, places, Attractors.around(point, model.has_one_attractor()))
 
 
-class _Activity(NamedTuple):
-    """The rate at which objects move in all, and the least rate at which one object leaves a state."""
-
-    total_rate: float
-    slowest_rate: float
-
-
-def _activity(system: System, x: Array) -> _Activity:
-    drift = Drift(Terms.of(system), x)
-    rates = drift.exit_rates[drift.exit_rates > 0]
-    return _Activity(float(drift.counts @ drift.densities @ drift.rates), float(rates.min()) if rates.size else 1.0)
-
-
-def _activity_when_spread(model: Model) -> _Activity:
-    """The activity with the objects spread evenly over the states that they can reach, which needs no solve."""
+def _when_spread(system: System) -> Drift:
+    """The drift with the objects spread evenly over the states that they can reach, which needs no solve."""
     with without_budget():
-        system, _ = typical_system(model).lumped(resolution=0.5)
-        activity = _activity(system, Reach.of(system).spread())
-    return _Activity(activity.total_rate or 1.0, model.slowest_rate(system) or activity.slowest_rate)
+        search = fixed_point.Search.of(system.lumped(resolution=0.5)[0])
+        return Drift(search.terms, search.spread(np.ones(system.states)))
+
+
+def _total_rate(drift: Drift) -> float:
+    """The rate at which objects move in all."""
+    return float(drift.counts @ drift.densities @ drift.rates)
+
+
+def _slowest_decay(drift: Drift) -> float:
+    """The least spectral gap of one object's chain, while the others stand still.
+
+    The least rate of any move stands in for it where the eigenvalues would take long.
+    """
+    terms, rates = drift.terms, drift.exit_rates
+    if len(rates) * (work.CALL / 4 + terms.system.states**3) < work.done_in(MEAN_FIELD_SECONDS):
+        generators = np.zeros((terms.system.states, len(rates), terms.system.states))
+        np.add.at(generators, terms.sources, rates.T[:, :, None] * terms.steps[:, None])
+        rates = -np.linalg.eigvals(generators.swapaxes(0, 1)).real
+        rates[rates < ROUNDING * rates.max(axis=1, keepdims=True)] = 0
+    return float(rates[rates > 0].min()) if (rates > 0).any() else 1.0

@@ -2,8 +2,8 @@
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from hetsim.core.conditions.condition import formula_of
 from hetsim.core.conditions.variables import Variables, first_layout
@@ -36,58 +36,38 @@ class Settings:
     """
 
     times: Array | None
-    duration: float | None
-    warmup: float | None
-    replicas: int
-    seed: int
-    confidence: float
-    control: bool
-    precision: dict[str, float]
-    relative_precision: dict[str, float]
-    max_seconds: float | None
-    engine: str
-    trajectories: int
-    events: bool
+    duration: float | None = None
+    warmup: float | None = None
+    replicas: int = STEADY_REPLICAS
+    seed: int = 0
+    confidence: float = CONFIDENCE
+    control: bool = True
+    precision: dict[str, float] = field(default_factory=dict)
+    relative_precision: dict[str, float] = field(default_factory=dict)
+    max_seconds: float | None = None
+    engine: str = "auto"
+    trajectories: int = 10
+    events: bool = False
     asked_engine: str = "auto"
     outcomes: tuple[str, ...] = ()
     splitting: bool | str = "auto"
     score: str | None = None
 
     @classmethod
-    def of(
-        cls,
-        model: Model,
-        times: Any = None,
-        *,
-        duration: Any = None,
-        warmup: Any = None,
-        replicas: Any = None,
-        seed: Any = None,
-        confidence: Any = CONFIDENCE,
-        control: Any = True,
-        precision: Any = None,
-        relative_precision: Any = None,
-        max_seconds: Any = None,
-        engine: Any = "auto",
-        trajectories: Any = 10,
-        events: Any = False,
-        outcomes: Any = None,
-        splitting: Any = "auto",
-        score: Any = None,
-    ) -> "Settings":
+    def of(cls, model: Model, times: Any = None, *, replicas: Any = None, seed: Any = None, **options: Any) -> Self:
         """The settings for these arguments of `simulate`.
 
         Raises:
             InputError: An argument is wrong, or the model has no steady state.
             NotApplicableError: The engine cannot run this model.
         """
-        times = checks.times(times)
-        steady = times is None
+        given, steady = cls(checks.times(times), **options), times is None
+        duration, warmup, trajectories = given.duration, given.warmup, given.trajectories
         if steady:
             model.require_steady_state()
         elif duration is not None or warmup is not None:
             raise InputError("duration and warmup are for the steady state: leave them out, or leave out times.")
-        if duration is not None and (precision or relative_precision):
+        if duration is not None and given.has_targets:
             raise InputError(f"duration = {duration} and a precision both set the run's length: give one of them.")
         if replicas is None:
             replicas = STEADY_REPLICAS if steady else TRANSIENT_REPLICAS
@@ -97,29 +77,27 @@ class Settings:
             if trajectories != "all":
                 raise InputError(f"trajectories = {trajectories!r}: give a number of replicas, or 'all'.")
             trajectories = MAX_REPLICAS
-        if checks.flag("events", events) and trajectories == 0:
+        if (events := checks.flag("events", given.events)) and trajectories == 0:
             raise InputError("events logs the replicas whose trajectories are kept: set trajectories to 1 or more.")
         if events and model.n > MAX_OBJECTS:
             raise InputError(f"events logs single objects, of which it follows {MAX_OBJECTS:,} at most: leave it out.")
-        _check_splitting(model, splitting, score, relative_precision)
-        return cls(
-            times=times,
-            duration=None if duration is None else checks.number("duration", duration, positive=True),
+        _check_splitting(model, given.splitting, given.score, given.relative_precision)
+        return replace(
+            given,
+            duration=_positive_or_none("duration", duration),
             warmup=None if warmup is None else checks.number("warmup", warmup),
             replicas=replicas,
             seed=new_seed() if seed is None else checks.whole("seed", seed),
-            confidence=checks.fraction("confidence", confidence),
-            control=checks.flag("control", control),
-            precision=_targets("precision", precision, model, steady),
-            relative_precision=_targets("relative_precision", relative_precision, model, steady),
-            max_seconds=None if max_seconds is None else checks.number("max_seconds", max_seconds, positive=True),
-            engine=_engine(engine, model),
+            confidence=checks.fraction("confidence", given.confidence),
+            control=checks.flag("control", given.control),
+            precision=_targets("precision", given.precision, model, steady),
+            relative_precision=_targets("relative_precision", given.relative_precision, model, steady),
+            max_seconds=_positive_or_none("max_seconds", given.max_seconds),
+            engine=_engine(given.engine, model),
             trajectories=checks.whole("trajectories", trajectories),
             events=bool(events),
-            asked_engine=engine,
-            outcomes=_outcomes(outcomes, model, steady),
-            splitting=splitting,
-            score=score,
+            asked_engine=given.engine,
+            outcomes=_outcomes(given.outcomes, model, steady),
         )
 
     @property
@@ -158,6 +136,10 @@ class Settings:
 def new_seed() -> int:
     """A fresh seed, small enough for any JSON reader to keep whole."""
     return secrets.randbits(53)
+
+
+def _positive_or_none(name: str, given: Any) -> float | None:
+    return None if given is None else checks.number(name, given, positive=True)
 
 
 def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, float]:

@@ -89,9 +89,10 @@ def _forgets_its_start(model: Model, steady: SteadyState) -> bool:
     system = _without_formulas(point.system)
     if system is None:
         return False
-    ever = Reach.of(point.system)
-    starts = (system.start(), point.x, *steady.attractors.others)
-    again = (Reach.of(system, x > OCCUPIED) for x in starts)
+    ever, start = Reach.of(point.system), system.start() > 0
+    # From a place that holds the initial state, all that the initial state leads to can be reached.
+    elsewhere = [x > OCCUPIED for x in (point.x, *steady.attractors.others) if not (x[start] > OCCUPIED).all()]
+    again = (Reach.of(system, occupied) for occupied in (None, *elsewhere))
     return all(np.array_equal(reach.states[reach.kinds], ever.states[ever.kinds]) for reach in again)
 
 
@@ -103,8 +104,8 @@ def _without_formulas(system: System) -> System | None:
         fields = () if jump.factor is None else needed[jump.factor]
         if fields is None:
             return None
-        jumps.append(replace(jump, watchers=jump.watchers + fields, factor=None))
-    return replace(system, jumps=tuple(jumps))
+        jumps.append(jump if jump.factor is None else replace(jump, watchers=jump.watchers + fields, factor=None))
+    return replace(system, jumps=tuple(jumps)) if needed else system
 
 
 def _needed_fields(system: System, factor: Factor) -> tuple[Field, ...] | None:

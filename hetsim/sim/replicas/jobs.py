@@ -210,11 +210,11 @@ class Runner:
         self.job.samples.append(sample)
         self.output_bytes += sample.nbytes
 
-    def grown(self, totals: Array | None, leading: tuple[int, ...], states: int, columns: int) -> Array:
+    def grown(self, totals: Array | None, leading: Any, states: int, columns: int, kind: Any = float) -> Array:
         """Sums (*leading, state, column) with room for this many states. None stands for sums that are all zero."""
         if totals is not None and totals.shape[-2] >= states:
             return totals
-        larger = np.zeros((*leading, states, columns))
+        larger = np.zeros((*leading, states, columns), kind)
         if totals is not None:
             larger[..., : totals.shape[-2], :] = totals
         return larger

@@ -29,8 +29,8 @@ class TransientSums:
     Attributes:
         readings: For each observable, its values in each block of snapshots, (snapshot, entry).
         class_shares: For a model with classes, their shares in each block of snapshots, (snapshot, class, state).
-        state_counts: For any other model, how often each object was in each state, (state, time, object). The first
-            state is not counted, since it follows from the others.
+        state_counts: For any other model, how often each object was in each state, (state, time and object).
+            The first state is not counted, since it follows from the others.
         visits: With a control variate, the objects in each state at every snapshot time, (time, state, column).
         rate_sums: With a control variate, what the drift in each stratum needs beside the visits.
         outputs: The number of snapshots at output times, over the whole job.
@@ -113,7 +113,9 @@ class TransientRunner(Runner):
         system = self.reducer.system(self.reducer.states_needed(block))
         first_time = self.outputs_before(first_snapshot) % len(self.times)
         if self.model.counts is None:
-            kernels.count_by_time(block, first_time, self._state_counts(system.states))
+            places = len(self.times) * self.model.n
+            self.sums.state_counts = self.grown(self.sums.state_counts, (), system.states, places, np.uint32)
+            kernels.count_by_time(block, first_time, self.sums.state_counts)
         else:
             self.sums.class_shares.append(self.reducer.class_shares(block, system.states))
 
@@ -138,7 +140,7 @@ class TransientRunner(Runner):
             plain.probabilities = self._by_replica(sums.class_shares)
         else:
             sums.state_counts[0] = sample.replicas - sums.state_counts.sum(axis=0)
-            sample.state_counts = self.model.sum_phases(np.moveaxis(sums.state_counts, 0, -1))
+            sample.state_counts = self.model.sum_phases(sums.state_counts.T.reshape(len(self.times), self.model.n, -1))
 
         sample.probes = sums.probes if self.job.finished else None
         earlier_replicas = self.job.replica - sample.replicas
@@ -217,16 +219,6 @@ class TransientRunner(Runner):
         self.filled += done * each
         self._engine_runs_short_replicas = done > 0
         return done
-
-    def _state_counts(self, states: int) -> Array:
-        """The sums' `state_counts`, with room for this many states."""
-        counted = self.sums.state_counts
-        if counted is not None and len(counted) >= states:
-            return counted
-        self.sums.state_counts = larger = np.zeros((states, len(self.times), self.model.n), np.uint32)
-        if counted is not None:
-            larger[: len(counted)] = counted
-        return larger
 
     def _by_replica(self, blocks: list[Array]) -> Array:
         """From arrays (snapshot, ...), which may widen from one to the next, to one array (replica, time, ...)."""

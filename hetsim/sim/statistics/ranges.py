@@ -11,7 +11,6 @@ from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
-from hetsim.sim.planning.forks import ANY_WEIGHT
 from hetsim.support.arrays import Array
 
 MERGE_ABOVE = 10_000
@@ -39,7 +38,7 @@ class Ranges:
         # Merging rows keeps the sum of each weight vector, and so the range of an observable that has one vector.
         single_vectors = all(len(observable.weights) == 1 for observable in system.observables.values())
         if single_vectors and system.rows * system.states**2 > MERGE_ABOVE:
-            system, _ = system.lumped(resolution=ANY_WEIGHT)
+            system, _ = system.lumped(resolution=1e3)  # only the signs of the weights tell rows apart
         reach = Reach.of(system)
         self.system, self.reachable = system, reach.states[reach.kinds]
 

@@ -10,7 +10,7 @@ from hetsim.core.results import intervals
 from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import ROUNDING, SUMMED_ROUNDING
-from hetsim.core.results.remedies import USE_EXACT, Remedy
+from hetsim.core.results.remedies import USE_EXACT, Remedy, ask_precision
 from hetsim.core.results.result import Result
 from hetsim.sim.planning.plan import Plan
 from hetsim.sim.replicas.tally import Moments, Tally
@@ -200,7 +200,9 @@ class Summary:
         suspect = constant & (at_an_end | (not observable.cumulative and np.logical_not(self.objects_moved())))
         unknown, share, marked, observed = self.unvaried(constant, suspect)
         cause = "the observable was never seen to change"
-        self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (self.more_data, USE_EXACT), marked))
+        may_split = observable.scalar and name not in self.settings.relative_precision
+        remedy = ask_precision(name) if may_split else self.more_data
+        self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (remedy, USE_EXACT), marked))
         low = np.where(unknown, np.minimum(value + share * (possible.lowest - value), value), low)
         room = self._jumps_left(observable) if observable.cumulative else possible.highest - value
         high = np.where(unknown, np.maximum(value + share * room, value), high)

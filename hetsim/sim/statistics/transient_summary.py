@@ -57,6 +57,7 @@ class TransientSummary(Summary):
         assert self.settings.times is not None
         result, unreached = super().result(), self.settings.times >= self.tally.unreached
         if unreached.any():
+            assert result.low is not None and result.high is not None
             result.low[unreached], result.high[unreached] = PROBABILITY
             for name, observable in self.system.observables.items():
                 estimate = result.observables[name]
@@ -115,7 +116,7 @@ class TransientSummary(Summary):
 
     def objects_moved(self) -> Array:
         plain, *_ = self._plain_probabilities
-        return plain.error.any(axis=(1, 2))[:, None]
+        return plain.error.max(axis=(1, 2))[:, None] > 0
 
     def unvaried(self, constant: Array, suspect: Array) -> Unvaried:
         assert self.settings.times is not None
