@@ -10,6 +10,7 @@ import numpy as np
 
 import hetsim
 from hetsim import exact, sim
+from hetsim.core.results.quantity import Quantity
 from hetsim.support.arrays import widened
 
 
@@ -69,4 +70,4 @@ def measure(case: Case, seeds: Iterable[int]) -> Shares:
 def _estimate(case: Case, result: hetsim.Result, baseline: hetsim.Result | None) -> hetsim.Estimate:
     if baseline is not None:
         return hetsim.difference(result, baseline, case.observable)
-    return result.observables.get(case.observable) or result.summaries()[case.observable]
+    return Quantity.named(case.observable).estimate(result)
