@@ -103,3 +103,40 @@ def test_a_few_far_apart_sizes_are_not_taken_for_a_coarse_grid():
         law = PhaseType.fit(np.repeat([100.0, 1_000, 2_000], [700, 200, 100]), max_phases=4)
     median = law.report.figures["p50"]
     assert (median.low, median.high) == (50, 150)
+
+
+EVEN = (np.arange(2_000) + 0.5) / 2_000
+
+
+@pytest.mark.parametrize(
+    ("data", "rates"),
+    [
+        (stats.lognorm(1.5), [1.37300098, 0.359946952, 0.103904811, 0.0294680061, 0.00699129813]),
+        (stats.weibull_min(0.5).ppf(EVEN), [25.0548204, 2.39071322, 0.55994799, 0.0807871926, 0.197172206]),
+        (
+            np.append(stats.gamma(9).ppf(EVEN), stats.gamma(2, scale=200).ppf(EVEN[::20])),
+            [0.0050308071, 0.0050308071, 0.444085523, 0.444085523, 0.444085523, 0.444085523],
+        ),
+    ],
+)
+def test_plain_data_give_the_law_that_earlier_releases_gave(data, rates):
+    """A campaign knows its model by the fitted law, so an unfinished one resumes only if the fit's steps stay put."""
+    assert_allclose(-PhaseType.fit(data, max_phases=6).generator.diagonal(), rates, rtol=1e-7)
+
+
+def test_no_branch_is_fast_enough_to_make_a_solver_stiff():
+    law = PhaseType.fit(np.append(np.zeros(500), stats.expon.ppf(EVEN[::4])))
+    assert -law.generator.diagonal().min() * law.mean < 60 * law.phases
+
+
+def test_a_distribution_that_is_hardly_ever_negative_is_a_duration():
+    assert PhaseType.fit(stats.norm(4, 1), max_phases=2).mean == pytest.approx(4)
+
+
+def test_a_row_that_sums_to_zero_but_for_rounding_is_no_way_out():
+    with pytest.raises(InputError, match="never ends"):
+        PhaseType([1, 0], [[-(0.1 + 0.2), 0.3], [1, -1]])
+
+
+def test_the_plot_of_a_law_passes_its_rarest_reported_percentile():
+    assert 1e-6 < PhaseType.erlang(2).plot().lines[0].get_ydata().min() < 1e-4

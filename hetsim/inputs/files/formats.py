@@ -77,7 +77,7 @@ def whole(path: Path) -> io.BytesIO:
     """All of a file, unpacked, unless what a library makes of it would not fit in memory."""
     content = io.BytesIO()
     with compression.opened(path) as stream:
-        while block := stream.read(1 << 22):
+        while block := stream.read(text.CHUNK):
             content.write(block)
             _require_room(path, content.tell())
     content.seek(0)

@@ -11,14 +11,10 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from hetsim.inputs.files import compression, formats
+from hetsim.inputs.files.text import CHUNK
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 from hetsim.support.limits import MAX_OBJECTS, require_at_most
-
-CHUNK = 1 << 22
-"""Bytes that are read at once, so that a size in a header allocates nothing until the data are seen to be there."""
-WIDEST_ENTRY = 4_096
-"""Bytes in one entry, which is a name of 1,024 characters."""
 
 
 class _Header(NamedTuple):
@@ -77,12 +73,13 @@ def _header(path: Path, stream: IO[bytes]) -> _Header:
         shape, by_column, dtype = read_header(stream)
     except (ValueError, SyntaxError) as error:
         raise InputError(f"{path} is a damaged .npy file ({error}). Save it again.") from None
-    if dtype.kind not in "biufUS" or not 0 < dtype.itemsize <= WIDEST_ENTRY or min(shape, default=0) < 0:
+    if dtype.kind not in "biufUS" or not 0 < dtype.itemsize <= CHUNK or min(shape, default=0) < 0:
         raise InputError(f"{path} holds values of type {dtype}: save a plain array of numbers.")
     return _Header(shape, by_column, dtype)
 
 
 def _chunks(path: Path, stream: IO[bytes], count: int, dtype: Any) -> Iterator[Array]:
+    """A little is read at once, so that a size in a header allocates nothing until the data are seen to be there."""
     step = CHUNK // dtype.itemsize
     for start in range(0, count, step):
         size = min(step, count - start) * dtype.itemsize

@@ -20,7 +20,7 @@ MAX_LINE = 10_000_000
 MAX_LINES = MAX_OBJECTS
 """Lines in a file that is held in memory, since each gives an object or an edge. Traces are streamed, and have more."""
 CHUNK = 1 << 17
-"""Characters that are handled at once. Fewer mean more calls to the parser, and more outgrow the processor's cache."""
+"""Characters or bytes that are handled at once. Fewer mean more calls, and more outgrow the processor's cache."""
 NOT_TEXT = "Save it as CSV, .npy or .xlsx, or for a binary trace set format."
 
 _BYTE_ORDER_MARKS = {

@@ -13,10 +13,6 @@ from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
 
-SPARSE_NUMBERS = 4
-"""Nodes are numbered through a table up to the highest, unless that has this many entries for each end of an edge.
-Sorting is slower, but then takes less memory."""
-
 
 def as_network(network: Any) -> Any:
     """Turn a list or a data frame of edges into `Edges`. A matrix or a graph is left as it is."""
@@ -73,7 +69,7 @@ def _from_rows(edges: Any) -> Edges:
 
 def numbered(ends: Array) -> tuple[Array, Array]:
     """Each whole number's index among the distinct ones, and the distinct ones in increasing order."""
-    if ends.max() > SPARSE_NUMBERS * ends.size:
+    if ends.max() > ends.nbytes:  # sorting is slower than a table of all numbers, but then takes less memory
         numbers, codes = np.unique(ends, return_inverse=True)
         return codes.reshape(ends.shape), numbers
     present = np.zeros(ends.max() + 1, bool)

@@ -13,7 +13,7 @@ from hetsim.support.jit import inline, kernel
 
 AHEAD = 24
 """How many ids ahead a slot is fetched. So many look-ups take about as long as one trip to memory."""
-WIDEST = 20
+WIDEST = len(str(-(2**63)))
 """The characters in the longest id, with its sign."""
 SPREAD = uint64(0x9E3779B97F4A7C15)
 """2^64 over the golden ratio, the multiplier of Fibonacci hashing."""
