@@ -18,6 +18,7 @@ from hetsim.inputs.requests.ids import TextIds
 from hetsim.inputs.summaries import counted, summary
 from hetsim.inputs.tables import headers, table
 from hetsim.inputs.tables.layout import Column, Row, holds, layout_of
+from hetsim.inputs.tables.quantities import has_known_unit
 from hetsim.inputs.tables.roles import role_of
 from hetsim.inputs.tables.selection import selected
 from hetsim.inputs.tables.table import Table
@@ -74,7 +75,7 @@ def read_column(
     kind = table.format_of(path, settings, ("npy", "npz"), "a column of numbers")
     if kind in ("npy", "npz"):
         return _unnamed(path, np.concatenate([np.empty(0), *npy.column(path, column, MAX_OBJECTS)]))
-    source = selected(Table.in_file(path, settings, kind, [column, labels], holds(column)))
+    source = selected(Table.in_file(path, settings, kind, [column, labels], holds([column, labels])))
     if column is None and source.is_one_row:
         return _unnamed(path, source.across())
 
@@ -101,8 +102,16 @@ def read_column(
             )
     text = summary(path, about, source.passed_over([wanted, labelling]))
     found = values, names, text, Claim.HINT if labelling is None else Claim.LABELS
+    if as_words:
+        return Named(*found)
+    beside = Companions(source, [wanted], Keys())
+    if beside.units is not None and len(set(source.first_cells(beside.units))) > 1:
+        raise InputError(
+            f"{path}: {source.title(beside.units)} gives the values several units. Write each in the same cell as its "
+            "number, or read the file with read_durations."
+        )
     is_metric = kind == "text" and exposition.is_exposition(path)
-    if is_metric or (not as_words and not repeats and Companions(source, [wanted], Keys()).matter):
+    if is_metric or (beside.matter and not repeats):
         which = None if is_metric else wanted + 1 if column is None else column
         return _ColumnAmongOthers(*found, {"path": path.absolute(), "column": which, **layout})
     return Named(*found)
@@ -135,8 +144,11 @@ def _only_column(source: Table, labels: int | None, words: bool) -> int:
     top = source.head[0]
     has_index = role_of((source.names or top.cells)[0]) == "index" and len(source.columns) > 1
     others = [column for column in source.columns if column != labels and not (column == 0 and has_index)]
+    measured = [column for column in source.measured if column in others and not words]
     numeric = [column for column in others if column in source.numeric]
-    numeric = numeric or [column for column in source.measured if column in others and not words]
+    # Beside plain numbers, 08:30:00 is a time of day, and a word after a number may make it a name.
+    last = source.body[-1]
+    numeric += [c for c in measured if not numeric or (has_known_unit(last.cell(c)) and ":" not in last.cell(c))]
     if len(numeric) == 1 or len(others) == 1:
         return (numeric or others)[0]
     raise InputError(

@@ -15,7 +15,7 @@ from hetsim.inputs.requests.ids import TextIds
 from hetsim.inputs.summaries import if_any, summary
 from hetsim.inputs.tables import headers, table
 from hetsim.inputs.tables.layout import Column, Row, cell_at, layout_of
-from hetsim.inputs.tables.roles import has_ends, role_of
+from hetsim.inputs.tables.roles import folded, has_ends, role_of
 from hetsim.inputs.tables.selection import selected
 from hetsim.inputs.tables.table import Table
 from hetsim.support import checks
@@ -112,13 +112,14 @@ def _columns_of_entries(source: Table) -> list[int] | None:
     columns = sorted(columns, key=lambda column: column in source.numeric)
     if len(columns) != 3 or columns[2] not in source.numeric + source.measured:
         return None
-    down, across = ([row.cell(column) for row in source.head[source.start :]] for column in columns[:2])
+    down, across = (source.first_cells(column) for column in columns[:2])
     if len(set(down)) == len(down) or not (set(down) <= set(across) or set(across) <= set(down)):
         return None
-    if has_ends(source.names):
+    first, second = (folded(source.name(column)) for column in columns[:2])
+    if has_ends(source.names) or (second in first and first != second):  # as contact_age, age has the row second
         raise InputError(
-            f"{source.path} lists edges, and entry (k, j) of a matrix lets j act on k. Read it as edges, or set "
-            "columns to those of an entry's row, its column and its value."
+            f"{source.path}: entry (k, j) of a matrix lets j act on k, and either column could be k. If it lists "
+            "edges, read it as edges. Or set columns to those of an entry's row, its column and its value."
         )
     return columns
 
@@ -143,7 +144,8 @@ def _from_entries(source: Table, rows: list[Row], columns: list[int], repeats: s
             f"{source.path} has no entry for ({listed(names[at] for at in np.argwhere(~present)[0])}). Add it, or set "
             "skip_blank = true if the entries that it lacks are 0."
         )
-    passed_over = graphs.repeats_phrase(merged, repeats) + if_any(absent, "missing pair", "taken as 0")
+    passed_over = [f"rows from {source.title(columns[0])}", *graphs.repeats_phrase(merged, repeats)]
+    passed_over += if_any(absent, "missing pair", "taken as 0")
     return _named(source, matrix.toarray(), names, passed_over + source.passed_over(columns))
 
 

@@ -71,6 +71,7 @@ class FitReport:
         reach: The last time at which any duration was seen, if some lasted longer.
         unseen: The share of the durations that last longer than `reach`.
         unseen_mean: The share of the fitted mean that is spent after `reach`.
+        is_censored: Whether some durations left observation while others were still seen to end.
     """
 
     source: str
@@ -80,6 +81,7 @@ class FitReport:
     reach: float = math.inf
     unseen: float = 0.0
     unseen_mean: float = 0.0
+    is_censored: bool = False
 
     @property
     def error(self) -> float:
@@ -282,9 +284,10 @@ def _report(mixture: Mixture, data: Target) -> FitReport:
 
     figures = {name: figure._replace(fit=fitted(name, figure)) for name, figure in data.figures.items()}
     report = FitReport(data.source, figures, data.times, data.survival)
-    if math.isinf(data.reach):
+    if data.intervals is None or math.isinf(data.reach):
         return report
+    is_censored = bool((data.intervals.low[np.isinf(data.intervals.high)] < data.times[-1]).any())
     ends_with_an_event = data.survival[-1] < 1e-12  # then the curve drops to 0, however many were censored just before
     unseen = data.weights[-1] if ends_with_an_event else data.survival[-1]
     unseen_mean = 0 if "mean" in figures else mixture.mean_beyond(data.reach) / mixture.mean
-    return replace(report, reach=data.reach, unseen=float(unseen), unseen_mean=unseen_mean)
+    return replace(report, reach=data.reach, unseen=float(unseen), unseen_mean=unseen_mean, is_censored=is_censored)

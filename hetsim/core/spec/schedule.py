@@ -94,10 +94,6 @@ class Schedule(Frozen):
         self._origin = timeline.origin
         self.summary = ""
 
-    @property
-    def _first_date(self) -> Origin:
-        return self._origin
-
     def _slopes(self, knots: Array, heights: Array) -> Array:
         return np.diff(heights) / np.diff(knots) if self.linear else np.zeros(len(knots) - 1)
 

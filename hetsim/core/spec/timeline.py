@@ -138,10 +138,6 @@ def compare_origins(origins: Iterable[Origin]) -> None:
             )
 
 
-def warn_of_different_starts(origins: Iterable[Origin]) -> None:
-    compare_origins(origins)
-
-
 def _of_numbers(given: Array, calendar: Calendar, period: float | None, locate: Locate) -> Timeline:
     if calendar.unit is not None or not isinstance(calendar.start, Real | None):
         raise InputError(

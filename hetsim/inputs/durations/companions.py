@@ -97,11 +97,13 @@ class Companions:
 
     def __init__(self, table: Table, columns: list[int], keys: Keys) -> None:
         """`columns` has that of the durations, or those of the two ends of intervals."""
+        table.require_data()
         self.table, self.keys, self.question = table, keys, ""
         self.column, self.upper = columns[0], next(iter(columns[1:]), None)
         self._others = {column: kind_of(table, column) for column in table.columns if column not in columns}
         self._first = self._numbers(self.column, lambda cell: quantities.split(cells.ends_of(cell)[0]))
-        self._is_sorted = len(self._first) > 1 and any((sign * np.diff(self._first) > 0).all() for sign in (1, -1))
+        steps = np.diff(self._first[np.isfinite(self._first)])
+        self._is_sorted = len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
         self.weights, self.percentiles = self._given("weights"), self._given("percentiles")
         self.units = next(filter(self._holds_units, self._others), None)
         if keys.weights is None:
@@ -144,13 +146,10 @@ class Companions:
         given = getattr(self.keys, key)
         return headers.find_column(self.table, key, given) if given else None
 
-    def _cells(self, column: int) -> list[str]:
-        return [row.cell(column) for row in self.table.head[self.table.start :]]
-
     def _numbers(self, column: int, split: Callable[[str], quantities.Quantity] = quantities.split) -> Array:
         """The first values of a column, well enough to see their order. Anything else is NaN."""
         found = []
-        for number, factor, unit in map(split, self._cells(column)):
+        for number, factor, unit in map(split, self.table.first_cells(column)):
             readings = [numerals.parse(number, mark) for mark in ((",", ".") if self.table.delimiter == ";" else ".,")]
             value = next((reading for reading in readings if reading is not None), np.nan)
             found.append(value * factor * quantities.unit_called(unit).size)
@@ -168,13 +167,13 @@ class Companions:
 
     def _holds_units(self, column: int) -> bool:
         is_beside = column == self.column + 1 or "unit" in self.table.name(column).lower()
-        return is_beside and all(map(seconds_in, self._cells(column)))
+        return is_beside and all(map(seconds_in, self.table.first_cells(column)))
 
     def _counts(self) -> int | None:
         """A table of counts lists each duration once, in order. Beside any other, a count may be of something else."""
         for kind in ("count", "cumulative", "share"):
             columns = [column for column in self._of_kind(kind) if column in self.table.numeric]
-            columns = [column for column in columns if set(self._cells(column)) != {"1"}]
+            columns = [column for column in columns if set(self.table.first_cells(column)) != {"1"}]
             total = self._numbers(columns[0]).sum() if columns else 0
             is_whole = bool(np.isclose(total, [1, 100], rtol=0.02).any())  # shares are often rounded
             if len(columns) == 1 and (kind == "cumulative" or (self._is_sorted and (kind == "count" or is_whole))):
@@ -185,17 +184,22 @@ class Companions:
 
     def _as_percentiles(self, column: int) -> bool:
         """Whether a column holds shares that rise with the durations."""
-        shares = cells.shares(self._cells(column))
+        shares = cells.shares(self.table.first_cells(column))
         return shares is not None and len(shares) > 1 and bool((np.diff(shares) * np.diff(self._first) >= 0).all())
 
     def _percentiles(self) -> int | None:
-        named = [column for column in self._of_kind("percentiles") if cells.shares(self._cells(column)) is not None]
+        named = [
+            column
+            for column in self._of_kind("percentiles")
+            if cells.shares(self.table.first_cells(column)) is not None
+        ]
         if self.weights is not None and self._others[self.weights] != "cumulative":
             return None
+        named = named or self._of_kind("percentiles") * self._is_sorted  # so that a bad cell is an error
         if named:
             return named[0]
         for column in filter(self._as_percentiles, self._of_kind(None, "share", "metric")):
-            labels, shares = self._cells(column), cells.shares(self._cells(column))
+            labels, shares = self.table.first_cells(column), cells.shares(self.table.first_cells(column))
             assert shares is not None
             has_usual_ones = np.isin(shares.round(9), (0.9, 0.95, 0.99)).any() and not np.allclose(
                 np.diff(shares), 0.01
@@ -213,7 +217,7 @@ class Companions:
 
     def _ask_about_unnamed_counts(self) -> None:
         """Whole numbers that rise and fall, beside durations that each come once and in order, may be their counts."""
-        steps = abs(np.diff(self._first))
+        steps = abs(np.diff(self._first[np.isfinite(self._first)]))
         is_grid = self._is_sorted and 2 * np.isclose(steps, steps.min()).sum() > len(steps)
         for column in self._of_kind(None) if is_grid or (self._is_sorted and len(self._others) == 1) else ():
             numbers = self._numbers(column)
@@ -229,11 +233,8 @@ class Companions:
                 self.upper = column
             elif (own, kind) == ("upper", "lower") or (self._is_sorted and np.array_equal(other[1:], self._first[:-1])):
                 self.column, self.upper = column, self.column
-        if (
-            self.weights is None
-            or self.upper is not None
-            or not all(map(quantities.is_quantity, self._cells(self.column)))
-        ):
+        has_ranges = any(len(set(cells.ends_of(cell))) > 1 for cell in self.table.first_cells(self.column))
+        if self.weights is None or self.upper is not None or has_ranges:
             return None
         rises = (np.diff(self._numbers(self.weights)) >= 0).all()
         if kind_of(self.table, self.weights) == "cumulative" or (own == "upper" and rises):
@@ -261,8 +262,14 @@ class Companions:
         named = [
             column for kind in ("censored", "event", "flag") for column in others if kind_of(table, column) == kind
         ]
-        unnamed = [] if table.names else [column for column in others if set(self._cells(column)) == {"0", "1"}]
-        return named + unnamed + [c for c in others if "censored" in map(str.lower, self._cells(c)) and c not in named]
+        unnamed = (
+            [] if table.names else [column for column in others if set(self.table.first_cells(column)) == {"0", "1"}]
+        )
+        return (
+            named
+            + unnamed
+            + [c for c in others if "censored" in map(str.lower, self.table.first_cells(c)) and c not in named]
+        )
 
     def _may_censor(self, truths: dict[str, bool | None]) -> bool:
         """Whether a column has two kinds of cell, in the way of a flag, or has a word such as RUNNING."""
@@ -282,7 +289,7 @@ class Companions:
         is_generic = "value" in roles.folded(self.table.name(self.column))
         for column, kind in self._others.items():
             names_metrics = kind == "metric" or (is_generic and roles.folded(self.table.name(column)) == "name")
-            found = list(dict.fromkeys(self._cells(column)))
+            found = list(dict.fromkeys(self.table.first_cells(column)))
             if names_metrics and 1 < len(found) < len(self._first) and column not in self.used:
                 likely = next((name for name in found if _PATTERNS["duration"].fullmatch(name)), found[0])
                 self.question = (

@@ -90,9 +90,7 @@ def read_durations(
         reading = _from_exposition(path, column, settings)
     else:
         given: list[Any] = list(column) if isinstance(column, list | tuple) else [column] * (column is not None)
-        source = selection.selected(
-            Table.in_file(path, settings, kind, given, holds(max(given, key=str, default=None)))
-        )
+        source = selection.selected(Table.in_file(path, settings, kind, given, holds([*given, *keys])))
         reading = _from_table(source, given, keys, written_in)
     return _in_unit(path, reading, unit, written_in)
 
@@ -120,7 +118,7 @@ def _in_unit(path: Path, reading: _Reading, unit: str | None, written_in: str | 
             stacklevel=3,
         )
     unit = unit or next((name for name in UNITS if seconds_in(name) == seconds), None)
-    about = [" ".join([data.source, *reading.about[:1]]), *reading.about[1:], *[f"in {unit}s"] * bool(unit)]
+    about = [data.source, *reading.about, *[f"in {unit}s"] * bool(unit)]
     return replace(data, summary=summary(path, about, reading.passed_over))
 
 

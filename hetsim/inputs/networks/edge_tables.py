@@ -15,6 +15,7 @@ from hetsim.inputs.networks.declarations import Declarations, Statement
 from hetsim.inputs.requests.ids import TextIds
 from hetsim.inputs.tables import headers, roles
 from hetsim.inputs.tables.layout import ENOUGH, Column, Row
+from hetsim.inputs.tables.numerals import MISSING
 from hetsim.inputs.tables.table import Table
 from hetsim.inputs.tables.time_names import UNIX_SECONDS
 from hetsim.support import checks
@@ -98,6 +99,7 @@ def from_table(table: Table, columns: Sequence[Column] | None, weight: str | boo
         table.passed_over(used + directions),
         [int(node) for node in alone if node.isdecimal()],
     )
+    _warn_of_marks(table, listing.names or [])
     if not table.names:
         _refuse_other_readings(table, listing, guessed_weights=not given and not declared.sure_value("weighted"))
         _warn_of_unknown_header(table, listing)
@@ -209,6 +211,16 @@ def _refuse_other_readings(table: Table, listing: Listing, guessed_weights: bool
         raise InputError(
             f"{table.place(line)}: this could be an edge, or say that there are {nodes} nodes and {edges} edges. "
             f"Set skip = {line} and n = {nodes}, or header = false if it is an edge."
+        )
+
+
+def _warn_of_marks(table: Table, names: list[str]) -> None:
+    """A mark for a missing value, such as NA, reads as one person who meets everybody that has it."""
+    if "skip_blank" not in table.layout.model_fields_set and (mark := next(filter(MISSING.fullmatch, names), None)):
+        warnings.warn(
+            f"{table.path}: {mark!r} was read as a name. Set skip_blank = true if it means nobody, or else false.",
+            HetsimWarning,
+            stacklevel=5,
         )
 
 

@@ -83,7 +83,7 @@ class TraceTable:
         table = self.table
         for column in table.columns:
             names_disks = roles.DEVICE.fullmatch(roles.folded(table.name(column)))
-            if names_disks and len({row.cell(column) for row in table.head[table.start :]}) > 1:
+            if names_disks and len(set(table.first_cells(column))) > 1:
                 warnings.warn(
                     f"{table.path}: {table.title(column)} names several disks, and blocks with the same address were "
                     "taken for one. Keep the lines of one disk, or give each disk addresses of its own.",

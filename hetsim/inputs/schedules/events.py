@@ -62,7 +62,7 @@ def rate_of_events(
 def refuse_counts(source: Table, columns: list[int]) -> None:
     """Ask about a column whose name says that a row stands for several events."""
     for column in set(source.numeric).difference(columns):
-        counts = {row.cell(column) for row in source.head[source.start :]}
+        counts = set(source.first_cells(column))
         if roles.TALLY.fullmatch(roles.folded(source.name(column))) and counts != {"1"}:
             raise InputError(
                 f'{source.path}: {source.title(column)} looks like a count. Set weights = "{source.name(column)}" if '

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from hetsim.core.spec import dates
-from hetsim.core.spec.timeline import DAY, SECONDS, Calendar
+from hetsim.core.spec.timeline import SECONDS, Calendar
 from hetsim.inputs.schedules import events
-from hetsim.inputs.schedules.series_times import dates_in_numbers, timeline_in
+from hetsim.inputs.schedules.series_times import are_compact_clock_times, dates_in_numbers, timeline_in
 from hetsim.inputs.tables.layout import Row
 from hetsim.inputs.tables.numerals import is_number
 from hetsim.inputs.tables.roles import folded, role_of
@@ -19,8 +19,6 @@ from hetsim.support.errors import InputError
 
 DATE_PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
 """The names of the columns over which a date may be spread, the finest first."""
-CALENDAR_SLACK = 3 * DAY
-"""How far the calendar strays from a count of months or years of the mean length."""
 
 _HOLDS_A_YEAR = re.compile(r"(?<![\w.])(19|20)\d\d(?!\d)")
 _MONTH = re.compile(
@@ -54,6 +52,9 @@ class SeriesColumns:
         on_clock = [column for column in source.columns_of(is_clock_time) if column in self._texts]
         self.clocks = [column for column in on_clock if re.search(r"\d", source.body[-1].cell(column))]
         self.weekdays = [column for column in on_clock if column not in self.clocks]
+        for column in self.numbers if self.dates else ():
+            if self._roles[column] == "time" and are_compact_clock_times(source.first_cells(column)):
+                self.clocks.append(column)
         self.halves = source.columns_of(lambda cell: cell.lower() in ("am", "pm"))
         self.offsets = source.columns_of(re.compile(r"[-+]\d{4}\]").fullmatch)
 
@@ -148,7 +149,7 @@ class SeriesColumns:
     def _may_be_dates(self, column: int) -> bool:
         """Whether a column's numbers rise, and could be dates such as 20310501 or Unix times."""
         source = self.source
-        cells = [row.cell(column) for row in source.head[source.start :]]
+        cells = source.first_cells(column)
         if not all(map(str.isdecimal, cells)):
             return False
         numbers = np.array(cells, float)
@@ -189,4 +190,5 @@ def _counts_time(counts: Array, seconds: Array) -> bool:
     """Whether the counts are the seconds in some unit, which may be the month or the year."""
     if any(np.allclose(counts * length, seconds) for length in SECONDS.values()):
         return True
-    return any(np.allclose(counts * length, seconds, atol=CALENDAR_SLACK) for length in (YEAR / 12, YEAR))
+    is_in_order = bool((np.diff(counts) > 0).all())
+    return is_in_order and any(np.array_equal(counts, np.round(seconds / length)) for length in (YEAR / 12, YEAR))

@@ -125,7 +125,7 @@ def _as_clock_times(cells: list[str], name: str) -> list[str]:
     """Cells such as 0830 and 08.30, or 8-9 in a column of hours, as clock times. Others are left as they are."""
     if unit_of(name) == SECONDS["hour"] and all(map(_SPAN_OF_HOURS.fullmatch, cells)):
         return [_SPAN_OF_HOURS.sub(r"\1:00", span) for span in cells]
-    if _are_compact_clock_times(cells):
+    if are_compact_clock_times(cells):
         return [f"{cell[:2]}:{cell[-2:]}" for cell in cells]
     return cells
 
@@ -139,7 +139,7 @@ def _time_of_day(parts: Sequence[str]) -> str:
     return " ".join([clock, *parts[len(numbers) :]])
 
 
-def _are_compact_clock_times(cells: list[str]) -> bool:
+def are_compact_clock_times(cells: list[str]) -> bool:
     """Whether the cells are such as 0830 and 12.00. Only a leading zero tells those from plain numbers."""
     alike = any(all(map(shape.fullmatch, cells)) for shape in (_COMPACT_CLOCK, _DOTTED_CLOCK))
     return alike and len(cells) > 1 and min(cells).startswith("0")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from hetsim.inputs.files.text import Line
 from hetsim.inputs.tables.layout import body_of
 from hetsim.inputs.tables.numerals import is_number
+from hetsim.inputs.tables.quantities import has_known_unit
 from hetsim.support.errors import InputError
 
 SPACE, ALIGNED, NONE = "space", "aligned", "none"
@@ -43,6 +44,8 @@ def detect(where: str, sample: Sequence[Line], fits: Fits, decimal_comma: bool) 
     for delimiter in "\t;|":
         if sum(delimiter in text for text in unquoted) > len(body) / 2:
             return SPACE if delimiter == "\t" and _mixes_blanks(body) else delimiter
+    if fits(1) and 2 * sum(map(has_known_unit, body)) > len(body):
+        return NONE
     word_counts = _widths(body, SPACE)
     without_commas = SPACE if len(word_counts) == 1 and min(word_counts) > 1 else NONE
     with_commas = [word for text in unquoted if "," in text for word in split(text, without_commas) if "," in word]

@@ -62,9 +62,9 @@ def layout_of(keys: dict[str, Any]) -> Layout:
     return parse(Layout, keys | {"select": dict(select)} if isinstance(select, Mapping) else keys, "")
 
 
-def holds(column: Column | None) -> Callable[[int], bool]:
-    """A test of whether a number of columns is enough to have this one."""
-    return lambda width: not isinstance(column, int) or width >= column
+def holds(columns: Iterable[Column | None]) -> Callable[[int], bool]:
+    """A test of whether a number of columns is enough to have those that are given by number."""
+    return lambda width: all(width >= column for column in columns if isinstance(column, int))
 
 
 def one_of(wanted: Any) -> Callable[[str], bool]:

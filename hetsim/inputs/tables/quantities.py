@@ -52,6 +52,11 @@ def is_quantity(text: str) -> bool:
     return is_number(split(text).number)
 
 
+def has_known_unit(text: str) -> bool:
+    """Whether the text is a time or a rate. Any other word after a number may be a name."""
+    return unit_called(split(text.strip()).unit).base.endswith(("/s", "seconds"))
+
+
 @lru_cache(maxsize=256)
 def unit_called(name: str) -> Unit:
     """Units of time are multiples of "seconds", and rates of such as "req/s". Any other unit is its own base."""

@@ -178,10 +178,17 @@ class Table:
         lines += if_any(comments, "comment line", "skipped") + if_any(titles, "other line", "skipped")
         return [f"{unused} not used", *lines] if unused else lines
 
-    def rows(self) -> Iterator[Row]:
-        """The rows of data. One that does not line up with the others is an error."""
+    def require_data(self) -> None:
         if self.start >= len(self.head):
             raise InputError(f"{self.path} has a header and no data below it.")
+
+    def first_cells(self, column: int) -> list[str]:
+        """A column's cells in the rows of data that the head has."""
+        return [row.cell(column) for row in self.head[self.start :]]
+
+    def rows(self) -> Iterator[Row]:
+        """The rows of data. One that does not line up with the others is an error."""
+        self.require_data()
         return self._even(chain(self.head[self.start :], self._rest))
 
     def _even(self, rows: Iterator[Row]) -> Iterator[Row]:

@@ -25,8 +25,6 @@ from hetsim.support.limits import require_at_most
 
 MAX_COMMENTS = 1_000_000
 """Comment lines in a file. Each is remembered, so this bounds their memory."""
-MAX_QUOTED = 100_000
-"""Characters in a quoted cell that runs over several lines. A longer one comes from a stray quotation mark."""
 
 _PLAIN_COMMENT = re.compile(r"\s*+(#[\s\[]|#++$|%[ %\t]|%$|// )")
 _FIELDS = re.compile(r"#fields(?::\s*+|\t)(.+)", re.IGNORECASE)
@@ -289,7 +287,7 @@ class TextRows:
             length += len(more.text)
             if more.text.count('"') % 2:
                 return Line(line.number, " ".join(parts))
-            if length > MAX_QUOTED:
+            if length > csv.field_size_limit():  # so long a cell comes from a stray quotation mark
                 break
         raise InputError(f"{self.path}, line {line.number}: a quotation mark is never closed. Close or remove it.")
 

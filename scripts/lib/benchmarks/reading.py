@@ -1,4 +1,7 @@
-"""Large files beside pandas and NumPy, and files past the limits. Peak memory comes from a process of its own."""
+"""Large files beside pandas and NumPy, files past the limits, and fits to censored and grouped measurements.
+
+Peak memory comes from a process of its own.
+"""
 
 import bz2
 from collections.abc import Callable, Iterator
@@ -6,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import hetsim
 from scripts.lib.benchmarks.harness import in_new_process, in_turns, scratch, show, timed
@@ -96,6 +100,49 @@ def _refusals() -> None:
         seconds, memory, _ = in_new_process(_refusal, read, path)
         show(f"Refusing {name}: seconds", seconds, at_most=10)
         show("    peak memory, GB", memory / 1e9, at_most=1)
+
+
+def _censored(law: Any, count: int, seed: int, at_random: bool) -> dict[str, Any]:
+    """A third of the lifetimes are censored: by exponential times, or all at one time."""
+    random = np.random.default_rng(seed)
+    lives, waits = law.rvs(count, random_state=random), random.exponential(size=count)
+    limits = waits * np.quantile(lives / waits, 2 / 3) if at_random else law.ppf(2 / 3)
+    return {"samples": np.minimum(lives, limits), "censored": lives > limits}
+
+
+def _show_errors(name: str, ratios: Any, at_most: float | None) -> None:
+    errors = 100 * (np.ravel(ratios) - 1)
+    show(f"{name}: worst error, %", abs(errors).max(), f"mean {errors.mean():+.1f}% of {len(errors)}", at_most=at_most)
+
+
+def measurements() -> None:
+    """How near the fits come to the laws that the measurements were drawn from, and how long a large one takes."""
+    fit, seeds = hetsim.PhaseType.fit, range(10)
+    gammas, lognormal = [stats.gamma(shape) for shape in (1, 1.5, 2.5, 4)], stats.lognorm(1)
+    for name, laws, target in (
+        ("gamma", gammas, 8),
+        ("gamma 0.7", [stats.gamma(0.7)], None),
+        ("lognormal", [lognormal], None),
+    ):
+        for at_random, how in ((True, "at random"), (False, "at one time")):
+            means = [fit(**_censored(law, 3_000, seed, at_random)).mean / law.mean() for law in laws for seed in seeds]
+            _show_errors(f"Mean of 3,000 {name}, censored {how}", means, target)
+
+    laws = [*gammas, stats.gamma(0.7), lognormal, stats.weibull_min(2)]
+    means, shares, quantiles = [], np.array([0.5, 0.9, 0.99]), []
+    for law in laws:
+        edges = law.mean() * np.array([0, 0.25, 0.5, 1, 2, 4, 8, np.inf])
+        histograms = (np.histogram(law.rvs(5_000, random_state=seed), edges)[0] for seed in seeds)
+        means += [hetsim.PhaseType.from_histogram(edges, counts).mean / law.mean() for counts in histograms]
+    _show_errors("Mean of 5,000 in seven bins", means, 6)
+    for times in [law.ppf(shares) for law in laws] + [np.array([0.02, 0.08, 0.4])]:
+        quantiles.append(hetsim.PhaseType.from_quantiles(dict(zip(shares, times))).quantile(shares) / times)
+    _show_errors("Three quantiles", quantiles, 6)
+
+    law = stats.lognorm(1.5)
+    plain, censored = law.rvs(10**6, random_state=1), _censored(law, 10**6, 1, at_random=True)
+    ours, theirs = in_turns(lambda: timed(lambda: fit(**censored)), lambda: timed(lambda: fit(plain)), rounds=3)
+    show("A million censored samples: time over plain ones", ours / theirs, f"{ours:.2f} s; {theirs:.2f} s", at_most=5)
 
 
 def files() -> None:
