@@ -58,6 +58,7 @@ def printed(campaign, capsys, monkeypatch, columns, **options):
         (Reading(5e-19, 5e-19, 5e-19), "5e-19"),
         (Reading(0.9999987, 0.9999987, 0.9999987, error=np.inf), "0.9999987"),
         (Reading(4.24731, 4.24641, 4.24821), "4.2473 ± 0.0009"),
+        (Reading(155134, 140283, 169985), "155000 ± 15000"),
         (Reading(22.57, 19.57, 25.57), "22.6 ± 3.0"),
         (Reading(4e-5, 8e-7, 1.17e-4, caveats=(Caveat(Kind.FEW_EVENTS, "it is rare"),)), "4e-05 [8e-07, 0.000117]*"),
         (Reading(0, 0, 1, observed=False), "not observed"),
@@ -73,6 +74,10 @@ def test_a_printed_interval_is_near_the_true_one(value, share):
     shown_value, shown_margin = map(float, Reading(value, value - margin, value + margin).text().split(" ± "))
     assert abs(shown_value - value) <= min(0.2 * margin, 0.006 * value)
     assert shown_margin == pytest.approx(margin, rel=0.2)
+
+
+def test_an_exact_whole_number_is_not_padded_with_zeros():
+    assert Reading(2097130, 2097130, 2097130).text(5) == "2097130"
 
 
 def test_a_sparkline_keeps_a_narrow_peak():

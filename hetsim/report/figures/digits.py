@@ -70,6 +70,8 @@ class Reading(NamedTuple):
             return self._with_interval() + MARK * bool(self.caveats)
         is_exact = self.error <= ROUNDING * abs(self.value)
         digits = max(most_digits if is_exact else min(self._digits_to(self.error), most_digits), least_digits)
+        if is_exact and math.isfinite(self.value) and _exponent(self.value) in PLAIN_EXPONENTS:
+            digits = max(digits, _exponent(self.value) + 1)  # a zero before the point would pass for an exact digit
         return significant(self.value, digits, trim=is_exact) + MARK * bool(self.caveats)
 
     def _with_interval(self) -> str:
@@ -83,8 +85,8 @@ class Reading(NamedTuple):
         digits = max(_exponent(self.value) - _exponent(self.margin) + margin_digits, LEAST_DIGITS)
         if _exponent(self.value) not in PLAIN_EXPONENTS:
             return f"{significant(self.value, digits)} ± {self.margin:.{margin_digits - 1}e}"
-        decimals = max(digits - 1 - _exponent(self.value), 0)
-        return f"{self.value:.{decimals}f} ± {self.margin:.{decimals}f}"
+        decimals = digits - 1 - _exponent(self.value)
+        return " ± ".join(f"{round(own, decimals):.{max(decimals, 0)}f}" for own in (self.value, self.margin))
 
     def _digits_to(self, error: float) -> int:
         """The significant digits up to the first one that an error of this size changes."""
