@@ -133,6 +133,41 @@ def test_it_says_when_no_candidate_meets_the_target():
     assert answer.value is answer.estimate is None and answer.decided
 
 
+def single_queue(buffer):
+    """At load 1/2 a job is lost with the chance 1 / (2^(buffer + 1) - 1)."""
+    return hetsim.Supermarket([2.0], 1.0, buffer=buffer)
+
+
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+def test_the_first_level_that_takes_a_million_units_of_time_to_reach(method):
+    """The mean time to first reach k jobs is 2^(k + 1) - k - 2."""
+    options = {"until": lambda level: f"longest_queue >= {level}", "method": method, "seed": 1, "workers": 1}
+    answer = search(lambda _: single_queue(40), range(12, 27), "mean_time", above=1.5e6, **options)
+    assert (answer.value, answer.decided) == (20, True)
+    assert answer.estimate.value == pytest.approx(2**21 - 22, rel=0.3)
+    pick = hetsim.best(lambda _: single_queue(40), [12, 14, 13], maximize="mean_time", tolerance="20%", **options)
+    assert (pick.value, pick.decided) == (14, True)
+
+
+def test_the_smallest_buffer_for_a_loss_below_one_in_a_billion():
+    answer = search(single_queue, range(1, 45), "loss_probability", below=1.3e-9, seed=1, workers=1)
+    assert (answer.value, answer.decided) == (29, True)
+
+
+@pytest.mark.parametrize(
+    ("observable", "options", "message"),
+    [
+        ("throughput", {}, "Unknown figure of a first passage: 'throughput'"),
+        ("mean_time", {"times": [1]}, "leave times out"),
+        ("mean_time", {"method": "refined"}, "Unknown method of first_passage"),
+        ("mean_time", {"duration": 5}, "Unknown option"),
+    ],
+)
+def test_bad_passages(observable, options, message):
+    with pytest.raises(InputError, match=message):
+        search(single_queue, [5, 6], observable, above=1, until="longest_queue >= 5", **options)
+
+
 def test_a_range_that_is_too_long_to_count():
     with pytest.raises(InputError, match="is too long: end the range"):
         search(farm, range(1, 10**30), "mean_response_time", below=2)

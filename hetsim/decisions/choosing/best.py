@@ -47,7 +47,8 @@ def best(
         confidence: The chance that a simulation's decided pick is within the tolerance of the true best.
         seed: Makes the pick repeatable, unless it runs out of time. It is drawn if not given.
         max_seconds: A cap on the whole time, but for compiling. For a simulation it is a minute by default.
-        options: Further arguments of the method, such as `workers`, or the `duration` of a first run.
+        options: Further arguments of the method, such as `workers`, or the `duration` of a first run. With
+            `until`, they are those of `first_passage`, and the observable is "probability" or "mean_time".
 
     Returns:
         The pick: its `value`, its `estimate`, whether it is `decided`, and the candidates that were `tried`.

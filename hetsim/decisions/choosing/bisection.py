@@ -62,7 +62,8 @@ class Bisection:
         """The solve to do next, or None if the search is over. A longer run must fit in `seconds_left`."""
         # A trial with a caveat may steer the search by its estimate. Only if it ends up settling the answer is it
         # run for longer, since a marked run is often a slow one far from the boundary.
-        steering = [trial for trial in self.trials.values() if trial.clear or trial.caveat is not None]
+        # A value that is too rare for its run says nothing, and is measured again at once.
+        steering = [trial for trial in self.trials.values() if trial.clear or (trial.caveat and not trial.rare)]
         failing, meeting = self._bracket(steering)
         close = [trial for position, trial in sorted(self.trials.items()) if failing < position < meeting]
         if meeting - failing == 1:
@@ -120,13 +121,16 @@ class Bisection:
         """A longer simulation of a candidate, if one fits. Half the time is kept for the other end of the bracket."""
         if trial.worst is None or not trial.length or (trial.clear and trial.runs >= MARKED_RUNS):
             return None
-        wanted = MARKED_GROWTH if trial.clear else self._growth_to_call(trial.worst)
+        step = Step(trial.position, trial.runs, None, self._level(trial.runs), split=trial.split or trial.rare)
+        if trial.rare:
+            return step
         affordable = seconds_left / 2 / max(trial.seconds, 1e-6)
         if affordable < LEAST_GROWTH:
             return None
         if trial.cut and trial.caveat is not None and trial.runs == 1:  # its length says nothing of what it needs
-            return Step(trial.position, 1, None, self._level(1), seconds_left / 2)
-        return Step(trial.position, trial.runs, trial.length * min(wanted, affordable), self._level(trial.runs))
+            return step._replace(max_seconds=seconds_left / 2)
+        wanted = MARKED_GROWTH if trial.clear else self._growth_to_call(trial.worst)
+        return step._replace(length=trial.length * min(wanted, affordable))
 
     def _growth_to_call(self, estimate: Estimate) -> float:
         """By what factor to lengthen a run, so that its interval is likely to leave the bound out."""

@@ -3,11 +3,13 @@
 import inspect
 import math
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from hetsim.core.conditions.event import MEANINGS as PASSAGE_FIGURES
 from hetsim.core.results.result import REPLAY, SIMULATION, Result
 from hetsim.core.spec.model import Model
 from hetsim.decisions.choosing.targets import Goal, Target, Trial
@@ -15,11 +17,14 @@ from hetsim.decisions.solving import SOLVERS, solve_quietly
 from hetsim.models.cache.model import Cache
 from hetsim.models.cache.replay import replay
 from hetsim.models.cache.stack_distances import StackDistances
+from hetsim.passage.api import first_passage
 from hetsim.sim.planning.settings import new_seed
+from hetsim.sim.splitting.values import can_be_split
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.budget import BudgetSpentError, work_budget
 from hetsim.support.errors import (
+    HetsimWarning,
     InputError,
     NotApplicableError,
     NoValueError,
@@ -34,6 +39,8 @@ from hetsim.support.seeds import derived_seed
 METHODS = (*SOLVERS, REPLAY)
 SET_BY_THE_SEARCH = ("precision", "relative_precision")
 """The arguments of `simulate` that would fight the search for the length of its runs."""
+FIRST_PRECISION = 0.3
+"""The relative precision of a first run by splitting. That tells apart rare values, which differ by large factors."""
 
 
 class Step(NamedTuple):
@@ -45,6 +52,8 @@ class Step(NamedTuple):
         length: None for the default, or a simulation's duration in steady state and its replicas over time.
         confidence: The level of a simulation's intervals.
         max_seconds: None, or the time at which the solve is cut short.
+        split: Whether the run measures a rare value by splitting. The `length` of such a run, as of a first passage's,
+            is the inverse square of its relative precision, with which its work grows.
     """
 
     position: int
@@ -52,6 +61,7 @@ class Step(NamedTuple):
     length: float | None
     confidence: float
     max_seconds: float | None = None
+    split: bool = False
 
 
 @dataclass
@@ -65,7 +75,7 @@ class Candidates:
         method: The method's name. It becomes that of the results, if `build` returns results.
         times: The output times, or None for the steady state.
         seed: The seed from which every run's own seed follows.
-        options: Further arguments of the method.
+        options: Further arguments of the method. With `until`, they are those of `first_passage`.
     """
 
     values: Sequence[Any]
@@ -98,7 +108,12 @@ class Candidates:
             if isinstance(requests := self.options.get("requests"), Iterator):  # it is read once for each candidate
                 self.options = {**self.options, "requests": list(requests)}
             return
-        known = [name for name in inspect.signature(SOLVERS[self.method]).parameters if name not in ("model", "times")]
+        if self.is_passage and (name := self.target.quantity.text) not in PASSAGE_FIGURES:
+            raise unknown("figure of a first passage:", name, PASSAGE_FIGURES)
+        if self.is_passage and self.times is not None and name == "mean_time":
+            raise InputError("mean_time is that of the whole wait: leave times out, or ask for the probability.")
+        solver = first_passage if self.is_passage else SOLVERS[self.method]
+        known = [name for name in inspect.signature(solver).parameters if name not in ("model", "times")]
         for name in self.options:
             if name in SET_BY_THE_SEARCH:
                 raise InputError(f"A search sets the lengths of its own runs: leave {name} out, or set max_seconds.")
@@ -125,19 +140,37 @@ class Candidates:
                 if isinstance(error, InputError | BudgetSpentError):
                     raise
                 trial = Trial(step.position, candidate, meets=False, caveat=str(error))
+        if trial.worst is not None and trial.worst.low is not None and (step.split or self.is_passage):
+            trial = replace(trial, length=step.length or FIRST_PRECISION**-2, split=True, rare=False)
+        elif trial.rare and not can_be_split(self.model(step.position), self.target.quantity.text):
+            trial = replace(trial, rare=False)
         return replace(trial, runs=step.run + 1)
+
+    @property
+    def is_passage(self) -> bool:
+        """Whether the target is a figure of a first passage."""
+        return "until" in self.options
 
     @property
     def share_streams(self) -> bool:
         """Whether the candidates' r-th runs have common random numbers: for `best`, where it can pair the replicas."""
-        return isinstance(self.target, Goal) and self.times is None and self.target.quantity.share is None
+        keeps_replicas = self.times is None and self.target.quantity.share is None and not self.is_passage
+        return isinstance(self.target, Goal) and keeps_replicas
 
     def simulation_options(self, step: Step) -> dict[str, Any]:
-        """The arguments of `simulate` for one run. A candidate's runs are independent of each other."""
+        """The arguments of `simulate` or `first_passage` for one run, which is independent of a candidate's others."""
         seed = derived_seed(self.seed, 0 if self.share_streams else step.position, step.run)
-        options = {"trajectories": 0, **self.options, "seed": seed, "confidence": step.confidence}
+        options = {**self.options, "seed": seed, "confidence": step.confidence}
         if step.max_seconds is not None:
             options.setdefault("max_seconds", step.max_seconds)
+        precision = step.length**-0.5 if step.length else FIRST_PRECISION
+        if self.is_passage:
+            return options | {"relative_precision": precision}
+        options.setdefault("trajectories", 0)
+        if step.split:
+            options = {name: value for name, value in options.items() if name not in ("duration", "replicas")}
+            return options | {"relative_precision": {self.target.quantity.text: precision}, "splitting": True}
+        options.pop("score", None)
         if self.times is not None and (outcome_of := self.target.quantity.outcome_of(self.model(step.position))):
             given = options.get("outcomes") or []
             options["outcomes"] = [outcome_of, *([given] if isinstance(given, str) else given)]
@@ -165,13 +198,22 @@ class Candidates:
         model = self.model(step.position)
         if self.method == REPLAY:
             return self._replayed(model)
+        options = self.simulation_options(step) if self.method == SIMULATION else dict(self.options)
+        if self.is_passage:
+            return self._passage(model, self.values[step.position], options)
         if self.times is None:
             model.require_steady_state()
         self.target.quantity.require_in(model, self.times)
         if self.method == SIMULATION:
-            return solve_quietly(SIMULATION, model, self.times, **self.simulation_options(step))
+            return solve_quietly(SIMULATION, model, self.times, **options)
         with work_budget(math.inf, step.max_seconds or math.inf):
-            return solve_quietly(self.method, model, self.times, **self.options)
+            return solve_quietly(self.method, model, self.times, **options)
+
+    def _passage(self, model: Model, candidate: Any, options: dict[str, Any]) -> Result:
+        """A condition or a score may be a function of the candidate."""
+        options = {name: value(candidate) if callable(value) else value for name, value in options.items()}
+        with warnings.catch_warnings(action="ignore", category=HetsimWarning):  # the trial keeps the caveat
+            return first_passage(model, times=self.times, method=self.method, **options).result
 
     def _built_at(self, position: int) -> Any:
         if position not in self._built:

@@ -67,7 +67,8 @@ class Procedure(ABC):
             return step
         if seconds_left <= 0:
             return None
-        cap = min(self.first_run_seconds, seconds_left) if simulated and not step.run else seconds_left
+        is_first = not step.run or (step.split and step.length is None)
+        cap = min(self.first_run_seconds, seconds_left) if simulated and is_first else seconds_left
         return step._replace(max_seconds=step.max_seconds or cap)
 
     def take(self, step: Step, solve: Callable[[Step], Result]) -> None:

@@ -48,7 +48,8 @@ def search(
         seed: Makes the search repeatable, unless it runs out of time. It is drawn if not given.
         max_seconds: A cap on the time of the whole search, but for compiling. For a simulation it is a minute by
             default.
-        options: Further arguments of the method, such as `workers`, or the `duration` of a first run. For
+        options: Further arguments of the method, such as `workers`, or the `duration` of a first run. With
+            `until`, they are those of `first_passage`, and the observable is "probability" or "mean_time". For
             "replay", `requests` is the trace, and the others say how to read it.
 
     Returns:

@@ -48,8 +48,10 @@ class Search(Procedure):
 
     def start_at_guess(self) -> None:
         """Let a simulation begin where the mean field puts the answer."""
+        if self.candidates.method != SIMULATION or self.candidates.is_passage:
+            return
         began = wall_clock()
-        self.bisection.guess = self._guess() if self.candidates.method == SIMULATION else None
+        self.bisection.guess = self._guess()
         self.spent += min(wall_clock() - began, self.seconds / 2)  # however small the cap, one candidate is run
 
     def answer(self, name: str = "candidate") -> Answer:

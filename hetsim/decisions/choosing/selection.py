@@ -157,7 +157,8 @@ class Selection(Procedure):
         run = run._replace(values=values.tolist(), errors=[0.0] * len(values))
         if estimate.low is None:
             return run
-        degrees = max(Diagnostics.of(result.info).degrees_of_freedom, 1)
+        diagnostics = Diagnostics.of(result.info)
+        degrees = max(diagnostics.degrees_of_freedom or diagnostics.replicas - 1, 1)
         margins = np.minimum(np.maximum(estimate.high - values, values - estimate.low), WIDEST)
         run = run._replace(errors=(margins / critical_value(self.confidence, degrees)).tolist(), degrees=degrees)
         quantity = self.candidates.target.quantity

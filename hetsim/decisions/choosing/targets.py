@@ -8,6 +8,7 @@ import numpy as np
 from hetsim.core.results.caveats import Kind
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.intervals import FEW_EVENTS
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import Result
 from hetsim.support import checks
@@ -37,6 +38,8 @@ class Trial:
         length: The last simulation's duration in steady state, or its replicas over time. It is 0 for other methods.
         seconds: The computing time of the last solve.
         cut: Whether the last simulation was cut short by a cap on its time.
+        rare: Whether the last simulation saw few events, and was too short to see a value as small as the bound.
+        split: Whether its length is in the unit of a split run; see `Step`.
     """
 
     position: int
@@ -51,6 +54,8 @@ class Trial:
     length: float = 0.0
     seconds: float = 0.0
     cut: bool = False
+    rare: bool = False
+    split: bool = False
 
     @classmethod
     def of(cls, position: int, candidate: Any, result: Result, **findings: Any) -> "Trial":
@@ -136,9 +141,15 @@ class Target:
         extreme = np.nanmax if self.below else np.nanmin
         interval = () if estimate.low is None else (extreme(low), extreme(high))
         worst = Estimate(extreme(value), *interval)
-        return Trial.of(
-            position, candidate, result, meets=meets, estimate=estimate, worst=worst, clear=clear, caveat=caveat
-        )
+        findings = {"meets": meets, "estimate": estimate, "worst": worst, "clear": clear, "caveat": caveat}
+        return Trial.of(position, candidate, result, **findings, rare=bool(caveat) and self._is_rare(estimate, result))
+
+    def _is_rare(self, estimate: Estimate, result: Result) -> bool:
+        """A run looks at the chain afresh once in each replica over time, or in each relaxation time."""
+        run = Diagnostics.of(result.info)
+        looks = run.replicas * (run.duration or 1) / (run.relaxation_time or run.duration or 1)
+        saw_few = any(caveat.kind in (Kind.FEW_EVENTS, Kind.NEVER_SEEN) for caveat in estimate.caveats)
+        return saw_few and 0 < self.bound * looks < FEW_EVENTS
 
 
 @dataclass(frozen=True)
