@@ -146,9 +146,10 @@ def test_the_first_level_that_takes_a_million_units_of_time_to_reach(method):
     assert (answer.value, answer.decided) == (20, True)
     assert answer.estimate.value == pytest.approx(2**21 - 22, rel=0.3)
     pick = hetsim.best(lambda _: single_queue(40), [12, 14, 13], maximize="mean_time", tolerance="20%", **options)
-    assert (pick.value, pick.decided) == (14, True)
+    assert (pick.value, pick.decided, "±" in repr(pick)) == (14, True, method == "simulation")
 
 
+@pytest.mark.slow
 def test_the_smallest_buffer_for_a_loss_below_one_in_a_billion():
     answer = search(single_queue, range(1, 45), "loss_probability", below=1.3e-9, seed=1, workers=1)
     assert (answer.value, answer.decided) == (29, True)

@@ -140,10 +140,12 @@ class Candidates:
                 if isinstance(error, InputError | BudgetSpentError):
                     raise
                 trial = Trial(step.position, candidate, meets=False, caveat=str(error))
-        if trial.worst is not None and trial.worst.low is not None and (step.split or self.is_passage):
+        if self.method == SIMULATION and (step.split or self.is_passage):
             trial = replace(trial, length=step.length or FIRST_PRECISION**-2, split=True, rare=False)
-        elif trial.rare and not can_be_split(self.model(step.position), self.target.quantity.text):
-            trial = replace(trial, rare=False)
+        elif trial.rare:
+            may_split = self.options.get("splitting") is not False
+            name = self.target.quantity.text
+            trial = replace(trial, rare=may_split and can_be_split(self.model(step.position), name))
         return replace(trial, runs=step.run + 1)
 
     @property
