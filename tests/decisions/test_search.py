@@ -13,6 +13,8 @@ import hetsim
 from hetsim import Estimate, HetsimWarning, InputError, Result, search
 from hetsim.decisions.choosing.answer import Answer
 from hetsim.decisions.choosing.bisection import Bisection
+from hetsim.decisions.choosing.candidates import Candidates, Step
+from hetsim.decisions.choosing.searching import Search
 from hetsim.decisions.choosing.targets import Target
 from hetsim.inputs.requests import traces
 from hetsim.models.cache.stack_distances import StackDistances
@@ -131,6 +133,24 @@ def test_it_says_when_no_candidate_meets_the_target():
     ):
         answer = search(farm, range(60, 100), "mean_response_time", below=1, method="mean_field")
     assert answer.value is answer.estimate is None and answer.decided
+
+
+@pytest.mark.parametrize(("initial", "caveat"), [(0, False), (400, True)])
+def test_a_queue_that_is_too_long_while_it_fills_up_surely_fails(initial, caveat):
+    """At load 1.2 the queue takes 2,500 units of time to fill. One that began with jobs might as well be draining."""
+
+    def queue(speed):
+        return hetsim.Supermarket([speed], 1.2, buffer=500, initial=initial)
+
+    short = {"warmup": 50, "duration": 200, "workers": 1}
+    pool = Candidates.of(queue, [1.0], Target.of("mean_queue_length", below=5), "simulation", None, 1, short)
+    trial = pool.trial(Step(0, 0, None, 0.95), pool.solve)
+    assert trial.estimate.caveat and not trial.meets and (trial.caveat is not None) == caveat
+
+
+def test_a_first_run_gets_seconds_however_high_the_cap():
+    pool = Candidates.of(farm, range(41, 241), Target.of("throughput", above=1), "simulation", None, 1, {})
+    assert all(1 < Search.of(pool, 0.95, cap).next_step().max_seconds < 10 for cap in (None, 3600))
 
 
 def single_queue(buffer):

@@ -10,6 +10,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from hetsim.core.conditions.event import MEANINGS as PASSAGE_FIGURES
+from hetsim.core.results.caveats import Kind
+from hetsim.core.results.meanings import meaning_of
 from hetsim.core.results.result import REPLAY, SIMULATION, Result
 from hetsim.core.spec.model import Model
 from hetsim.decisions.choosing.targets import Goal, Target, Trial
@@ -17,6 +19,7 @@ from hetsim.decisions.solving import SOLVERS, solve_quietly
 from hetsim.models.cache.model import Cache
 from hetsim.models.cache.replay import replay
 from hetsim.models.cache.stack_distances import StackDistances
+from hetsim.models.queues.model import Supermarket
 from hetsim.passage.api import first_passage
 from hetsim.sim.planning.settings import new_seed
 from hetsim.sim.splitting.values import can_be_split
@@ -39,6 +42,8 @@ from hetsim.support.seeds import derived_seed
 METHODS = (*SOLVERS, REPLAY)
 SET_BY_THE_SEARCH = ("precision", "relative_precision")
 """The arguments of `simulate` that would fight the search for the length of its runs."""
+STILL_SETTLING = {Kind.NOT_MIXED, Kind.DRIFTING, Kind.SHORT_WARMUP, Kind.SHORT_DURATION, Kind.CUT_SHORT}
+"""The caveats of a run that has not reached its steady state."""
 FIRST_PRECISION = 0.3
 """The relative precision of a first run by splitting. That tells apart rare values, which differ by large factors."""
 
@@ -131,7 +136,9 @@ class Candidates:
         candidate = self.values[step.position]
         with located(f"At the candidate {checks.shown(candidate)}"):
             try:
-                trial = self.target.judge(step.position, candidate, solve(step))
+                trial = self.target.judge(step.position, candidate, result := solve(step))
+                if trial.clear and not trial.meets and self._can_only_get_worse(trial, result):
+                    trial = replace(trial, caveat=None)
             except UnstableError as error:
                 trial = Trial(step.position, candidate, meets=False, unstable=str(error))
             except NoValueError as error:
@@ -210,6 +217,20 @@ class Candidates:
             return solve_quietly(SIMULATION, model, self.times, **options)
         with work_budget(math.inf, step.max_seconds or math.inf):
             return solve_quietly(self.method, model, self.times, **options)
+
+    def _can_only_get_worse(self, trial: Trial, result: Result) -> bool:
+        """Whether a trial's only fault is that its queues, which began empty, are still filling up.
+
+        A longer run would only find more jobs. So a figure that should be low, and is too high already, surely fails.
+        """
+        if not isinstance(self.target, Target) or not self.target.below or trial.estimate is None:
+            return False
+        kinds = {caveat.kind for caveat in trial.estimate.caveats}
+        if not kinds or not kinds <= STILL_SETTLING or result.info.get("start") != "initial state":
+            return False
+        model, name = self.model(trial.position), self.target.quantity.observable
+        began_empty = isinstance(model, Supermarket) and not model.system(0).initial.any()
+        return began_empty and meaning_of(name, model.meanings).better == "lower"
 
     def _passage(self, model: Model, candidate: Any, options: dict[str, Any]) -> Result:
         """A condition or a score may be a function of the candidate."""

@@ -8,7 +8,6 @@ import numpy as np
 from hetsim.core.results.caveats import Kind
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.intervals import FEW_EVENTS
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import Result
 from hetsim.support import checks
@@ -149,7 +148,7 @@ class Target:
         run = Diagnostics.of(result.info)
         looks = run.replicas * (run.duration or 1) / (run.relaxation_time or run.duration or 1)
         saw_few = any(caveat.kind in (Kind.FEW_EVENTS, Kind.NEVER_SEEN) for caveat in estimate.caveats)
-        return saw_few and 0 < self.bound * looks < FEW_EVENTS
+        return saw_few and 0 < self.bound * looks < 1
 
 
 @dataclass(frozen=True)
