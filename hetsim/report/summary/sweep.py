@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from hetsim.campaign.results import Campaign
-from hetsim.core.results.digits import digits_apart
+from hetsim.core.results.digits import among, digits_apart
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import REFERENCES, TRUST_ORDER
 from hetsim.report import words
@@ -47,6 +47,8 @@ class Ranking:
         having = [point for point in points if point.courses[quantity]]
         over_time = any(course.times is not None for point in having for course in point.courses[quantity].values())
         self.label = f"{moment} {quantity.text}" if over_time else quantity.text
+        if over_time and (first := having[0]).is_passage and first.times is not None:
+            self.label = f"{quantity.text} by time {among(first.times[-1], first.times)}"
         better = having[0].meaning(quantity).better
         self.has_direction = better is not None
         self.extremes = ("best", "worst") if self.has_direction else ("lowest", "highest")

@@ -262,12 +262,16 @@ def _simulation_notes(result: Result) -> Iterator[str]:
     size = words.counted(run.replicas, "replica")
     if run.duration is not None:
         size += f" of {run.duration:.3g} after a warm-up of {run.warmup:.3g}"
-    if run.until is not None:
-        if not run.reason:
-            size += f", split at {words.counted(len(result.info['thresholds']), 'threshold')}"
-            yield f"Simulation, seed {run.seed}: {100 * run.confidence:g}% intervals from {size}."
+    if run.reason:
         return
-    algorithm = result.info.get("method") or f"{result.info['engine']} engine"  # format 1 names the engine only
+    if run.until is None:
+        algorithm = result.info.get("method") or f"{result.info['engine']} engine"  # format 1 names the engine only
+    else:
+        algorithm = (
+            f"split at {words.counted(count, 'threshold')}"
+            if (count := len(result.info["thresholds"]))
+            else "not split"
+        )
     yield f"Simulation, seed {run.seed}: {100 * run.confidence:g}% intervals from {size}; {algorithm}."
     saved = result.info.get("variance_saved", {}).get("probabilities")
     if saved is None:
