@@ -145,4 +145,4 @@ def by_replica(result: Result, observable: str) -> Array | None:
         return None
     ends = np.cumsum([np.size(estimate.value) for estimate in result.observables.values()])
     by_observable = dict(zip(result.observables, np.split(result.details["replicas"], ends, axis=1)))
-    return by_observable[observable]
+    return found if (found := by_observable[observable]).size else None  # one that a model counts has no column
