@@ -135,14 +135,14 @@ def test_it_says_when_no_candidate_meets_the_target():
     assert answer.value is answer.estimate is None and answer.decided
 
 
-@pytest.mark.parametrize(("initial", "caveat"), [(0, False), (400, True)])
+@pytest.mark.parametrize(("initial", "caveat"), [(0, False), (30, True)])
 def test_a_queue_that_is_too_long_while_it_fills_up_surely_fails(initial, caveat):
-    """At load 1.2 the queue takes 2,500 units of time to fill. One that began with jobs might as well be draining."""
+    """At load 1.2 the queue takes 300 units of time to fill. One that began with jobs might as well be draining."""
 
     def queue(speed):
-        return hetsim.Supermarket([speed], 1.2, buffer=500, initial=initial)
+        return hetsim.Supermarket([speed], 1.2, buffer=60, initial=initial)
 
-    short = {"warmup": 50, "duration": 200, "workers": 1}
+    short = {"warmup": 50, "duration": 50, "control": False, "workers": 1}
     pool = Candidates.of(queue, [1.0], Target.of("mean_queue_length", below=5), "simulation", None, 1, short)
     trial = pool.trial(Step(0, 0, None, 0.95), pool.solve)
     assert trial.estimate.caveat and not trial.meets and (trial.caveat is not None) == caveat
@@ -192,6 +192,11 @@ def test_bad_passages(observable, options, message):
 def test_a_range_that_is_too_long_to_count():
     with pytest.raises(InputError, match="is too long: end the range"):
         search(farm, range(1, 10**30), "mean_response_time", below=2)
+
+
+def test_a_value_that_misses_by_one_percent_of_its_distance_from_one_fails():
+    results = [result_of(1 - miss) for miss in (5.05e-8, 4.95e-8)]
+    assert search(results.__getitem__, range(2), "g", above=1 - 5e-8).value == 1
 
 
 def test_the_sentence_tells_a_value_from_the_bound():

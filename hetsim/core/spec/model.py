@@ -295,6 +295,5 @@ def require_rules(model: Model, steady: bool, method: str) -> None:
     """Refuse a method that derives from the rules, if rules cannot express the model's policy."""
     if reason := model.beyond_rules(steady):
         when = "" if steady else " over time"
-        raise UnsoundError(
-            f"{reason}, so it has no {method}{when}. Use the simulation, or the exact solver if it is small."
-        )
+        exactly = "" if model.counted_observables else ", or the exact solver if it is small"
+        raise UnsoundError(f"{reason}, so it has no {method}{when}. Use the simulation{exactly}.")

@@ -162,8 +162,8 @@ class Answer(display.Displayed):
         return f"it {self._outcome(found)}{beside}"
 
     def _number(self, value: float) -> str:
-        """A value with the digits that tell it from the target's bound, and at least five."""
-        return digits.among(value, [self.target.bound], least=5)
+        """A value with the digits that tell it from the target's bound and from 1, and at least five."""
+        return digits.among(value, [self.target.bound, 1], least=5)
 
     def _outcome(self, trial: Trial) -> str:
         """Such as "gives 0.482"."""

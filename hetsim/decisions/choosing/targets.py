@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hetsim.core.compiled.functions import CANCELS
 from hetsim.core.results.caveats import Kind
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.estimate import Estimate
@@ -14,7 +15,8 @@ from hetsim.support import checks
 from hetsim.support.errors import InputError
 
 ON_THE_BOUND = 1e-9
-"""A solver's value within this share of the bound equals it but for rounding, and so meets the target."""
+"""A solver's value within this share of the bound equals it but for rounding, and so meets the target. For a bound
+near 1, such as a hit ratio, it is a share of the distance from 1."""
 FAR_TAIL = 0.01
 """A curve that starts from an empty system is at first too small to measure, and is marked there. Where it is below
 this share of its peak, such a mark says nothing about whether the curve stays under a bound."""
@@ -120,7 +122,8 @@ class Target:
         estimate = self.quantity.estimate(result)
         value = np.atleast_1d(estimate.value)
         if estimate.low is None:
-            value = np.where(abs(value - self.bound) <= ON_THE_BOUND * abs(self.bound), self.bound, value)
+            slack = ON_THE_BOUND * min(abs(self.bound), abs(1 - self.bound)) + CANCELS * abs(self.bound)
+            value = np.where(abs(value - self.bound) <= slack, self.bound, value)
         defined = ~np.isnan(value)  # a percentile has no value at a time when no job arrives
         if not defined.any():
             return Trial(position, candidate, False, caveat=f"{self.quantity.text} has no value.")
