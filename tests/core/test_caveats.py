@@ -7,7 +7,7 @@ import hetsim
 from hetsim import Estimate, Result, sim
 from hetsim.core.results import remedies
 from hetsim.core.results.caveats import Caveat, Kind
-from hetsim.core.results.remedies import SIMULATE_LONGER, USE_EXACT, USE_REFINED, USE_SIMULATION, at_least
+from hetsim.core.results.remedies import SIMULATE_LONGER, USE_EXACT, USE_SIMULATION, at_least
 
 SMALL = hetsim.Supermarket([1, 2], 0.5, buffer=3)
 
@@ -50,15 +50,15 @@ def test_a_cap_on_the_time_replaces_every_remedy_that_needs_time():
 @pytest.mark.parametrize(
     ("model", "offered"),
     [
-        (SMALL, (USE_SIMULATION, USE_EXACT, USE_REFINED)),
-        (hetsim.Supermarket([1.0] * 10, 0.5, buffer=3), (USE_SIMULATION, USE_EXACT, USE_REFINED)),
-        (hetsim.Supermarket(np.linspace(1, 2, 40), 0.5, buffer=3), (USE_SIMULATION, USE_REFINED)),
-        (hetsim.Supermarket([1, 2], 0.5), (USE_SIMULATION, USE_REFINED)),
+        (SMALL, (USE_SIMULATION, USE_EXACT)),
+        (hetsim.Supermarket([1.0] * 10, 0.5, buffer=3), (USE_SIMULATION, USE_EXACT)),
+        (hetsim.Supermarket(np.linspace(1, 2, 40), 0.5, buffer=3), (USE_SIMULATION,)),
+        (hetsim.Supermarket([1, 2], 0.5), (USE_SIMULATION,)),
         (hetsim.Supermarket([1, 2], 0.5, buffer=3, choices="all"), (USE_SIMULATION, USE_EXACT)),
     ],
 )
-def test_a_method_is_offered_only_if_it_takes_the_model(model, offered):
-    caveat = Caveat(Kind.OTHER, "a", (USE_SIMULATION, USE_EXACT, USE_REFINED))
+def test_the_exact_solver_is_offered_only_if_it_takes_the_model(model, offered):
+    caveat = Caveat(Kind.OTHER, "a", (USE_SIMULATION, USE_EXACT))
     assert reported(model, own=[caveat]).observables["load"].caveats[0].remedies == offered
     if USE_EXACT in offered:
         assert hetsim.exact.solve(model).probabilities.size

@@ -55,7 +55,6 @@ class Kind(StrEnum):
     # Decisions, fits and samples
     KINK = auto()
     NOISE = auto()
-    UNDECIDED = auto()
     POOR_FIT = auto()
     FEW_POINTS = auto()
     FEW_TIMES = auto()

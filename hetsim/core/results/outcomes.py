@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 KINDS = ("peak", "peak_time", "final", "area")
 BAND = 0.9
 """The share of single runs that the band over time holds."""
+BAND_EDGES = ((1 - BAND) / 2, (1 + BAND) / 2)
 BAND_VALUES, LEAST_BAND_REPLICAS, MOST_BAND_REPLICAS = 400_000, 100, 2_000
 """The band is made from 3 MB of values an entry. A hundred replicas leave five beyond each of its edges, and with two
 thousand the edges are smooth to the eye."""
@@ -41,7 +42,7 @@ def band_replicas(times: int) -> int:
 
 def band(runs: Array) -> Array:
     """The low and the high edge of the band that holds most single paths, (2, time, entry)."""
-    return np.quantile(runs, [(1 - BAND) / 2, (1 + BAND) / 2], axis=0)
+    return np.quantile(runs, BAND_EDGES, axis=0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,8 +20,6 @@ class Need(StrEnum):
     NOTHING = auto()
     EXACT_SOLVER = auto()
     """A model that is small enough to be solved exactly."""
-    APPROXIMATION = auto()
-    """A model that rules can express."""
     TIME = auto()
     """More computing time, which a run that met its cap on the time does not have."""
 
@@ -47,14 +45,12 @@ class Remedy(NamedTuple):
 
 USE_EXACT = Remedy("use the exact solver", Need.EXACT_SOLVER)
 USE_SIMULATION = Remedy("use the simulation")
-USE_REFINED = Remedy("use the refined approximation", Need.APPROXIMATION)
 USE_FIRST_PASSAGE = Remedy("ask first_passage when it happens")
 ASK_FOR_TIMES = Remedy("ask for times")
 MORE_REPLICAS = Remedy("use more replicas", Need.TIME)
 SIMULATE_LONGER = Remedy("simulate for longer", Need.TIME)
 GIVE_A_SCORE = Remedy("give a score that rises as the event comes nearer")
 MORE_POINTS = Remedy("sample more points")
-MORE_PHASES = Remedy("allow more phases")
 _MORE_SECONDS = "raise max_seconds to {} or more"
 
 
@@ -79,12 +75,13 @@ def merged(offers: Sequence[Sequence[Remedy]], model: "Model", steady: bool) -> 
     for remedy in sorted((remedy for offer in offers for remedy in offer), key=lambda remedy: remedy.least or 0):
         highest[remedy.advice] = remedy
     past_the_cap = highest.get(_MORE_SECONDS)
-    lacking = {need for need in {remedy.needs for remedy in highest.values()} if not _is_met(need, model, steady)}
+    offers_exact = any(remedy.needs is Need.EXACT_SOLVER for remedy in highest.values())
+    lacking = Need.EXACT_SOLVER if offers_exact and not _surely_solvable(model, steady) else None
 
     def in_force(remedy: Remedy) -> Remedy:
         return past_the_cap if past_the_cap and remedy.needs is Need.TIME else highest[remedy.advice]
 
-    return [tuple(dict.fromkeys(in_force(own) for own in offer if own.needs not in lacking)) for offer in offers]
+    return [tuple(dict.fromkeys(in_force(own) for own in offer if own.needs is not lacking)) for offer in offers]
 
 
 def shared(offers: Sequence[Sequence[Remedy]]) -> tuple[Remedy, ...]:
@@ -93,12 +90,6 @@ def shared(offers: Sequence[Sequence[Remedy]]) -> tuple[Remedy, ...]:
     common = [advice for advice in by_advice[0] if all(advice in own for own in by_advice)]
     highest = (max((own[advice] for own in by_advice), key=lambda remedy: remedy.least or 0) for advice in common)
     return tuple(highest) or tuple(offers[0])
-
-
-def _is_met(need: Need, model: "Model", steady: bool) -> bool:
-    if need is Need.APPROXIMATION:
-        return not model.beyond_rules(steady)
-    return need is not Need.EXACT_SOLVER or _surely_solvable(model, steady)
 
 
 def _surely_solvable(model: "Model", steady: bool) -> bool:

@@ -157,10 +157,8 @@ class Result(display.Displayed):
             own: Caveats about single observables, by name.
             notes: Warnings that mark no number.
         """
-        groups = [
-            [caveat for caveat in group if np.any(caveat.where)]
-            for group in (whole, [*self.notes, *notes], *own.values())
-        ]
+        given = (whole, [*self.notes, *notes], *own.values())
+        groups = [[caveat for caveat in group if np.any(caveat.where)] for group in given]
         offers = [caveat.remedies for group in groups for caveat in group]
         working = iter(remedies.merged(offers, model, steady=self.times is None))
         whole, notes, *rest = [[caveat._replace(remedies=next(working)) for caveat in group] for group in groups]

@@ -44,17 +44,17 @@ def plot_objects(
     column = default if state is None else state_index(state, first.states)
     quantity = f"probability of state {first.states[column]}"
     if row is None:
-        by_object = {method: probabilities(own).at((*moment, np.s_[:], column)) for method, own in results.items()}
+        by_object = {method: _probabilities(own).at((*moment, np.s_[:], column)) for method, own in results.items()}
         style.finish(ax, _draw_objects(ax, by_object, first), quantity + style.when(first, moment))
         return
     if first.times is None:
         raise InputError("object draws one object over time: leave it out in steady state.")
     for method, result in results.items():
-        style.points(ax, method, first.times, probabilities(result).at(np.s_[:, row, column]))
+        style.points(ax, method, first.times, _probabilities(result).at(np.s_[:, row, column]))
     style.finish(ax, "time", quantity)
 
 
-def probabilities(result: Result) -> Estimate:
+def _probabilities(result: Result) -> Estimate:
     """A result's probabilities as one estimate. A caveat on the whole result marks them all."""
     marked = None if result.caveat is None else np.broadcast_to(True, result.probabilities.shape)
     return Estimate(result.probabilities, result.low, result.high, observed=result.observed, marked=marked)

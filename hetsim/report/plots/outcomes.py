@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from hetsim.core.results.outcomes import BAND, Outcome
+from hetsim.core.results.outcomes import BAND, BAND_EDGES, Outcome
 from hetsim.core.results.result import Result
 from hetsim.report.figures.digits import ROUNDING
 from hetsim.report.plots import style
@@ -26,8 +26,7 @@ def plot_outcome(outcome: Outcome, ax: Axes | None, entry: int | None = None, no
     ax = style.axes(ax)
     ax.hist(samples, _bin_edges(samples), weights=np.full(len(samples), 1 / len(samples)), color=COLOUR, alpha=0.6)
     ax.axvline(samples.mean(), color="black", label="mean")
-    for share in ((1 - BAND) / 2, (1 + BAND) / 2):
-        end = np.quantile(samples, share, method="inverted_cdf")
+    for end in np.quantile(samples, BAND_EDGES, method="inverted_cdf"):
         ax.axvline(end, color="black", linestyle=":", label=f"{BAND:.0%} of {noun}")
     return style.finish(ax, name.replace("_", " "), f"share of {len(samples):,} {noun}")
 

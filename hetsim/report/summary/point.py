@@ -180,7 +180,6 @@ def _outcomes(findings: Findings, simulation: Result, figures: PointFigures, hea
     """A row for each outcome: its mean, and the range that holds most single runs."""
     kept = [quantity for quantity in figures.courses if quantity.observable in simulation.outcome_names]
     kinds = outcomes.KINDS if len(kept) == 1 else ("peak", "final")
-    shares = [(1 - outcomes.BAND) / 2, (1 + outcomes.BAND) / 2]
     rows = []
     listed = [(quantity, kind) for quantity in kept for kind in _telling(kinds, simulation, quantity)]
     for quantity, kind in listed[:MAX_MEASURES]:
@@ -188,7 +187,7 @@ def _outcomes(findings: Findings, simulation: Result, figures: PointFigures, hea
         entry = () if quantity.entry is None else (quantity.entry,)
         label = f"{quantity.text} ({OUTCOME_NAMES[kind]})"
         course = figures.courses[quantity][SIMULATION]
-        estimates = (own.at(entry) for own in (outcome.mean, *map(outcome.quantile, shares)))
+        estimates = (own.at(entry) for own in (outcome.mean, *map(outcome.quantile, outcomes.BAND_EDGES)))
         doubts = () if kind == "final" else course.doubts_on_peak
         mean, *ends = (Reading.of(own)._replace(caveats=own.caveats + doubts) for own in estimates)
         shown = quantity._replace(text=label)

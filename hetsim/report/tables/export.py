@@ -14,6 +14,7 @@ from hetsim.campaign.store.decisions import answer_tree, sensitivity_tree
 from hetsim.compare.comparison import Comparison
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import Result
+from hetsim.report.figures.courses import count_entries
 
 if TYPE_CHECKING:
     from hetsim.decisions.derivatives.sensitivity_result import Sensitivity
@@ -93,15 +94,11 @@ def _rows(result: Result, probabilities: bool) -> Iterator[list[Any]]:
         columns = (repeat("") if part is None else map(np.generic.item, np.ravel(part)) for part in parts)
         return zip(*columns, (as_text(estimate.caveat or "") if marked else "" for marked in marks))
 
-    for name, estimate in result.observables.items():
-        entries = range(np.shape(estimate.value)[-1]) if np.ndim(estimate.value) > (result.times is not None) else [""]
-        for (time, entry), values in zip(product(times, entries), figures(estimate)):
+    for name, estimate in result.estimates.items():
+        count = count_entries(result, name)
+        places = product([""] if result.times_of(name) is None else times, [""] if count is None else range(count))
+        for (time, entry), values in zip(places, figures(estimate)):
             yield [as_text(name), time, "", entry, *values]
-    for name, estimate in result.summaries().items():
-        for entry, values in zip(
-            range(np.size(estimate.value)) if np.ndim(estimate.value) else [""], figures(estimate)
-        ):
-            yield [as_text(name), "", "", entry, *values]
     if probabilities:
         objects = range(result.probabilities.shape[-2]) if result.labels is None else map(as_text, result.labels)
         whole = Estimate(
