@@ -41,6 +41,18 @@ def test_remedies_for_one_setting_agree_on_the_highest():
     assert result.observables["load"].caveat == "A: make warmup 602 or more."
 
 
+@pytest.mark.parametrize(
+    ("least", "text"), [(21.53, "21.6"), (0.1 + 0.2, "0.3"), (1400.2, "1410"), (2.001e9, "2.01e+09")]
+)
+def test_an_advised_value_is_rounded_up(least, text):
+    assert str(at_least("duration", least)) == f"make duration {text} or more"
+
+
+def test_a_need_for_an_unknown_time_wins():
+    notes = [Caveat(Kind.CUT_SHORT, "a", (remedies.more_seconds(seconds),)) for seconds in (5, np.inf)]
+    assert reported(SMALL, notes=notes).warnings == ("A; a: leave out max_seconds.",)
+
+
 def test_a_cap_on_the_time_replaces_every_remedy_that_needs_time():
     whole = [Caveat(Kind.NOT_MIXED, "a", (at_least("duration", 50), USE_EXACT))]
     notes = [Caveat(Kind.CUT_SHORT, "b", (remedies.more_seconds(90),)), Caveat(Kind.NO_CONTROL, "c")]

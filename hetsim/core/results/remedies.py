@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from decimal import ROUND_CEILING, Context
 from enum import StrEnum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -40,7 +41,8 @@ class Remedy(NamedTuple):
     def __str__(self) -> str:
         if self.least is None:
             return self.advice
-        return self.advice.format(f"{self.least:.0f}" if 1e3 <= self.least < 1e7 else f"{self.least:.3g}")
+        enough = Context(prec=3, rounding=ROUND_CEILING).create_decimal(f"{self.least:.12g}")
+        return self.advice.format(f"{float(enough):.7g}")
 
 
 USE_EXACT = Remedy("use the exact solver", Need.EXACT_SOLVER)
@@ -52,6 +54,7 @@ SIMULATE_LONGER = Remedy("simulate for longer", Need.TIME)
 GIVE_A_SCORE = Remedy("give a score that rises as the event comes nearer")
 MORE_POINTS = Remedy("sample more points")
 _MORE_SECONDS = "raise max_seconds to {} or more"
+_NO_CAP = "leave out max_seconds"
 
 
 def at_least(setting: str, value: float) -> Remedy:
@@ -60,8 +63,11 @@ def at_least(setting: str, value: float) -> Remedy:
 
 
 def more_seconds(seconds: float) -> Remedy:
-    """The remedy of a run that max_seconds cut short. It takes the place of all the run's remedies that need time."""
-    return Remedy(_MORE_SECONDS, least=float(seconds))
+    """The remedy of a run that max_seconds cut short. It takes the place of all the run's remedies that need time.
+
+    `seconds` is infinite if nobody knows how long the run needs.
+    """
+    return Remedy(_MORE_SECONDS, Need.TIME, float(seconds)) if math.isfinite(seconds) else Remedy(_NO_CAP, Need.TIME)
 
 
 def ask_precision(observable: str) -> Remedy:
@@ -74,7 +80,7 @@ def merged(offers: Sequence[Sequence[Remedy]], model: "Model", steady: bool) -> 
     highest: dict[str, Remedy] = {}
     for remedy in sorted((remedy for offer in offers for remedy in offer), key=lambda remedy: remedy.least or 0):
         highest[remedy.advice] = remedy
-    past_the_cap = highest.get(_MORE_SECONDS)
+    past_the_cap = highest.get(_NO_CAP) or highest.get(_MORE_SECONDS)
     offers_exact = any(remedy.needs is Need.EXACT_SOLVER for remedy in highest.values())
     lacking = Need.EXACT_SOLVER if offers_exact and not _surely_solvable(model, steady) else None
 
