@@ -82,6 +82,16 @@ def test_a_finer_precision_runs_a_passage_again_only_if_it_must(here):
     assert finer["exact"].seconds == first["exact"].seconds
 
 
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+def test_the_first_length_that_takes_long_enough_to_reach(here, method):
+    conditions = [f"longest_queue >= {length}" for length in range(10, 25)]
+    keys = {"model": QUEUE, "methods": [method], "simulation": {"seed": 1}, "sweep": {"passage.until": conditions}}
+    keys["target"] = {"observable": "mean_time", "above": 1.5 * mean_time(16)}
+    answer = hetsim.run(keys, "out.h5").answer
+    assert (answer.value, answer.decided) == ("longest_queue >= 17", True)
+    assert hetsim.run(keys, "out.h5").answer.estimate.value == answer.estimate.value
+
+
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits(here):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(here / "dask")}
@@ -101,6 +111,7 @@ def test_a_dask_cluster_gives_the_same_bits(here):
         ({"simulation": {"relative_precision": 0.1}}, "give this key there"),
         ({"methods": ["refined"]}, "the simulation and the exact solver only"),
         ({"sensitivity": {"observable": "mean_time", "parameter": "arrival_rate"}}, "no derivatives"),
+        ({"target": {"minimize": "throughput"}, "sweep": {"model.buffer": [30, 31]}}, "mean_time"),
     ],
 )
 def test_bad_tables(here, changes, message):

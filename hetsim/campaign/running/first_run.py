@@ -6,6 +6,7 @@ then loads the helper's kernels from the disk.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -62,7 +63,8 @@ def _rehearse_replicas(model: Model, settings: Settings, workers: Workers) -> No
 
 
 def _rehearse_the_rest(model: Model, settings: Settings, solvers: list[str]) -> None:
-    calls = [partial(methods.solve, name, model, settings.times) for name in solvers]
-    for call in (partial(prepare, model, settings), *calls):
+    calls: list[Callable[[], object]] = [partial(prepare, model, settings)]
+    calls += [partial(methods.solve, name, model, settings.times) for name in solvers]
+    for call in calls:
         with suppress(Exception), work_budget(math.inf, SHORT_SECONDS):
             call()

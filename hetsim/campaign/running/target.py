@@ -168,7 +168,7 @@ class StudySearch:
         """The point for one step. That of an unstable candidate has no methods."""
         if step not in self._plans:
             pool = self.search.candidates
-            keys = self.study.keys | {"methods": self.methods}
+            keys: dict[str, Any] = self.study.keys | {"methods": self.methods}
             if self.method == SIMULATION:
                 keys["simulation"] = options = pool.simulation_options(step)
                 if self.conditions:

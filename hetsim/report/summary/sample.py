@@ -88,8 +88,8 @@ def _spreads(campaign: Campaign, figures: dict[int, PointFigures], quantity: Qua
 
 
 def _estimate(reading: Reading) -> Estimate:
-    interval = (reading.low, reading.high) if reading.observed else (None, None)
-    return Estimate(reading.value, *interval, marked=bool(reading.caveats), caveats=reading.caveats)
+    low, high = (reading.low, reading.high) if reading.observed else (None, None)
+    return Estimate(reading.value, low, high, marked=bool(reading.caveats), caveats=reading.caveats)
 
 
 def _quantiles(spread: Spread) -> list[str]:
