@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +24,9 @@ from hetsim.models.cache.model import POLICIES, Cache
 from hetsim.models.cache.replay import replay
 from hetsim.models.epidemic.model import Epidemic
 from hetsim.models.queues.model import Supermarket
+from hetsim.passage.api import first_passage
 from hetsim.sim.api import simulate
-from hetsim.support.errors import HetsimWarning, InputError
+from hetsim.support.errors import HetsimWarning, InputError, NotApplicableError
 
 TIMES = (0.0, 0.5, 1.0)
 SPEEDS = (1.0, 1.5, 2.0)
@@ -40,7 +41,13 @@ def compile_kernels(notify: Callable[[str], None] = lambda kind: None) -> None:
     Args:
         notify: Is told each kind of model as its turn comes.
     """
-    kinds = {"caches": _caches, "load balancers": _load_balancers, "rules": _rules, "classes": _classes}
+    kinds = {
+        "caches": _caches,
+        "load balancers": _load_balancers,
+        "servers with cores": _servers,
+        "rules": _rules,
+        "classes": _classes,
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HetsimWarning)
         for kind, models in kinds.items():
@@ -52,6 +59,8 @@ def compile_kernels(notify: Callable[[str], None] = lambda kind: None) -> None:
         notify("leaps")
         for model in _classes((LEAPING_SIZE,)):
             simulate(model, TIMES, replicas=2, seed=0, workers=1, progress=False)
+        notify("first passages")
+        _first_passages()
         notify("traces")
         _replay_traces()
 
@@ -76,6 +85,12 @@ def _load_balancers() -> Iterator[Model]:
             yield Supermarket(SPEEDS, arrival_rate, buffer=2, **policy)
     for job_size in (PhaseType.erlang(2), PhaseType.from_moments(1, 0.3)):  # each has a kernel of its own
         yield Supermarket(SPEEDS[:2], 0.5, buffer=1, job_size=job_size)
+
+
+def _servers() -> Iterator[Model]:
+    """With a fixed timeout, the simulation follows the jobs themselves."""
+    for discipline in ("fcfs", "ps"):
+        yield Supermarket(SPEEDS[:2], 0.5, buffer=3, cores=[1, 2], discipline=discipline, timeout=2.0)
 
 
 def _rules() -> Iterator[Model]:
@@ -114,6 +129,15 @@ def _run_every_method(model: Model) -> None:
     if model.conditioned_on() is not None:
         for solver in ("recurrence", "contour"):
             solve(model, solver=solver)
+
+
+def _first_passages() -> None:
+    conditions: list[tuple[Model, str]] = [(Supermarket(SPEEDS, 0.5, buffer=2), "longest_queue >= 2")]
+    conditions += [(model, "on >= 3") for model in islice(_rules(), 2)]
+    conditions += [(model, "I >= 10") for model in _classes((10,))]
+    for (model, until), method, times in product(conditions, ("simulation", "exact"), (None, TIMES)):
+        with suppress(NotApplicableError):
+            first_passage(model, until, times, method=method, seed=0, max_seconds=1, workers=1, progress=False)
 
 
 def _replay_traces() -> None:

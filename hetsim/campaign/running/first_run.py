@@ -31,7 +31,7 @@ NO_MEAN_FIELD = Choices(mean_field=False, control=False, rough=True, no_control=
 
 
 def is_first() -> bool:
-    """Whether kernels can be kept, and none has been since this version of hetsim was installed."""
+    """Whether kernels can be kept, and nothing has been put among them since this version of hetsim was installed."""
     writable, read_only = cache_folders(PACKAGE)
     if writable is None:
         return False
@@ -53,6 +53,9 @@ def rehearse(entry: Planned, workers: Workers, helper: Helper) -> None:
         helper.send(partial(_rehearse_the_rest, model, settings, solvers))
         workers.call(_rehearse_replicas, model, settings, workers)
         workers.call(helper.receive)
+    if folder := cache_folders(PACKAGE).writable:
+        with suppress(OSError):  # after a reinstallation every kernel may have been there, and none is new
+            (folder / "rehearsed").touch()
 
 
 def _rehearse_replicas(model: Model, settings: Settings, workers: Workers) -> None:
