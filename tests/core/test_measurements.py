@@ -102,6 +102,13 @@ def test_given_quantiles_are_met(quantiles):
     assert_allclose(PhaseType.from_quantiles(quantiles).quantile(list(quantiles)), list(quantiles.values()), rtol=0.06)
 
 
+def test_a_histogram_whose_first_bin_holds_nearly_all_gets_a_warning():
+    with pytest.warns(HetsimWarning, match="90% of the durations lie in one interval"):
+        PhaseType.from_histogram([0, 10, 20, 30], [900, 90, 10])
+    with warnings.catch_warnings(action="error"):
+        PhaseType.from_histogram([0, 10, 20, 30, 90], [700, 210, 63, 27])
+
+
 def test_quantiles_that_no_small_law_meets_get_a_warning():
     with pytest.warns(HetsimWarning, match="3 quantiles is poor"):
         PhaseType.from_quantiles({0.5: 100, 0.9: 105, 0.99: 500}, max_phases=4)

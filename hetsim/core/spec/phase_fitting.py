@@ -40,16 +40,16 @@ class Mixture(NamedTuple):
     def cv(self) -> float:
         return math.sqrt(self.chances @ (self.orders * (self.orders + 1) / self.rates**2) / self.mean**2 - 1)
 
+    def survival(self, time: float) -> float:
+        return float(self.chances @ gammaincc(self.orders, self.rates * time))
+
     def mean_beyond(self, time: float) -> float:
         """E[max(T - time, 0)]: the part of the mean that is spent after that time."""
-        remainder = self.remainder()
-        return self.mean * float(remainder.chances @ gammaincc(remainder.orders, remainder.rates * time))
+        return self.mean * self.remainder().survival(time)
 
     def quantile(self, share: float) -> float:
-        def excess(time: float) -> float:
-            return float(self.chances @ gammaincc(self.orders, self.rates * time) - (1 - share))
-
-        return float(brentq(excess, 0, self.mean / (1 - share), xtol=1e-9 * self.mean))  # Markov's bound
+        longest = self.mean / (1 - share)  # Markov's bound
+        return float(brentq(lambda time: self.survival(time) - (1 - share), 0, longest, xtol=1e-9 * self.mean))
 
     def remainder(self) -> "Mixture":
         """The law of what remains at a random moment of a duration, at which each phase counts by its mean time."""
@@ -111,7 +111,7 @@ class FitReport:
 
     def extrapolation(self) -> str:
         """What the data do not show, in words."""
-        tail = f"the tail beyond {self.reach:.4g}, with {100 * self.unseen:.2g}% of the durations, is an extrapolation"
+        tail = f"the tail beyond {self.reach:.4g}, with {100 * self.unseen:.3g}% of the durations, is an extrapolation"
         return tail + f". So is the mean, of which {self.unseen_mean:.0%} lies there" * (self.unseen_mean > GOOD)
 
     def warning(self) -> str:
@@ -287,7 +287,7 @@ def _report(mixture: Mixture, data: Target) -> FitReport:
     if data.intervals is None or math.isinf(data.reach):
         return report
     is_censored = bool((data.intervals.low[np.isinf(data.intervals.high)] < data.times[-1]).any())
-    ends_with_an_event = data.survival[-1] < 1e-12  # then the curve drops to 0, however many were censored just before
-    unseen = data.weights[-1] if ends_with_an_event else data.survival[-1]
+    # If the longest time is that of an end, the curve drops to 0 there, however many were censored just before.
+    unseen = data.survival[-1] if data.survival[-1] > 1e-12 else mixture.survival(data.reach)
     unseen_mean = 0 if "mean" in figures else mixture.mean_beyond(data.reach) / mixture.mean
     return replace(report, reach=data.reach, unseen=float(unseen), unseen_mean=unseen_mean, is_censored=is_censored)

@@ -77,6 +77,13 @@ class Target(NamedTuple):
     reach: float = math.inf
 
     @property
+    def fullest_bin(self) -> float:
+        """The largest share of the durations that one bin holds, unless their mean is known."""
+        if (data := self.intervals) is None or data.known_mean is not None:
+            return 0.0
+        return float(data.weights[(data.low < data.high) & np.isfinite(data.high)].max(initial=0))
+
+    @property
     def survival(self) -> Array:
         """The share that last longer than each time. Of a bin of exact durations, half outlast its mean time."""
         if self.intervals is None:

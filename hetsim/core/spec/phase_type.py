@@ -215,6 +215,12 @@ class PhaseType(Frozen):
             _warn_of_constant("The durations are all equal, which", most)
         elif report.is_poor:
             warnings.warn(report.warning(), HetsimWarning, stacklevel=3)
+        if data.fullest_bin > 3 / 4:
+            message = (
+                f"In {report.source}, {data.fullest_bin:.0%} of the durations lie in one interval, so the fit's median "
+                "and mean are guesses. Give finer bins there, or more quantiles."
+            )
+            warnings.warn(message, HetsimWarning, stacklevel=3)
         if report.is_extrapolated:
             advice = "Trust only results that depend little on such long durations, or measure for longer."
             warnings.warn(f"In the fit to {report.source}, {report.extrapolation()}. {advice}", HetsimWarning, 3)

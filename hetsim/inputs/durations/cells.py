@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hetsim.inputs.tables import numerals
+from hetsim.inputs.tables.layout import BLOCK_ROWS
 from hetsim.inputs.tables.quantities import is_quantity, split
 from hetsim.inputs.tables.table import Table
 from hetsim.support.arrays import Array
@@ -41,7 +42,9 @@ def ends_of(cell: str) -> tuple[str, str]:
 def intervals(table: Table, lines: Sequence[int], cells: list[str], column: int, written_in: str | None) -> Array:
     """The two ends of each cell, (2, cell), in the unit that the table then has for the column."""
     if numerals.plain_values(cells, ".", signed=False) is not None:
-        return np.tile(table.numbers(lines, cells, column), (2, 1))
+        # Once the first block has proved the decimal mark, NumPy converts the others.
+        blocks = (slice(at, at + BLOCK_ROWS) for at in range(0, len(cells), BLOCK_ROWS))
+        return np.tile(np.concatenate([table.numbers(lines[block], cells[block], column) for block in blocks]), (2, 1))
     ends = _with_three_fields(table, lines, [end for cell in cells for end in ends_of(cell)], written_in)
     is_infinite = np.array([bool(_INFINITE.fullmatch(end)) for end in ends])
     finite = ["0" if infinite else end for end, infinite in zip(ends, is_infinite)]

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hetsim.core.spec import dates
 from hetsim.core.spec.durations import Durations
-from hetsim.inputs.durations import cells, companions, exposition
-from hetsim.inputs.durations.companions import Companions, Flag, Given, Keys
+from hetsim.inputs.durations import cells, companions, exposition, kinds
+from hetsim.inputs.durations.censoring import Flag
+from hetsim.inputs.durations.companions import Companions, Given, Keys
 from hetsim.inputs.files import npy, text
 from hetsim.inputs.summaries import if_any, summary
 from hetsim.inputs.tables import headers, numerals, selection, table
@@ -146,6 +148,8 @@ def _from_exposition(path: Path, column: Any, layout: Layout) -> _Reading:
 def _from_table(source: Table, given: list[Column], keys: Keys, written_in: str | None) -> _Reading:
     if not given and source.is_one_row:
         return _Reading(Durations.of_samples(source.across()))
+    if not given and (reading := _percentiles_across(source)):
+        return reading
     if len(given) > 2:
         raise InputError(f"column = {given}: give that of the durations, or those of the two ends of intervals.")
     columns = [headers.find_column(source, "column", which) for which in given]
@@ -153,11 +157,16 @@ def _from_table(source: Table, given: list[Column], keys: Keys, written_in: str 
         headers.find_column(source, key, which) for key, which in keys._asdict().items() if _names_one(key, which)
     ]
     headers.find_start(source, columns[:1] or source.columns_of(cells.is_duration), cells.is_duration)
-    columns = columns or [companions.only_durations(source, claimed)]
+    columns = columns or [kinds.only_durations(source, claimed)]
     source.skip_blank(columns[:1])
     beside = Companions(source, columns, keys)
     if beside.question:
         raise InputError(beside.question)
+    if len(columns) == 2 and beside.weights is None and _are_moments(source, columns):
+        raise InputError(
+            f"{source.path}: two columns are the least and the greatest that a duration may be, and these look like "
+            "the times when it began and ended. Give their difference in one column."
+        )
     source.ragged = beside.percentiles is not None  # at 100%, HdrHistogram leaves its last column empty
     lines, found, unknowns = _known_rows(source, beside)
 
@@ -167,7 +176,7 @@ def _from_table(source: Table, given: list[Column], keys: Keys, written_in: str 
     if beside.upper is not None:
         uppers = ["inf" if numerals.MISSING.fullmatch(cell) else cell for cell in found[beside.upper]]
         _, high = cells.intervals(source, lines, uppers, beside.column, written_in)
-    flagging, is_censored = beside.censoring(found)
+    flagging, is_censored = beside.censoring.flags(found)
     if is_censored is not None:
         high = np.where(is_censored, np.inf, high)
     data = _as_meant(beside, lines, found, low, high)
@@ -183,13 +192,34 @@ def _from_table(source: Table, given: list[Column], keys: Keys, written_in: str 
     return _Reading(data, seconds_in(unit) or named, about, passed_over)
 
 
+def _percentiles_across(source: Table) -> _Reading | None:
+    """From a header with names such as p50 and p99 above a single row, if the table is one."""
+    if len(source.head) < 2 or (source.is_filtered and len(source.head) > source.start + 1):
+        return None
+    (*_, header, row) = source.head
+    shares = {column: share for column, name in enumerate(header.cells) if (share := kinds.share_named(name))}
+    if len(shares) < 2:
+        return None
+    source.start, source.names = len(source.head) - 1, header.cells
+    times = source.numbers([row.line] * len(shares), [source.filled(row, column) for column in shares])
+    with located(source.place(row.line)):
+        data = Durations.of_quantiles(dict(zip(shares.values(), times)))
+    seconds = seconds_in(source.units[-1]) or unit_of(source.name(min(shares)), of_spans=True)
+    return _Reading(data, seconds, [f"from {', '.join(map(source.title, shares))}"], source.passed_over(shares))
+
+
+def _are_moments(source: Table, columns: list[int]) -> bool:
+    is_named_so = re.search(r"start|begin|submit|onset", source.name(columns[0]).lower())
+    return bool(is_named_so) or columns[0] in source.columns_of(dates.is_date)
+
+
 def _names_one(key: str, given: Any) -> bool:
     return key != "bins" and bool(given) and not isinstance(given, Mapping)
 
 
 def _known_rows(source: Table, beside: Companions) -> tuple[list[int], dict[int, list[str]], int]:
     """The lines whose duration is known, their cells in each column that matters, and the number of the others."""
-    columns = list(dict.fromkeys([beside.column, *beside.used, *beside.flags]))
+    columns = list(dict.fromkeys([beside.column, *beside.used, *beside.censoring.columns]))
     lines, found = list[int](), {column: list[str]() for column in columns}
     for block in source.blocks(columns, as_text=columns, may_be_empty=columns):
         lines += block.lines
