@@ -88,7 +88,7 @@ class Reach:
         graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(kinds * states,) * 2)
         labels = connected_components(graph, directed=False)[1].reshape(kinds, states)
         sizes = np.bincount(labels.ravel())
-        earlier_sets = np.cumsum(sizes > 1) - (sizes > 1)  # labels come in the order of each set's first state
+        earlier_sets: Array = np.cumsum(sizes > 1) - (sizes > 1)  # sets are labelled in the order of their states
         numbers, moving = earlier_sets[labels] - earlier_sets[labels[:, :1]], sizes[labels] > 1
         vectors = np.zeros((kinds, states, numbers.max(initial=-1, where=moving) + 1))
         vectors[moving, numbers[moving]] = sizes[labels[moving]] ** -0.5

@@ -15,7 +15,7 @@ from hetsim.core.compiled.tracing import Traced
 from hetsim.core.compiled.weights import WeightTable
 from hetsim.core.spec.compiling import Compilable, Compiled
 from hetsim.core.spec.flows import Flow
-from hetsim.core.spec.names import order_of
+from hetsim.core.spec.names import MAX_LISTED, order_of
 from hetsim.core.spec.offers import Kernel, OwnChain, SojournTimes
 from hetsim.core.spec.parameters import require_known, same_value
 from hetsim.core.spec.schedule import Schedule
@@ -26,8 +26,6 @@ from hetsim.support.errors import InputError
 
 START_PARAMETERS = ("initial", "infected")
 """These set the initial state, so they mean nothing in a later regime."""
-MAX_TIMES_DESCRIBED = 5
-"""With this many times of change, their list still fits on a line."""
 
 
 class Regime(NamedTuple):
@@ -139,8 +137,8 @@ class Switching(Compilable):
 
     def describe(self) -> str:
         times = [f"{regime.start:g}" for regime in self.regimes[1:]]
-        if len(times) > MAX_TIMES_DESCRIBED:
-            times[MAX_TIMES_DESCRIBED:] = ["..."]
+        if len(times) > MAX_LISTED:
+            times[MAX_LISTED:] = ["..."]
         return f"{self._first.describe()} The rules change at time {', '.join(times)}."
 
     def homogeneous(self) -> Self:

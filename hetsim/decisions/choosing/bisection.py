@@ -26,9 +26,9 @@ LEAST_GROWTH, MOST_GROWTH = 4.0, 64.0
 an estimate that lies next to the bound by chance, and would ask for an endless run."""
 MARGIN = 2.0
 """A longer run aims at an interval that is this many times narrower than the estimate's distance from the bound."""
-MARKED_RUNS, MARKED_GROWTH = 3, 8.0
-"""A run that is clear of the bound, but marked, is lengthened twice by this factor. That cures a caveat about too few
-events or too short a run. Any other would stay, however much of the budget it were given."""
+MARKED_RUNS = 4
+"""A candidate that is clear of the bound, but marked, is run this often, the last time for 64 times as long. That cures
+a caveat about too few events or too short a run. Any other would stay, however much of the budget it were given."""
 ROUNDING = 1e-6
 """Values that differ by less than this share are equal within the solvers' tolerances."""
 
@@ -129,7 +129,7 @@ class Bisection:
             return None
         if trial.cut and trial.caveat is not None and trial.runs == 1:  # its length says nothing of what it needs
             return step._replace(max_seconds=seconds_left / 2)
-        wanted = MARKED_GROWTH if trial.clear else self._growth_to_call(trial.worst)
+        wanted = LEAST_GROWTH if trial.clear else self._growth_to_call(trial.worst)
         return step._replace(length=trial.length * min(wanted, affordable))
 
     def _growth_to_call(self, estimate: Estimate) -> float:

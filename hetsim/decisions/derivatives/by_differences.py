@@ -87,7 +87,7 @@ def derivatives(
     def rise(entry: int, change: float) -> Array:
         return np.asarray(solved(entries.moved(entry, change)).value - level)
 
-    values, caveats = np.zeros((len(level), len(positions))), {}
+    values, caveats = np.zeros((len(level), len(positions))), dict[Kind, Caveat]()
     for column, entry in enumerate(positions):
         values[:, column], caveat = _derivative(entries, entry, rise, NOISE * np.nanmax(abs(level), initial=0))
         if caveat is not None:

@@ -112,5 +112,6 @@ class Request:
             parameter=entries.name,
             method=self.method,
             times=self.times,
-            caveat=" ".join(filter(None, [found.estimate.caveat, found.caveats and sentence(found.caveats)])) or None,
+            caveat=" ".join(filter(None, [found.estimate.caveat, sentence(found.caveats) if found.caveats else None]))
+            or None,
         )

@@ -42,7 +42,7 @@ def many_rules() -> None:
     for types in (250, 1_000):
         rules = BUFFER * (3 * types + 1)
         show(f"Building {rules:,} rules: microseconds each", 1e6 * timed(partial(locality, types)) / rules)
-    solvers = {
+    solvers: dict[str, Callable[[hetsim.Model], Any]] = {
         "mean field": hetsim.approx.mean_field,
         "simulated to 1%": partial(hetsim.sim.simulate, relative_precision={"length": 0.01}, seed=1, workers=1),
     }

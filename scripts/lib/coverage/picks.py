@@ -51,7 +51,7 @@ def work_of_equal_runs(common_numbers: bool) -> float:
 
     The variances are taken as known, from long runs, and warm-ups are left out. Both favour the equal runs.
     """
-    long_run = FIRST_RUN | {"duration": 5_000, "replicas": 128}
+    long_run: dict[str, Any] = FIRST_RUN | {"duration": 5_000, "replicas": 128}
     runs = [
         hetsim.sim.simulate(pair(speed), seed=0 if common_numbers else at, **long_run)
         for at, speed in enumerate(SPEEDS)
