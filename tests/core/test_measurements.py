@@ -71,7 +71,7 @@ def test_overlapping_intervals_and_times_that_are_known_only_from_above():
 
 def test_with_few_failures_the_mean_is_called_an_extrapolation():
     data = censored(stats.expon(scale=50_000), np.random.default_rng(2).uniform(500, 1_500, 20_000))
-    with pytest.warns(HetsimWarning, match=r"tail beyond 1\d{3}, with 97% .* So is the mean, of which 9\d%"):
+    with pytest.warns(HetsimWarning, match=r"tail beyond 1\d{3}, with 97\.\d% .* So is the mean, of which 9\d%"):
         law = PhaseType.fit(**data)
     hazard = (~data["censored"]).sum() / data["samples"].sum()
     assert 1 - law.survival(1_000) == pytest.approx(1 - np.exp(-1_000 * hazard), rel=0.1)

@@ -92,7 +92,7 @@ def read_durations(
         reading = _from_exposition(path, column, settings)
     else:
         given: list[Any] = list(column) if isinstance(column, list | tuple) else [column] * (column is not None)
-        source = selection.selected(Table.in_file(path, settings, kind, given, holds([*given, *keys])))
+        source = selection.selected(Table.in_file(path, settings, kind, given, holds([*given, weights, percentiles])))
         reading = _from_table(source, given, keys, written_in)
     return _in_unit(path, reading, unit, written_in)
 

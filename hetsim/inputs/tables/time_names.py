@@ -21,9 +21,9 @@ _UNITS = {
 """The units that a column of plain numbers may be named after, in seconds."""
 _UNITS_OF_A_TIME = {"us": 1e-6, "ns": 1e-9}
 """These are units only in a name that says it is a time, since `cases_us` is about a country."""
-_UNITS_OF_A_SPAN = {"d": DAY, **dict.fromkeys(("yr", "year"), YEAR), "month": YEAR / 12}
+_UNITS_OF_A_SPAN = {**dict.fromkeys(("yr", "year"), YEAR), "month": YEAR / 12}
 """These are units only of a duration. A schedule's `year` and `month` are those of the calendar."""
-_LETTERS = {"m": SECONDS["minute"], "w": SECONDS["week"], "y": YEAR}
+_LETTERS = {"d": DAY, "m": SECONDS["minute"], "w": SECONDS["week"], "y": YEAR}
 """These are units only right after a number."""
 _TIME_WORDS = {"t", "ts", "time", "timestamp"}
 _BRACKETS = re.compile(r"[(\[]([a-z ]+)[)\]]")
