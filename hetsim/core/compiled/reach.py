@@ -1,6 +1,7 @@
 """Which states each object can reach, and which sums the jumps conserve."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -139,7 +140,7 @@ _from_the_start: WeakKeyDictionary[System, Reach] = WeakKeyDictionary()
 
 
 class _Exploration:
-    """Tries each jump, and tries it again whenever more kinds have reached a state that it reads.
+    """Tries each jump, and tries it again whenever more kinds have reached a state that held it back.
 
     A set of kinds is held as the bits of one integer, so trying a jump takes a microsecond or so.
     """
@@ -163,35 +164,41 @@ class _Exploration:
 
     def reach(self) -> Reach:
         """Go on until no kind enters a new state."""
-        readers: list[list[int]] = [[] for _ in self.in_state]
-        for index, jump in enumerate(self.jumps):
-            for state in {mover.source for mover in jump.movers}.union(*(field.states for field in jump.watchers)):
-                readers[state].append(index)
-        waiting, is_waiting = deque(range(len(self.jumps))), [True] * len(self.jumps)
-        players: dict[int, list[int]] = {}
+        waiting = deque(range(len(self.jumps)))
+        blocked: list[list[int]] = [[] for _ in self.in_state]
+        players: dict[int, tuple[int, ...]] = {}
+        is_waiting = [True] * len(self.jumps)
         while waiting:
             index = waiting.popleft()
             is_waiting[index] = False
-            if not (able := self._players(index)):
+            able, wanted = self._players(index)
+            for state in wanted:
+                blocked[state].append(index)
+            if not able:
                 continue
             players[index] = able
             for mover, kinds in zip(self.jumps[index].movers, able):
                 if kinds & ~self.in_state[mover.target]:
                     self.in_state[mover.target] |= kinds
-                    for reader in readers[mover.target]:
+                    for reader in blocked[mover.target]:
                         if not is_waiting[reader]:
                             is_waiting[reader] = True
                             waiting.append(reader)
-        as_mask = cache(self._as_mask)
-        live = [(self.jumps[index], list(map(as_mask, players[index]))) for index in sorted(players)]
-        return Reach(self.kinds, np.array(list(map(as_mask, self.in_state))).T.copy(), live)
+                    blocked[mover.target].clear()
+        as_masks = cache(lambda able: list(map(self._as_mask, able)))
+        live = [(self.jumps[index], as_masks(players[index])) for index in sorted(players)]
+        return Reach(self.kinds, np.array(list(map(self._as_mask, self.in_state))).T.copy(), live)
 
-    def _players(self, index: int) -> list[int] | None:
-        """The kinds that can play each mover of a jump so far, or None if the jump cannot fire yet."""
-        jump, in_state = self.jumps[index], self.in_state
-        able = [kinds & in_state[mover.source] for mover, kinds in zip(jump.movers, self.eligible[index])]
-        seen = (any(self.positive[f.weights] & in_state[state] for state in f.states) for f in jump.watchers)
-        return able if all(able) and all(seen) else None
+    def _players(self, index: int) -> tuple[tuple[int, ...], Sequence[int]]:
+        """The kinds that can play each mover so far, if the jump can fire, and the states that could change that."""
+        jump, in_state, eligible = self.jumps[index], self.in_state, self.eligible[index]
+        able = tuple([kinds & in_state[mover.source] for mover, kinds in zip(jump.movers, eligible)])
+        if not all(able):
+            return (), [jump.movers[able.index(0)].source]
+        for field in jump.watchers:
+            if not any(self.positive[field.weights] & in_state[state] for state in field.states):
+                return (), field.states
+        return able, [mover.source for mover, own, every in zip(jump.movers, able, eligible) if own != every]
 
     def _as_mask(self, kinds: int) -> Array:
         packed = np.frombuffer(kinds.to_bytes(self.kind_count // 8 + 1, "little"), np.uint8)
