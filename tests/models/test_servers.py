@@ -120,6 +120,7 @@ def test_counted_jobs_meet_the_exact_chain(options):
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "ps"])
+@pytest.mark.slow
 def test_counted_jobs_over_time_meet_the_exact_chain(discipline):
     options = {"job_types": THREE_TYPES, "discipline": discipline, "initial": [4, 5, 2], "total_arrival_rate": 9}
     if discipline == "fcfs":
@@ -208,6 +209,7 @@ def test_sharing_depends_on_the_mean_size_alone():
 @pytest.mark.parametrize(
     ("discipline", "expected"), [("fcfs", (0.0351, 0.285, 0.1055, 1.38e-4)), ("ps", (0.0346, 0.337, 0.127, 4.85e-4))]
 )
+@pytest.mark.slow
 def test_the_service_tier(discipline, expected):
     """The expected values are good to 1%, and the last to 3%."""
     found = sim.simulate(hetsim.example("tier").model.replace(discipline=discipline), duration=30, replicas=16, seed=1)
@@ -232,6 +234,7 @@ def test_the_service_tier(discipline, expected):
     ],
     ids=["cores", "sharing", "patience", "types"],
 )
+@pytest.mark.slow
 def test_the_approximations_of_seventy_servers(options):
     model = Supermarket([1, 1.5], total_arrival_rate=440, counts=[40, 30], cores=[4, 8], **options)
     found, refined = sim.simulate(model, duration=300, seed=1), approx.refined(model)
@@ -278,6 +281,7 @@ def test_classes_and_their_labels():
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "ps"])
+@pytest.mark.slow
 def test_a_log_is_in_order_and_agrees_with_the_snapshots(discipline):
     model, times = small(timeout=9.0, discipline=discipline, buffer=None, total_arrival_rate=20, initial=3), [2, 50]
     result = sim.simulate(model, times, replicas=2, events=True, seed=1)
@@ -290,6 +294,7 @@ def test_a_log_is_in_order_and_agrees_with_the_snapshots(discipline):
         assert events.states[own][last].tolist() == result.trajectory().states[:, server].tolist()
 
 
+@pytest.mark.slow
 def test_the_service_may_change_while_its_laws_are_exponential():
     done = {"done": Flow("service", cumulative=True), "left": Flow("abandonment", cumulative=True)}
     before = small(cores=1, patience=math.inf, observables=done)
@@ -379,6 +384,7 @@ def test_methods_decline_with_the_reason():
 @pytest.mark.parametrize(
     "observable", ["abandon_probability", "utilization", "response_time_p90", "loss_probability[b]"]
 )
+@pytest.mark.slow
 def test_derivatives(observable):
     model = small(patience=exponential(2), job_types=THREE_TYPES, counts=[20, 20, 20], total_arrival_rate=130)
     step = np.array([0, 1e-4, 0])

@@ -52,6 +52,7 @@ class Jobs:
     Attributes:
         pools: The distinct sets of rows that may take a type, as the rows of a matrix of 0 and 1.
         pool_of: Each type's pool.
+        has_limits: Whether the user gave a timeout or a patience, even an endless one.
     """
 
     names: tuple[str, ...]
@@ -61,6 +62,7 @@ class Jobs:
     patiences: tuple[Limit, ...]
     pools: sparse.csr_array
     pool_of: Array
+    has_limits: bool
 
     @classmethod
     def of(cls, types: Mapping[str, JobType] | None, default: JobType, labels: Any, rows: int) -> "Jobs":
@@ -84,7 +86,8 @@ class Jobs:
         sizes = {law: JobSizes(law) for law in laws}
         timeouts, patiences = (tuple(filled_in(name, math.inf)) for name in ("timeout", "patience"))
         names, by_type = tuple(types or ()), tuple(sizes[law] for law in laws)
-        return cls(names, shares / shares.sum(), by_type, timeouts, patiences, pools, pool_of)
+        has_limits = any((own.timeout, own.patience) != (None, None) for own in (default, *listed))
+        return cls(names, shares / shares.sum(), by_type, timeouts, patiences, pools, pool_of, has_limits)
 
     def in_order(self, order: Array) -> "Jobs":
         return replace(self, pools=self.pools[:, order])
@@ -258,7 +261,8 @@ def _checked_type(own: JobType, paired: list[Any] | None, roster: _Roster) -> Jo
 def _servers_by_type(eligibility: Any) -> dict[str, list[Any]]:
     if eligibility is None:
         return {}
-    pairs = list(eligibility) if isinstance(eligibility, Iterable) else []
+    rows = eligibility.itertuples(index=False) if hasattr(eligibility, "itertuples") else eligibility
+    pairs = list(rows) if isinstance(rows, Iterable) else []
     if not pairs or any(isinstance(pair, str) or np.shape(pair) != (2,) for pair in pairs):
         raise InputError(f"eligibility = {checks.shown(eligibility)}: give a list of pairs (type, server).")
     found: dict[str, list[Any]] = {}

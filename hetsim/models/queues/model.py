@@ -18,12 +18,12 @@ from hetsim.core.spec.joining import joined
 from hetsim.core.spec.model import BuiltIn
 from hetsim.core.spec.names import order_of
 from hetsim.core.spec.offers import Kernel, OwnChain
+from hetsim.core.spec.parameters import same_value
 from hetsim.core.spec.phase_type import PhaseType, as_law
-from hetsim.core.spec.rules import Move, Rule
+from hetsim.core.spec.rules import Rule
 from hetsim.core.spec.schedule import Schedule
 from hetsim.core.spec.translation import Translator
-from hetsim.models.queues import arrivals, single_queues
-from hetsim.models.queues.arrivals import Arrivals
+from hetsim.models.queues import single_queues
 from hetsim.models.queues.bottlenecks import Bottlenecks
 from hetsim.models.queues.chain import chain
 from hetsim.models.queues.following.engine import job_kernel
@@ -32,6 +32,7 @@ from hetsim.models.queues.kernels.choosing import kernel_for
 from hetsim.models.queues.observables import QueueObservables
 from hetsim.models.queues.policy import Policy
 from hetsim.models.queues.response import ResponseTimes
+from hetsim.models.queues.rules import FarmRules, obstacle
 from hetsim.models.queues.service import Service
 from hetsim.models.queues.sizes import JobSizes
 from hetsim.models.queues.tagged import TaggedTimes
@@ -123,7 +124,7 @@ class Supermarket(BuiltIn):
         labels: Sequence[Any] | None = None,
         observables: Mapping[str, Any] | None = None,
     ) -> None:
-        by_row = {"service_rates": service_rates, "sampling": sampling, "cores": cores}
+        by_row: dict[str, Any] = {"service_rates": service_rates, "sampling": sampling, "cores": cores}
         given = joined(labels, **by_row, counts=counts, initial=initial, observables=observables)
         self.service_rates = checks.rates("service_rates", given["service_rates"], may_all_be_zero=True)
         rows = len(self.service_rates)
@@ -138,17 +139,16 @@ class Supermarket(BuiltIn):
         core_counts = checks.wholes("cores", 1 if cores is None else given["cores"], rows, least=1)
         require_at_most("cores of a server", core_counts.max(), MAX_STATES)
         listed = given["labels"] or range(rows)
-        if (job_types is not None or eligibility is not None) and counts is not None and rows < len(service_rates):  # type: ignore[arg-type]
-            listed = joined(labels, **by_row)["labels"] or range(len(service_rates))  # type: ignore[arg-type]
+        if counts is not None and given["labels"] and (job_types or eligibility is not None):
+            listed = joined(labels, **by_row)["labels"] or range(len(by_row["service_rates"]))  # with any empty class
         types = checked_types(job_types, eligibility, listed, given["labels"])
         size = None if job_size is None else as_law("job_size", job_size)
         default = JobType(1.0, size, None, checked_limit("timeout", timeout), checked_limit("patience", patience))
-        self.service = Service.of(
-            self.service_rates, core_counts, discipline, Jobs.of(types, default, given["labels"], rows)
-        )
+        all_jobs = Jobs.of(types, default, given["labels"], rows)
+        self.service = Service.of(self.service_rates, core_counts, discipline, all_jobs)
         self.sizes = JobSizes(size if self.service.is_plain else None)  # no other server's state has a phase
         self.policy = Policy.of(self.service_rates, core_counts, heads, choices, replacement, given["sampling"], prefer)
-        self.policy.require_servers(self.service.jobs)
+        self.policy.require_servers(all_jobs)
         self.choices = self.policy.choices
         self.buffer = None if buffer is None else checks.whole("buffer", buffer, least=1)
         jobs = checks.numbers("initial", 0 if initial is None else given["initial"])
@@ -175,8 +175,9 @@ class Supermarket(BuiltIn):
 
     def specification(self) -> dict[str, Any]:
         found = super().specification()
-        for name in PLAIN_SERVICE.keys() - self._service_arguments:
-            del found["parameters"][name]
+        for name, default in PLAIN_SERVICE.items():
+            if same_value(self._parameters[name], default):
+                del found["parameters"][name]
         return found
 
     @property
@@ -276,19 +277,13 @@ class Supermarket(BuiltIn):
         return [Caveat(Kind.UNSTABLE, cause, (Remedy("set a buffer"),), unsure)]
 
     def beyond_rules(self, steady: bool) -> str | None:
-        return arrivals.obstacle(self.policy, self.service)
+        return obstacle(self.policy, self.service)
 
     def own_chain(self) -> OwnChain | None:
         if self.buffer is None or self.service.obstacle:
             return None
-        return chain(
-            self.policy,
-            self.service,
-            self.sizes,
-            self.arrival_rate,
-            self.buffer,
-            lambda: self.system().expanded().initial,
-        )
+        parts = self.policy, self.service, self.sizes, self.arrival_rate, self.buffer
+        return chain(*parts, start=lambda: self.system().expanded().initial)
 
     def sojourn_times(self, steady: bool) -> ResponseTimes | None:
         """A server that does not work is full in steady state. Until then, it accepts jobs that never leave."""
@@ -297,21 +292,16 @@ class Supermarket(BuiltIn):
         return ResponseTimes(self.policy, self.sizes, self.buffer) if steady or self.service_rates.all() else None
 
     def times_to_solve(self, times: Array) -> Array:
-        tagged = self._tagged_times
-        return (
-            super().times_to_solve(times)
-            if tagged is None or self.service.shares_cores
-            else tagged.times_to_solve(times)
-        )
+        if (tagged := self._tagged_times) is None or self.service.shares_cores:
+            return super().times_to_solve(times)
+        return tagged.times_to_solve(times)
 
     def sojourn_details(self, x: Array, times: Array | None) -> dict[str, Array]:
+        """The deterministic methods have the stays under sharing and of types too, which a simulation must count."""
         if (tagged := self._tagged_times) is None:
             return super().sojourn_details(x, times)
-        return (
-            tagged.details(self.gather_rows(x))
-            if times is None
-            else tagged.details_over_time(times, self.gather_rows(x))
-        )
+        x = self.gather_rows(x)
+        return tagged.details(x) if times is None else tagged.details_over_time(times, x)
 
     @property
     def needs_chain_law(self) -> bool:
@@ -377,11 +367,15 @@ class Supermarket(BuiltIn):
         """With one choice the queues are independent, and each has a closed form."""
         if not self._independent:
             return None
-        return single_queues.steady_state(self._peak, system.parameter("service_rates"), self.sizes, system.states)
+        speeds = system.parameter("service_rates")
+        if self.service.is_plain:
+            return single_queues.steady_state(self._peak, speeds, self.sizes, system.states)
+        merged = replace(self.service, speeds=speeds, cores=system.parameter("cores"))
+        return single_queues.birth_death(self._peak, merged.leaving(np.arange(1, system.states)[:, None]).T)
 
     def beyond_truncation(self) -> Mapping[str, float]:
         """Independent queues have the means of Pollaczek and Khinchine, however near their load is to 1."""
-        if self.changes_with_time or not (self._independent and self.unbounded):
+        if self.changes_with_time or not (self._independent and self.unbounded and self.service.is_plain):
             return {}
         loads = self.arrival_rate * self.sizes.mean / self.service_rates
         if not HEAVY_LOAD < loads.max() < 1:
@@ -390,7 +384,7 @@ class Supermarket(BuiltIn):
         return {"mean_queue_length": length, "mean_response_time": length / self._peak, "throughput": self._peak}
 
     def relaxation_time(self) -> float | None:
-        if not self._independent:
+        if not (self._independent and self.service.is_plain):
             return None
         if self.sizes.phases == 1:
             service_rates = self.service_rates / self.sizes.mean
@@ -407,22 +401,12 @@ class Supermarket(BuiltIn):
 
     def least_relaxation_time(self) -> float:
         """A bottleneck rules at high load and small n."""
-        return Bottlenecks.of(self.policy, self.service.jobs, self.arrival_rate).relaxation_time(self.buffer)
+        return Bottlenecks.of(self.policy, self.service.jobs, self._peak).relaxation_time(self.buffer)
 
     def kernel(self) -> Kernel:
         if not self.service.is_plain:
             return job_kernel(self._peak * self.n)
         return kernel_for(self.policy, self.sizes, self.arrival_rate, self.buffer)
-
-    @property
-    def _service_arguments(self) -> set[str]:
-        """The names of those in PLAIN_SERVICE that the user has set."""
-        given = {name: self._parameters[name] for name in PLAIN_SERVICE}
-        return {
-            name
-            for name, own in given.items()
-            if own is not None and (name != "discipline" or own != PLAIN_SERVICE[name])
-        }
 
     @property
     def _tagged_times(self) -> TaggedTimes | None:
@@ -438,7 +422,7 @@ class Supermarket(BuiltIn):
     def _independent(self) -> bool:
         return (
             self.choices == 1
-            and self.service.is_plain
+            and not (self.service.obstacle or self.service.jobs.restricted)
             and self.policy.sampling is None
             and self.arrival_rate > 0
             and bool(self.service_rates.all())
@@ -460,43 +444,20 @@ class Supermarket(BuiltIn):
 
         The last two keep a solver from merging rows that differ: "eligible_for" is a row that may take the same types.
         """
-        weights = parameters["sampling"]
+        weights, service = parameters["sampling"], self.service
         chances = None if weights is None else weights / (weights @ self.policy.counts)
-        cores, alike = (
-            (None, None) if self.service.is_plain else (1.0 * self.service.cores, 1.0 * self.service.jobs.alike_rows)
-        )
-        return {
-            "service_rates": parameters["service_rates"],
-            "sampling": chances,
-            "cores": cores,
-            "eligible_for": alike,
-        }
+        found = {"service_rates": parameters["service_rates"], "sampling": chances, "cores": None, "eligible_for": None}
+        if not service.is_plain:
+            found |= {"cores": 1.0 * service.cores, "eligible_for": 1.0 * service.jobs.alike_rows}
+        return found
 
     def _rules(self, states: int, values: Mapping[str, Any]) -> list[Rule]:
-        if self.beyond_rules(False):
-            return []
-        service, rules = self.service, []
-        jobs = Arrivals(self.policy, service.jobs, values["sampling"], states, self.arrival_rate)
-        has_limits = self._queue_observables.has_limits
-        for length in range(1, states):
-            speeds = "service_rates" if service.is_plain else service.finishing(length, values["service_rates"])
-            rules += [
-                Rule(Move(length, length - 1, speeds), duration=self.sizes.law, name="service"),
-                *jobs.at(length - 1, length),
-            ]
-            if has_limits:
-                rates = 0.0 if service.is_plain else service.abandoning(length)
-                rules.append(Rule(Move(length, length - 1, rates), name="abandonment"))
-        return rules
+        rules = FarmRules(self.policy, self.service, self.arrival_rate, states, values)
+        return [] if self.beyond_rules(False) else rules.jumps()
 
     def _refused(self, states: int, values: Mapping[str, Any]) -> list[Rule]:
-        if self.beyond_rules(False):
-            return []
-        if states - 1 != self.buffer:  # no job is lost at this truncation level
-            return [Rule(Move(1, 0), rate=0, name="loss")]
-        return Arrivals(self.policy, self.service.jobs, values["sampling"], states, self.arrival_rate).at(
-            states - 1, 0, "loss"
-        )
+        rules = FarmRules(self.policy, self.service, self.arrival_rate, states, values)
+        return [] if self.beyond_rules(False) else rules.losses(self.buffer)
 
     def _clocks(self, names: Sequence[str], rules: Sequence[Rule], values: Mapping[str, Any]) -> list[list[Clock]]:
         """A job is in service at every length but 0, whether or not there are rules to say so."""
@@ -519,12 +480,8 @@ class Supermarket(BuiltIn):
 
     @property
     def _queue_observables(self) -> QueueObservables:
-        parts, given = (self.policy, self.service, self.sizes, self.arrival_rate, self.buffer), self._service_arguments
-        types = (self._parameters["job_types"] or {}).values()
-        has_limits = bool(given & {"timeout", "patience"}) or any(
-            (own.timeout, own.patience) != (None, None) for own in types
-        )
-        return QueueObservables(*parts, has_cores=bool(given), has_limits=has_limits)
+        has_cores = self._parameters["cores"] is not None or self.service.jobs.has_limits or not self.service.is_plain
+        return QueueObservables(self.policy, self.service, self.sizes, self.arrival_rate, self.buffer, has_cores)
 
 
 def _shared(total: float | Schedule, servers: int) -> float | Schedule:

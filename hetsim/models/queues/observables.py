@@ -14,8 +14,8 @@ from hetsim.core.spec.flows import Flow, flow_observable
 from hetsim.core.spec.observables import Observable
 from hetsim.core.spec.schedule import Schedule
 from hetsim.core.spec.translation import Translator
-from hetsim.models.queues.arrivals import Arrivals, obstacle
 from hetsim.models.queues.policy import Policy
+from hetsim.models.queues.rules import Arrivals, obstacle
 from hetsim.models.queues.service import MAX_POOLS, Service
 from hetsim.models.queues.sizes import JobSizes
 from hetsim.support.arrays import Array
@@ -67,7 +67,6 @@ class QueueObservables:
     Attributes:
         arrival_rate: Per server.
         has_cores: Whether the user said anything of the service, and so gets `utilization`.
-        has_limits: Whether the user gave a timeout or a patience, even an endless one.
     """
 
     policy: Policy
@@ -76,7 +75,10 @@ class QueueObservables:
     arrival_rate: float | Schedule
     buffer: int | None
     has_cores: bool
-    has_limits: bool
+
+    @property
+    def has_limits(self) -> bool:
+        return self.service.jobs.has_limits
 
     def built_in(self, states: int) -> dict[str, Any]:
         """For this many queue lengths. Each is an `Observable`, or a function of the translator that gives one."""

@@ -26,11 +26,6 @@ SHOWN = (50, 95, 99)
 BY_TYPE = ("mean_response_time", "loss_probability", "abandon_probability")
 TYPES_SHOWN = 8
 """The figures of more types would swamp a table. They are still given on request."""
-NO_RESPONSE_TIMES = (
-    "This result has no response times. They come with a Supermarket. Over time, all its servers must work, and keep "
-    "their speeds and job sizes. With sharing or types, engine = 'tuned' always has them, and the other methods only "
-    "in some cases. For a file from an older release, run its study again with --overwrite."
-)
 DOUBTFUL_SHARE = STATED_ERROR
 """A percentile is marked if this share of the jobs beyond it joined queues whose probability is marked.
 
@@ -140,16 +135,31 @@ def _more(result: Result) -> Remedy:
     return remedies.SIMULATE_LONGER if result.times is None else remedies.MORE_REPLICAS
 
 
-def _no_job(values: Array) -> Caveat:
+def _no_job(values: Any) -> Caveat:
     cause = "no job is accepted, so none has a response time"
     return Caveat(Kind.NO_VALUE, cause, (Remedy("ask for other times"),), np.isnan(values))
+
+
+def _no_response_times(result: Result) -> InputError:
+    if "queue_tail" not in result.observables:
+        return InputError("This result has no response times: they come with a Supermarket.")
+    causes = ["All servers must work, and over time keep their speeds, cores and job sizes."]
+    if "utilization" not in result.observables:
+        causes.append("For a file from an older release, run its study again with --overwrite.")
+    elif result.method == SIMULATION:
+        causes.append("With sharing or types, simulate with engine = 'tuned'.")
+    elif result.method == "exact":
+        causes.append("Under sharing, the chain must be small and the arrival rate constant. Use the simulation.")
+    else:
+        causes.append("Under sharing, the approximations have them only in steady state. Use the simulation.")
+    return InputError(" ".join(["This result has no response times.", *causes]))
 
 
 def _entries(result: Result, of: str | None) -> tuple[Array, Array]:
     """The ledger's entries and the limits, of one type or of all."""
     details, names = result.details, ledger.type_names(result.details)
     if not {"jobs/ledger", "response/flows"} & set(details):
-        raise InputError(NO_RESPONSE_TIMES)
+        raise _no_response_times(result)
     if of is not None and not names:
         raise InputError(
             f"of = {of!r}, but this result has no types of job. Give the model job_types. If it has them, ask for "
@@ -179,7 +189,7 @@ def _laws(result: Result, of: str | None) -> list[Any]:
 def _stays_of_flows(result: Result) -> tuple[Array, Array]:
     """The sum of the stays and the number of the jobs, (batch, ...), for plain servers."""
     if "response/flows" not in result.details:
-        raise InputError(NO_RESPONSE_TIMES)
+        raise _no_response_times(result)
     table, generator = result.details["response/flows"], result.details.get("response/sizes", EXPONENTIAL.generator)
     flows = result.details.get("response/batches", table[None, ..., 1:])
     waiting, phases = np.divmod(np.arange(flows.shape[-1]), len(generator))
@@ -222,7 +232,7 @@ def _rests_on(result: Result, moment: Any, marked_lengths: Array, law: Any, shar
         by_length = np.array(
             [np.interp(value, grid, own[: len(grid)]) for own in result.details["jobs/by_length"][moment]]
         )
-        by_length *= (1 - share) / (by_length.sum() or 1)
+        by_length = by_length * ((1 - share) / (by_length.sum() or 1))
     is_marked = np.isin(1 + np.arange(len(by_length)), np.flatnonzero(marked_lengths))
     return bool(abs(by_length) @ is_marked > DOUBTFUL_SHARE * (1 - share))
 

@@ -86,8 +86,8 @@ class Policy:
 
     def in_order(self, order: Array) -> "Policy":
         sampling = None if self.sampling is None else self.sampling[order]
-        rows = {"speeds": self.speeds[order], "cores": self.cores[order], "counts": self.counts[order]}
-        return replace(self, **rows, sampling=sampling)
+        speeds, cores, counts = self.speeds[order], self.cores[order], self.counts[order]
+        return replace(self, speeds=speeds, cores=cores, counts=counts, sampling=sampling)
 
     def among(self, rows: Array) -> "Policy":
         """The policy of a job that only these rows may take."""

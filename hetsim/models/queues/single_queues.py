@@ -1,4 +1,4 @@
-"""Closed forms for a server that no other affects: an M/M/1 queue, or with job sizes an M/PH/1 queue."""
+"""Closed forms for a server that no other affects: a birth-death chain, or with job sizes an M/PH/1 queue."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def steady_state(arrival_rate: float, speeds: Array, sizes: JobSizes, states: in
     but the last length has rate (-T)^-1 in place of its last factor R. With one phase, both are the load.
     """
     if sizes.phases == 1:
-        return softmax(np.outer(np.log(arrival_rate * sizes.mean / speeds), np.arange(states)), axis=1)
+        return birth_death(arrival_rate, np.outer(speeds / sizes.mean, np.ones(states - 1)))
     identity, longest = np.eye(sizes.phases), (states - 1) // sizes.phases
     start, generators = identity[0], speeds[:, None, None] / arrival_rate * sizes.clock.generator
     growth, last_growth = np.linalg.inv(identity - start - generators), np.linalg.inv(-generators)
@@ -35,6 +35,11 @@ def steady_state(arrival_rate: float, speeds: Array, sizes: JobSizes, states: in
     by_length = softmax(log_weights, axis=0)
     busy = (by_length[1:, :, None] * shares[1:]).swapaxes(0, 1).reshape(len(speeds), -1)
     return np.column_stack([by_length[0], np.maximum(busy, 0)])
+
+
+def birth_death(arrival_rate: float, leaving: Array) -> Array:
+    """The probabilities (server, jobs) of queues whose jobs leave at the rates `leaving` (server, jobs - 1)."""
+    return softmax(np.pad(np.cumsum(np.log(arrival_rate / leaving), axis=1), ((0, 0), (1, 0))), axis=1)
 
 
 def relaxation_time(arrivals: Any, service: Any, room: Any) -> Any:

@@ -137,8 +137,8 @@ class TaggedTimes(ResponseTimes):
         return np.einsum("...ks,ksc->...c", flows, self._in_turn(flows.shape[-1]))
 
     def _in_turn(self, longest: int) -> Array:
-        """The ledger's columns for one job that joins, (bin, jobs - 1, column). They are kept for a power of two."""
-        size = min(1 << (longest - 1).bit_length(), max(self.buffer or np.inf, longest))
+        """The ledger's columns for one job that joins, (bin, jobs - 1, column). They are kept at round sizes."""
+        size = longest + -longest % (1 << max(longest.bit_length() - 3, 4))
         if size not in self._kept:
             self._kept[size] = np.array([self._of_server_in_turn(server, size) for server in self._servers])
         return self._kept[size][:, :longest]

@@ -5,9 +5,8 @@ keeps only its jobs' times of departure, latest first. With c cores, the first c
 cores come free: a job that abandons while it waits leaves before any of them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from numpy import uint64
 
 from hetsim.models.queues.following.records import Job, Records, note_length, row_start, settle
@@ -31,7 +30,7 @@ class InTurn(NamedTuple):
     def of(cls, cores: Array) -> "InTurn":
         return cls(cores)
 
-    def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
+    def jobs_at(self, records: Records, server: Any, now: float, log: Log | None) -> int:
         length = count_above(records.jobs, row_start(records, server), records.lengths[server], now)
         if log is not None:
             for place in range(records.lengths[server] - 1, length - 1, -1):
@@ -39,7 +38,7 @@ class InTurn(NamedTuple):
         records.lengths[server] = length
         return length
 
-    def admit(self, records: Records, server: int, length: int, now: float, job: Job) -> None:
+    def admit(self, records: Records, server: Any, length: int, now: float, job: Job) -> None:
         last_core = uint64(min(self.cores[server], records.jobs.shape[2]) - 1)
         wait = max(records.jobs[server, 0, last_core] - now, 0.0)
         stay = min(wait + job.work, job.timeout)
@@ -50,10 +49,10 @@ class InTurn(NamedTuple):
         departure = reinterpret(reinterpret(now + stay) & ~FINISHES | uint64(outcome == FINISHED))
         insert(records.jobs, row_start(records, server), length, (departure,))
 
-    def finished_ahead(self, records: Records, server: int) -> int:
+    def finished_ahead(self, records: Records, server: Any) -> int:
         found = 0
         for place in range(records.lengths[server]):
-            found += np.int64(reinterpret(records.jobs[server, 0, place]) & FINISHES)
+            found += (reinterpret(records.jobs[server, 0, place]) & FINISHES) == FINISHES
         return found
 
     def has_unsettled(self, records: Records, cells: int) -> bool:

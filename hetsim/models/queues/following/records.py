@@ -53,6 +53,14 @@ class Records(NamedTuple):
     settled: Array
     settled_count: Array
 
+    @classmethod
+    def without_servers(cls, ledger_shape: tuple[int, int], unit: float) -> "Records":
+        """Records in which nothing has been counted. Their `settled` fit the first-level cache."""
+        none, outcomes, ledger = np.zeros(0), np.zeros(STAYS, np.int64), np.zeros(ledger_shape, np.int64)
+        return cls(
+            none, none, none, outcomes, ledger, np.array([unit]), np.zeros((256, 3), np.uint64), np.zeros(1, np.int64)
+        )
+
 
 class Discipline(Protocol):
     """A NamedTuple that `of` makes from each server's cores. Its methods are compiled into the loop of `loop.py`.
@@ -65,13 +73,13 @@ class Discipline(Protocol):
     def fields(self) -> tuple[int, int]:
         """The numbers that it keeps for each job, and for each server."""
 
-    def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
+    def jobs_at(self, records: Records, server: Any, now: float, log: Log | None) -> int:
         """Let a server's jobs leave until `now`, log each, and return the number of those that remain."""
 
-    def admit(self, records: Records, server: int, length: int, now: float, job: Job) -> None:
+    def admit(self, records: Records, server: Any, length: int, now: float, job: Job) -> None:
         """Add a job to a server that is up to date. Sooner or later, its outcome must go to `settle`."""
 
-    def finished_ahead(self, records: Records, server: int) -> int:
+    def finished_ahead(self, records: Records, server: Any) -> int:
         """The jobs of a server that is up to date, which are already settled as finished but have not left."""
 
     def has_unsettled(self, records: Records, cells: int) -> bool:
@@ -109,7 +117,7 @@ def write_ledger(records: Records) -> None:
     ticks = TICKS / records.unit[0]
     for at in range(np.uint64(records.settled_count[0])):
         cell, outcome, bits = records.settled[at, 0], records.settled[at, 1], records.settled[at, 2]
-        column = min(max(np.int64(bits >> dropped) + offset, BEYOND), ledger.shape[1] - 1)
+        column = min(max(int(np.int64(bits >> dropped) + offset), BEYOND), ledger.shape[1] - 1)
         ledger[cell, np.uint64(column)] += 1
         ledger[cell, outcome] += 1
         ledger[cell, STAYS] += np.int64(reinterpret(bits) * ticks + 0.5)

@@ -36,14 +36,14 @@ class Sharing(NamedTuple):
     def of(cls, cores: Array) -> "Sharing":
         return cls(1 / cores)
 
-    def jobs_at(self, records: Records, server: int, now: float, log: Log | None) -> int:
+    def jobs_at(self, records: Records, server: Any, now: float, log: Log | None) -> int:
         clocks = records.clocks
         while clocks[server, DEADLINE] <= now:
             _finish_until(self, records, server, clocks[server, DEADLINE], log)
             _meet_deadline(self, records, server, log)
         return _finish_until(self, records, server, now, log)
 
-    def admit(self, records: Records, server: int, length: int, now: float, job: Job) -> None:
+    def admit(self, records: Records, server: Any, length: int, now: float, job: Job) -> None:
         virtual, tag = (
             _virtual_time(records, server, now),
             reinterpret(reinterpret(job.timeout) & ~CELL_BITS | uint64(job.cell)),
@@ -53,7 +53,7 @@ class Sharing(NamedTuple):
         insert(records.jobs, row_start(records, server), length, (mark, now, tag))
         records.clocks[server, DEADLINE] = min(records.clocks[server, DEADLINE], now + _timeout(tag))
 
-    def finished_ahead(self, records: Records, server: int) -> int:
+    def finished_ahead(self, records: Records, server: Any) -> int:
         return 0
 
     def has_unsettled(self, records: Records, cells: int) -> bool:

@@ -78,7 +78,9 @@ class Laws(NamedTuple):
         exponential = PhaseType.erlang(1)
         amounts: list[Sequence[Limit]] = [[own.law or exponential for own in jobs.sizes], jobs.timeouts, jobs.patiences]
         clocks = {law: law.clock() for own in amounts for law in dict.fromkeys(own) if isinstance(law, PhaseType)}
-        firsts = dict(zip(clocks, np.cumsum([1, *(len(clock.exit_rates) for clock in clocks.values())])))
+        firsts: dict[Limit, Any] = dict(
+            zip(clocks, np.cumsum([1, *(len(clock.exit_rates) for clock in clocks.values())]))
+        )
         generator = block_diag([[-1.0]], *(clock.generator for clock in clocks.values()))
         exit_rates = np.concatenate([[1.0], *(clock.exit_rates for clock in clocks.values())])
         return cls(
@@ -211,7 +213,7 @@ def draw_amounts(laws: Laws, generator: Array, block: Block) -> None:
                 phase = laws.steps.outcomes[phases[i], pieces[i]]
                 going[kept], phases[kept] = going[i], phase
                 kept += uint64(phase < len(laws.means))
-            count = np.int64(kept)
+            count = int(np.int64(kept))
             for i in range(count):
                 amounts[going[i]] += laws.means[phases[i]] * exponentials[i]
 

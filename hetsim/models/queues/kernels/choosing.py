@@ -218,7 +218,8 @@ class Scheduled(NamedTuple):
     ) -> Any:
         inner_records, work = records
         thinning_words = words[len(words) - 2]  # the engine took the last row for the times of the steps
-        low, high, point = np.int64(LOW), np.int64(HIGH), np.int64(POINT)  # Numba would compile a copy for each literal
+        rows: Any = np.int64(LOW), np.int64(HIGH), np.int64(POINT)  # Numba would compile a copy for each literal
+        low, high, point = rows
         for i in steps:
             now = when[i]
             if now >= work[STATUS, HORIZON]:

@@ -1,9 +1,10 @@
-"""A policy's arrivals as rules. A group is the servers that the policy cannot tell apart at equal lengths."""
+"""A farm of servers as rules. A group is the servers that the policy cannot tell apart at equal lengths."""
 
 import math
 import operator
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -20,6 +21,41 @@ MAX_RULES_A_LENGTH = 200
 """Past this many rules for each queue length, the approximations would take longer than the simulation."""
 TYPICAL_STATES = 12
 """The truncation level that two-choice queues usually need, for counting the rules before any is built."""
+
+
+@dataclass(frozen=True, eq=False)
+class FarmRules:
+    """The rules on this many `states`, for the `values` of a model's parameters, which may be traced."""
+
+    policy: Policy
+    service: Service
+    arrival_rate: float | Schedule
+    states: int
+    values: Mapping[str, Any]
+
+    def jumps(self) -> list[Rule]:
+        """A plain server's service has the sizes' law as its duration. Any other's is exponential."""
+        service, arrivals, rules = self.service, self._arrivals(), []
+        for length in range(1, self.states):
+            if service.is_plain:
+                speeds, duration, abandoning = "service_rates", service.jobs.sizes[0].law, np.zeros(len(service.cores))
+            else:
+                speeds, duration = service.finishing(length, self.values["service_rates"]), None
+                abandoning = service.abandoning(length)
+            rules += [Rule(Move(length, length - 1, speeds), duration=duration, name="service")]
+            rules += arrivals.at(length - 1, length)
+            if service.jobs.has_limits:
+                rules.append(Rule(Move(length, length - 1, abandoning), name="abandonment"))
+        return rules
+
+    def losses(self, buffer: int | None) -> list[Rule]:
+        """The arrivals at a full server."""
+        if self.states - 1 != buffer:  # no job is lost at this truncation level
+            return [Rule(Move(1, 0), rate=0, name="loss")]
+        return self._arrivals().at(self.states - 1, 0, "loss")
+
+    def _arrivals(self) -> "Arrivals":
+        return Arrivals(self.policy, self.service.jobs, self.values["sampling"], self.states, self.arrival_rate)
 
 
 def obstacle(policy: Policy, service: Service) -> str | None:
