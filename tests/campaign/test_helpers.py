@@ -9,13 +9,14 @@ from contextlib import suppress
 
 import psutil
 import pytest
+from distributed import Client, LocalCluster
 
 import hetsim
 from hetsim.campaign.running import execution, first_run, runner, tasks
 from hetsim.campaign.running.helper import Helper
 from hetsim.campaign.running.tasks import Solver
 from hetsim.support.kernel_cache import Folders
-from tests.helpers import assert_same_campaign, cache, study
+from tests.helpers import COMMAND, assert_same_campaign, cache, study
 
 SKEWS = {"model.skew": [0.5, 0.6, 0.7, 0.8]}
 SCRIPT = """
@@ -130,3 +131,21 @@ def test_a_script_with_no_guard_runs_once_and_its_helper_ends_with_it(here, numb
         while helper.status() != psutil.STATUS_ZOMBIE:
             assert time.monotonic() < deadline
             time.sleep(0.05)
+
+
+@pytest.mark.slow
+def test_a_sample_is_the_same_after_a_kill_and_on_a_cluster(here):
+    laws = "[sample]\npoints = 64\n'model.rates.zipf' = { uniform = [0.2, 1] }\n"
+    model = "[model]\nkind = 'cache'\nrates = { zipf = 0.5, n = 10 }\nlists = [3, 3]\n"
+    (here / "s.toml").write_text(f"methods = ['simulation']\n{model}[simulation]\nseed = 1\nduration = 5e4\n{laws}")
+    whole = hetsim.run("s.toml", "whole.h5", workers=1)
+    with subprocess.Popen([*COMMAND, "run", "s.toml", "--workers", "2"]) as run:
+        while len(list(here.glob("s.h5.parts/*.simulation.*.part"))) < 48:
+            assert run.poll() is None
+            time.sleep(0.01)
+        run.kill()
+    assert not hetsim.load("s.h5").complete
+    assert_same_campaign(whole, hetsim.run("s.toml", workers=2))
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(here / "dask")}
+    with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster, Client(cluster) as client:
+        assert_same_campaign(whole, hetsim.run("s.toml", "far.h5", executor=client.get_executor(pure=False)))

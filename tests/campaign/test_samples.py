@@ -13,6 +13,8 @@ from hetsim.campaign.running.tasks import Solver
 from hetsim.campaign.study import drawing
 from hetsim.campaign.study.reading import Study
 from hetsim.campaign.uncertainty.chaos import sobol_indices
+from hetsim.campaign.uncertainty.draws import Draws
+from hetsim.campaign.uncertainty.importance import Importance
 from hetsim.report.pages import page, terminal
 from tests.helpers import assert_same_campaign
 
@@ -187,9 +189,11 @@ def test_rates_that_span_decades():
 
 def test_an_answer_that_no_polynomial_fits_gets_wide_intervals():
     x, y = drawing._design("sobol", 256, 2, seed=1).T
-    value, low, high = sobol_indices([x[:, None], y[:, None]], np.sin(1e4 * x**2), np.zeros(256), 0.95)
-    assert np.isnan(value).all()
-    assert (low[:, 1] == 0).all() and (high[:, 0] == 1).all()
+    inputs, answers = {"x": x.tolist(), "y": y.tolist()}, np.sin(1e4 * x**2)
+    found = Importance.of(Draws("f", "exact", inputs, [("x",), ("y",)], answers, np.zeros(256), 0.95, 256, 0, ()))
+    assert all(np.isnan(index.value) and (index.low, index.high) == (0, 1) for index in found.total.values())
+    assert "too few" in found.caveat and "cannot tell which input" in found.sentence()
+    assert found.table()[1][0] == ["x", "[0.00, 1.00]", "[0.00, 1.00]"] and found.plot().get_xlim() == (0, 1)
 
 
 @pytest.mark.parametrize(("points", "marked"), [(16, True), (128, False)])
