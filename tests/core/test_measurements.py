@@ -96,7 +96,13 @@ def test_a_histogram_of_seven_bins(law):
 
 @pytest.mark.parametrize(
     "quantiles",
-    [{0.5: 0.02, 0.9: 0.08, 0.99: 0.4}, {0.99: 25, 0.5: 10, 0.95: 20}, {0.1: 1, 0.5: 5, 0.999: 300}, {0.5: 3}],
+    [
+        {0.5: 0.02, 0.9: 0.08, 0.99: 0.4},
+        {0.99: 25, 0.5: 10, 0.95: 20},
+        {0.1: 1, 0.5: 5, 0.999: 300},
+        {0.5: 1, 0.9: 2.21, 0.99: 3.27},
+        {0.5: 3},
+    ],
 )
 def test_given_quantiles_are_met(quantiles):
     assert_allclose(PhaseType.from_quantiles(quantiles).quantile(list(quantiles)), list(quantiles.values()), rtol=0.06)

@@ -18,15 +18,6 @@ TWO_KINDS = {(0, 2): 1, (2, 0): 1, (1, 2): 1, (2, 1): 1, (1, 3): 1, (3, 1): 1}
 LOG = '{} - - [03/Feb/2030:07:10:00 +0100] "GET /a HTTP/1.1" 200 90 "-" "a browser"{}\n'
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "input").write_text(content, "utf-8")
-        return tmp_path / "input"
-
-    return save
-
-
 @pytest.mark.parametrize(
     ("content", "keys", "size", "arcs"),
     [

@@ -31,15 +31,6 @@ HDR = """\
 """
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "input").write_text(content, "utf-8")
-        return tmp_path / "input"
-
-    return save
-
-
 def intervals(data):
     return np.column_stack([data.low, data.high, data.weights])
 

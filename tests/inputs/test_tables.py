@@ -28,15 +28,6 @@ AGENT = "Viewer/2.0+(Desk;+Wide,+like+Other)"
 LOG = '192.0.2.1 - - [04/Mar/2031:10:00:0{} +0100] "GET /a HTTP/1.1" 200 512 "-" "Viewer (Desk; Wide)" {}\n'
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "input").write_text(content, "utf-8")
-        return tmp_path / "input"
-
-    return save
-
-
 @pytest.mark.parametrize(
     ("content", "column"),
     [

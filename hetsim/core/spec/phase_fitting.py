@@ -157,7 +157,9 @@ def _growing(data: Target, max_phases: int) -> Iterator[Mixture]:
         best, _ = _maximised(best, data)
     yield best if "mean" not in data.figures else _erlang(1, data.scale)
     for phases in range(2, max_phases + 1):
-        starts = _erlang(phases, data.scale), *_successors(best, data)
+        starts = [_erlang(phases, data.scale), *_successors(best, data)]
+        if data.intervals is not None:
+            starts += _of_one_rate(phases, best.mean)
         best, _ = max((_maximised(start, data) for start in starts), key=lambda found: found[1])
         yield best if "mean" not in data.figures else best._replace(rates=best.rates * best.mean / data.scale)
 
@@ -172,6 +174,12 @@ def _maximised(start: Mixture, data: Target) -> tuple[Mixture, float]:
 
 def _erlang(phases: int, mean: float) -> Mixture:
     return Mixture(np.ones(1), np.array([phases]), np.array([phases / mean]))
+
+
+def _of_one_rate(phases: int, mean: float) -> Iterator[Mixture]:
+    """A short and a long branch with the same rate. Growing a phase at a time seldom finds so light a tail."""
+    for short in {1, phases // 3} - {0}:
+        yield Mixture(np.array([0.5, 0.5]), np.array([short, phases - short]), np.full(2, phases / 2 / mean))
 
 
 def _successors(mixture: Mixture, data: Target) -> Iterator[Mixture]:

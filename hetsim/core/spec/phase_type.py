@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from hetsim.core.compiled.phases import Clock
 from hetsim.core.spec import phase_fitting, phase_targets
 from hetsim.core.spec.durations import Durations
-from hetsim.core.spec.phase_fitting import FitReport
+from hetsim.core.spec.phase_fitting import GOOD, POOR, FitReport
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning, InputError
@@ -193,7 +193,7 @@ class PhaseType(Frozen):
 
     @classmethod
     def from_quantiles(cls, quantiles: Mapping[float, float], *, max_phases: int = CHOSEN_PHASES) -> "PhaseType":
-        """The mixture of Erlang laws with the fewest phases that meets these quantiles within 5%.
+        """The smallest mixture of Erlang laws that meets these quantiles within 5%. It warns if it finds none.
 
         Args:
             quantiles: For some shares of the durations, the time within which they end, as in {0.5: 0.02, 0.99: 0.4}.
@@ -205,15 +205,16 @@ class PhaseType(Frozen):
         Raises:
             InputError: A share is not between 0 and 1, or a larger share has a shorter time.
         """
-        return cls._fitted(phase_targets.of_durations(Durations.of_quantiles(quantiles)), max_phases)
+        return cls._fitted(phase_targets.of_durations(Durations.of_quantiles(quantiles)), max_phases, GOOD)
 
     @classmethod
-    def _fitted(cls, data: phase_targets.Target, max_phases: int) -> "PhaseType":
+    def _fitted(cls, data: phase_targets.Target, max_phases: int, allowed: float = POOR) -> "PhaseType":
+        """The fit, with a warning if some figure has more than the `allowed` error."""
         require_at_most("phases", most := checks.whole("max_phases", max_phases, least=1), MAX_PHASES)
         mixture, report = phase_fitting.fit(data, most)
         if report.is_constant:
             _warn_of_constant("The durations are all equal, which", most)
-        elif report.is_poor:
+        elif report.is_poor or report.error > allowed:
             warnings.warn(report.warning(), HetsimWarning, stacklevel=3)
         if data.fullest_bin > 3 / 4:
             message = (
