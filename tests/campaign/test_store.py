@@ -12,6 +12,7 @@ from scipy import sparse
 import hetsim
 from hetsim import InputError, Move, Rule, Watch
 from hetsim.campaign.store import layout
+from hetsim.core.results.caveats import Kind, sentence
 from hetsim.report.summary.compose import summarise
 from tests.helpers import assert_near, study
 
@@ -68,6 +69,24 @@ def test_files_of_format_3_open_whole():
     assert point["simulation"].outcome("accepted", "final").samples.shape == (64,)
     found, truth = (point[method].response_time(0.5) for method in ("simulation", "exact"))
     assert (abs(found.value - truth.value) < 4 * found.standard_error + 1e-4).all()
+
+
+def test_files_of_format_4_open_whole():
+    """The fixtures were written from the studies that they hold, and must never be made again."""
+    swept = hetsim.load(FIXTURES / "format-4.h5")
+    for point in (swept[0], swept.in_brief()[0]):
+        assert point["exact"].summaries()["response_time_p99"].value == pytest.approx(12.936546, abs=1e-6)
+        assert point["exact"].meaning("throughput").better == "higher"
+        assert point.error("mean_field").value == pytest.approx(0.179, abs=1e-3)
+        tail = point["mean_field"].observables["queue_tail"]
+        assert {caveat.kind for caveat in tail.caveats} <= set(Kind) - {Kind.OTHER}
+        assert sentence(tail.caveats) == tail.caveat
+        assert_array_equal(np.any([caveat.where for caveat in tail.caveats], axis=0), tail.marked)
+    passage = hetsim.load(FIXTURES / "format-4-passage.h5")[0]
+    assert hetsim.Passage(passage["exact"]).mean_time.value == pytest.approx(2**13 - 2 - 12)
+    assert_near(hetsim.Passage(passage["simulation"]).mean_time, 2**13 - 2 - 12)
+    typed = hetsim.load(FIXTURES / "format-4-types.h5")[0]["simulation"]
+    assert_near(typed.observable("mean_response_time", of="long"), 2 / 1.5 / (1 - 0.5))
 
 
 def test_records_meanings_and_briefs_come_back_as_they_were(here, monkeypatch):

@@ -17,7 +17,6 @@ from hetsim import Comparison, Estimate, InputError, Result, approx, exact, sim
 from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.remedies import USE_SIMULATION, Remedy
-from hetsim.models.queues.job_types import JobType
 from hetsim.report.figures.digits import Reading
 from hetsim.report.figures.points import PointFigures
 from hetsim.report.named_percentiles import with_percentiles
@@ -189,7 +188,7 @@ def test_a_long_sweep_fits_a_screen_and_names_its_leading_curve(here, capsys, mo
 
 
 def test_figures_of_jobs_are_named_like_observables(here):
-    types = {"short": JobType(0.75), "long": JobType(0.25, size=hetsim.PhaseType.erlang(1, mean=2))}
+    types = {"short": hetsim.JobType(0.75), "long": hetsim.JobType(0.25, size=hetsim.PhaseType.erlang(1, mean=2))}
     model = hetsim.Supermarket([1.5], 0.6, job_types=types, discipline="ps")
     simulation = {"duration": 5e3, "seed": 1, "control": False}
     campaign = hetsim.run({"model": model, "methods": ["simulation"], "simulation": simulation}, "out.h5")
