@@ -85,7 +85,8 @@ def _ever(survivors: _Survivors) -> tuple[float, float]:
     """
     exits = survivors.to_event + survivors.to_other
     stays = stationary.mean_stays(survivors.rates, np.eye(1, len(exits))[0], exits)
-    probability, mean = float(stays @ survivors.to_event), float(stays.sum())
+    with np.errstate(invalid="ignore"):
+        probability, mean = float(stays @ survivors.to_event), float(stays.sum())
     if not (probability > 0 and np.isfinite(mean)):
         raise SolverError("The event is rarer than 1e-308, the smallest number that a computer holds.")
     if not survivors.to_other.any():

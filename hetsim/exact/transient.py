@@ -84,7 +84,7 @@ def distributions(
     law, done = np.eye(1, len(chain.states) + len(rewards.at(0.0)))[0], 0
 
     def report(time: float) -> None:
-        report_progress(0 if open_ended else time / times[-1])
+        report_progress(0 if open_ended or not time else time / times[-1])
 
     for begin, end in pairwise(np.union1d(segments(schedules, times[-1]), turns) if times[-1] else (0, 0)):
         reached = int(np.searchsorted(times, end, "right"))

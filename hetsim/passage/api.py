@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hetsim.core.compiled.bytecode import extremes
-from hetsim.core.compiled.formula import CANCELS, Formula
 from hetsim.core.conditions.condition import formula_of
 from hetsim.core.conditions.event import MEANINGS, Event, Law
 from hetsim.core.conditions.variables import first_layout
@@ -176,9 +174,7 @@ class Asked:
             return Law.certain(False, self.times, f"{self.event.unless} holds at the start")
         if self.times is not None and self.times[-1] == 0:
             return Law.certain(False, self.times, "The condition does not hold at the start")
-        lowest, highest = variables.ranges()
-        box = lowest - CANCELS * abs(lowest) / 2, highest + CANCELS * abs(highest) / 2
-        if not self.model.unbounded and extremes(Formula(until.margin), *box, cells=1)[1] < 0:
+        if not until.can_hold(variables):
             return Law.certain(False, self.times, exact.UNREACHED)
         return None
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hetsim.core.compiled.formula import Formula, Op
+from hetsim.core.compiled.bytecode import extremes
+from hetsim.core.compiled.formula import CANCELS, Formula, Op
 from hetsim.core.conditions.variables import Steps, Variables
 from hetsim.core.spec.parsing import BRACKETS, FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Parser, Token
 from hetsim.support import checks
@@ -72,6 +73,12 @@ class Condition(NamedTuple):
             return Formula(self.margin)(values, 0.0) >= 0
         combined = np.logical_and if self.junction == Op.MIN else np.logical_or
         return np.asarray(combined.reduce([part.holds(values) for part in self.parts]))
+
+    def can_hold(self, variables: Variables) -> bool:
+        """False if bounds on the variables show that it holds in no state which the chain can reach."""
+        lowest, highest = variables.ranges()
+        box = lowest - CANCELS * abs(lowest) / 2, highest + CANCELS * abs(highest) / 2
+        return variables.model.unbounded or extremes(Formula(self.margin), *box, cells=1)[1] >= 0
 
 
 def folded(op: Op, operands: list[Steps]) -> Steps:

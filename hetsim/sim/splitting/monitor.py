@@ -12,7 +12,7 @@ from hetsim.core.conditions.variables import Highest, Steps, Sum, Total, Variabl
 from hetsim.sim.splitting.memo import new_memo, recall
 from hetsim.support.arrays import Array
 from hetsim.support.errors import NotApplicableError
-from hetsim.support.jit import inline
+from hetsim.support.jit import inline, kernel
 from hetsim.support.limits import require_memory
 
 SCORE, UNTIL, UNLESS = range(3)
@@ -148,3 +148,9 @@ def evaluate(monitor: Monitor, readings: Readings, scratch: tuple[Array, Array])
     slot = recall(monitor.code, work, memo)
     for formula in range(3):
         readings.formulas[formula] = memo[slot, 2 * formula]
+
+
+@kernel
+def score_of(monitor: Monitor, readings: Readings, scratch: tuple[Array, Array]) -> float:
+    evaluate(monitor, readings, scratch)
+    return readings.formulas[SCORE]

@@ -45,7 +45,7 @@ class PassageQuestion(Question):
     def _conditions(self, variables: Variables) -> tuple[Condition, Condition]:
         until = Condition.of("until", self.event.until, variables)
         rivals = [Condition.of("unless", self.event.unless, variables)] * (self.event.unless is not None)
-        rivals += _traps(variables, until)
+        rivals = [rival for rival in rivals if rival.can_hold(variables)] + _traps(variables, until)
         self.has_rival = bool(rivals)
         rival = Condition.joining(Op.MAX, rivals or [Condition.of("unless", None, variables)])
         return (rival, until) if self.of_rival else (until, rival)
@@ -54,13 +54,13 @@ class PassageQuestion(Question):
         return batch.notes["weight"] * (batch.notes["kind"] == HIT)
 
     def tally(self, batch: Batch, design: Design) -> Tally:
-        kinds, weights, grid = batch.notes["kind"], batch.notes["weight"], self._grid(design)
+        kinds, weights, grid = batch.notes["kind"], batch.notes["weight"], self.grid(design)
         hits, others, edges = weights * (kinds == HIT), weights * (kinds == ENDED), WINDOWS * design.horizon
         ends = np.where(kinds == SURVIVED, design.horizon, batch.notes["time"])
         windows = np.searchsorted(edges, ends)
         return {
             "hits": np.bincount(np.searchsorted(grid, ends), hits, len(grid)),
-            "hit_times": hits @ ends,
+            "hit_times": np.bincount(windows > 0, hits * ends, 2),
             "others": others.sum(),
             "survivors": weights @ (kinds == SURVIVED),
             "gained": np.bincount(windows, hits, len(edges))[1:],
@@ -80,17 +80,17 @@ class PassageQuestion(Question):
         to_come, whole = np.where(hazard > 0, left * hazard / leaving, 0), ended + left
         later = self._later_times(horizon, leaving[0] * (to_come[0] > 0))
         tail = reached[:, -1:] - to_come[:, None] * np.expm1(-leaving[:, None] * (later - horizon))
-        grid, curve = np.append(self._grid(design), later), np.hstack([reached, tail]) / whole[:, None]
+        grid, curve = np.append(self.grid(design), later), np.hstack([reached, tail]) / whole[:, None]
         found = {"grid": np.broadcast_to(grid, curve.shape), "curve": curve, "hazard": hazard, "leaving": leaving}
         found["unsettled"] = left * (self.end > horizon)
         if self.times is not None:
             return found | {"wanted": curve[:, -1:]}
-        hit_times = means["hit_times"] + np.where(to_come > 0, to_come * (horizon + 1 / leaving), 0)
+        hit_times = means["hit_times"].sum(axis=1) + np.where(to_come > 0, to_come * (horizon + 1 / leaving), 0)
         ever = reached[:, -1] + to_come
         wanted = hazard[:, None] if self.of_rival else np.column_stack([ever / whole, np.nan_to_num(hit_times / ever)])
         return found | {"wanted": wanted}
 
-    def _grid(self, design: Design) -> Array:
+    def grid(self, design: Design) -> Array:
         """The times up to the horizon at which the hits are summed."""
         asked = np.empty(0) if self.times is None else self.times
         grid = np.concatenate([design.horizon * 2 ** np.arange(-32, 0.1, 1 / 4), design.grid, asked])

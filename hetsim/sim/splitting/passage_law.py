@@ -11,8 +11,10 @@ from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.intervals import FEW_EVENTS, effective_events, unseen_share
 from hetsim.core.spec.model import Model
+from hetsim.sim.splitting.measurement import Measurement
 from hetsim.sim.splitting.passage import PassageQuestion
-from hetsim.sim.splitting.stages import Aim, Measurement, measure, second_opinion
+from hetsim.sim.splitting.question import WINDOWS
+from hetsim.sim.splitting.stages import Aim, measure, second_opinion
 from hetsim.support.arrays import Array
 
 TIME, VALUE, LOW, HIGH, ERROR = range(5)
@@ -27,6 +29,8 @@ def solve(model: Model, event: Event, times: Array | None, score: str | None, ai
         found = second_opinion(found, PassageQuestion(model, event, times, None), aim)
     if not found.values:
         return _never_seen(found, times)
+    if found.design.late and len(found.design.thresholds):
+        found = _with_early_hits(found, question, aim)
     if found.values["unsettled"] > 0 and question.has_rival:
         found = _with_rare_rival(found, question, aim)
     return _ever(found, question, aim) if times is None else _by_times(found, question, times, aim)
@@ -51,7 +55,7 @@ def _ever(found: Measurement, question: PassageQuestion, aim: Aim) -> Law:
     if (
         found.values["unsettled"] > 0
         and found.values["hazard"] > 0
-        and not (question.has_rival or found.means["others"])
+        and not (question.has_rival or found.mean("others"))
     ):
         probability = Estimate(1.0, 1.0, 1.0, 0.0, True)  # the survivors leave by the event, and in no other way
     spread = math.exp(min(found.critical * mean_error / mean, 700))
@@ -84,30 +88,52 @@ def _by_times(found: Measurement, question: PassageQuestion, times: Array, aim: 
     return Law(probability, None, curve[:ERROR], found.info | {"steps": int(steps)}, found.notes)
 
 
+def _with_early_hits(found: Measurement, question: PassageQuestion, aim: Aim) -> Measurement:
+    """The answers with the hits before the first window from a run of its own, whose thresholds suit that time.
+
+    The start may lie nearer to the event than the settled chain ever comes. That run gives up once it has shown that
+    its hits are too few to matter, and is only as precise as their share of the answer needs.
+    """
+    until, answer, grid = WINDOWS[0] * found.design.horizon, found.values["wanted"][0], question.grid(found.design)
+    earlier = PassageQuestion(question.model, question.event, np.array([until]), question.score)
+    rough = aim._replace(precision=max(aim.precision, 0.4), relaxation=math.inf)
+    early = measure(earlier, rough, negligible=aim.precision / 10 * answer / until)
+    if early.values and (needed := aim.precision / 2 * max(answer / early.values["wanted"][0], 1)) < rough.precision:
+        early = measure(earlier, rough._replace(precision=needed))
+    found = found._replace(steps=found.steps + early.steps)
+    if not early.values:
+        return found._replace(caveats=found.caveats + _unmeasured(early, "the chance of an early hit"))
+    value, error, bins = early.values["wanted"][0], early.errors["wanted"][0], np.searchsorted(grid, until, "right")
+    shares = np.diff(np.interp(grid[:bins], early.values["grid"], early.values["curve"]), prepend=0) / value
+    means = {name: rows.copy() for name, rows in found.means.items()}
+    means["hits"][:, :bins] = np.outer(found.as_means(value, error), shares)
+    means["hit_times"][:, 0] = means["hits"][:, :bins] @ (grid[:bins] - np.diff(grid[:bins], prepend=0) / 2)
+    caveats = found.caveats + early.caveats * bool(value > answer / 2)
+    return found.answering(question, means, aim.confidence)._replace(caveats=caveats)
+
+
 def _with_rare_rival(found: Measurement, question: PassageQuestion, aim: Aim) -> Measurement:
     """The answers with the hazard of the other endings from a run of its own, if those are rare too.
 
     That run gives up once it has shown that its hazard is too small to matter.
     """
-    if found.means["lost"][1:].sum() * found.runs >= FEW_EVENTS:
+    if found.mean("lost")[1:].sum() * found.runs >= FEW_EVENTS:
         return found
     rival = PassageQuestion(question.model, question.event, None, None, of_rival=True)
     other = measure(rival, aim, negligible=aim.precision / 10 * max(found.values["hazard"], 1 / question.end))
+    found = found._replace(steps=found.steps + other.steps)
     if not other.values:
-        return found._replace(caveats=found.caveats + other.caveats * aim.tasks.out_of_time)
-    # Three rows: the answers, and the same with each hazard one standard error higher.
-    means = {name: np.array([mean] * 3) for name, mean in found.means.items()}
-    means["rival_hazard"] = other.values["hazard"] + np.array([0, other.errors["hazard"], 0])
-    means["gained"][2] *= 1 + found.errors["hazard"] / (found.values["hazard"] or 1)
-    with np.errstate(all="ignore"):
-        answers = question.answers(means, found.design)
-    values = {name: rows[0] for name, rows in answers.items()}
-    errors = {name: np.hypot(rows[1] - rows[0], rows[2] - rows[0]) for name, rows in answers.items()}
-    errors["curve"] = np.maximum(
-        errors["curve"], values["curve"] * found.errors["hazard"] / (found.values["hazard"] or 1)
-    )
-    return found._replace(
-        values=values, errors=errors, caveats=found.caveats + other.caveats, steps=found.steps + other.steps
+        return found._replace(caveats=found.caveats + _unmeasured(other, "the rate of the other endings"))
+    means = found.means | {"rival_hazard": found.as_means(other.values["hazard"], other.errors["hazard"])}
+    return found.answering(question, means, aim.confidence)._replace(caveats=found.caveats + other.caveats)
+
+
+def _unmeasured(unseen: Measurement, subject: str) -> tuple[Caveat, ...]:
+    """A caveat if a run that saw nothing had no time to show that there is nothing to see."""
+    return (
+        (Caveat(Kind.UNCHECKED, f"{subject} could not be measured in time", unseen.notes[0].remedies),)
+        if unseen.notes
+        else ()
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy import uint64
@@ -16,7 +16,7 @@ from hetsim.sim.engines import random
 from hetsim.sim.engines.base import leaves, shaped_like
 from hetsim.sim.planning.engines import OBJECTS_IN_CACHE
 from hetsim.sim.splitting import restart
-from hetsim.sim.splitting.monitor import Monitor
+from hetsim.sim.splitting.monitor import Monitor, score_of
 from hetsim.sim.splitting.replay import Feed, Replay
 from hetsim.sim.splitting.restart import BETWEEN_ROOTS, COURSE, NOTE, OUTGROWN, STUCK, Orders, Replica, Trial
 from hetsim.sim.splitting.rule_walker import RuleWalker
@@ -33,6 +33,7 @@ A rate that has settled is the same in the three spans between, and is measured 
 NOTES = 1 << 13
 """The notes that the kernel takes before Python reads them."""
 
+Value = TypeVar("Value")
 Tally = dict[str, Array]
 """Sums over one replica's notes, by name. Those of several replicas have one more axis, in front."""
 
@@ -46,6 +47,8 @@ class Design(NamedTuple):
         thresholds, factors: Where trials are split, and into how many.
         stride: In steady state, one stay in so many is noted.
         grid: Further times at which a question may keep sums.
+        late: Whether the thresholds suit the settled chain. Splitting then starts shortly before the first window,
+            since the way from the start may lead through any scores.
     """
 
     horizon: float
@@ -54,6 +57,7 @@ class Design(NamedTuple):
     factors: Array = np.empty(0)
     stride: int = 1
     grid: Array = np.empty(0)
+    late: bool = False
 
 
 class Batch(NamedTuple):
@@ -81,6 +85,7 @@ class Question:
     Attributes:
         end: The last time that matters, or infinity.
         score: The user's score, if there is one.
+        start_score: The score of the initial state.
         counted: The mask of the cumulative flows whose jumps are noted.
         stay_times: The times at which stays are noted, or None to note them all along.
     """
@@ -91,7 +96,10 @@ class Question:
     def __init__(self, model: Model, end: float, score: str | None) -> None:
         self.model, self.end, self.score = model, end, score
         self._layouts: dict[int, _Layout] = {}
-        self.can_split = not isinstance(self._layout(first_layout(model)).walker, Replay)
+        layout = self._layout(first_layout(model))
+        self.can_split = not isinstance(layout.walker, Replay)
+        readings = layout.monitor.readings(layout.variables)
+        self.start_score = score_of(layout.monitor, readings, layout.monitor.scratch())
 
     def conditions(self, variables: Variables) -> tuple[Steps, Steps]:
         """The margins of the event and of its rival. Any further variables that the notes need are added too."""
@@ -105,7 +113,7 @@ class Question:
         raise NotImplementedError
 
     def tally(self, batch: Batch, design: Design) -> Tally:
-        """The sums from which the answer follows. "gained" and "exposed" give a rate in each of the WINDOWS."""
+        """The sums from which the answer follows. "gained", over any "exposed", is a rate in each of the WINDOWS."""
         raise NotImplementedError
 
     def answers(self, means: Tally, design: Design) -> Tally:
@@ -115,15 +123,15 @@ class Question:
         """
         raise NotImplementedError
 
-    def on_any_layout(self, use: Callable[[Callable[..., Iterator[Batch]]], Any]) -> Any:
-        """What `use` makes of `replica`.
+    def on_any_layout(self, use: Callable[[Iterator[Batch]], Value], *replica: Any) -> Value:
+        """What `use` makes of the batches of `_replica`.
 
-        If a queue outgrows the layout, the same paths are run again on a larger one.
+        If a queue outgrows the layout, they are run again on a larger one.
         """
         size = first_layout(self.model)
         while True:
             try:
-                return use(lambda *arguments, size=size: self._replica(size, *arguments))
+                return use(self._replica(size, *replica))
             except OutgrownError:
                 size = larger_layout(self.model, size)
 
@@ -133,6 +141,7 @@ class Question:
         system = variables.system
         orders = Orders(
             horizon=float(design.horizon),
+            split_from=design.late * WINDOWS[0] / 2 * design.horizon,
             windows=np.concatenate([[-math.inf], design.thresholds, [math.inf]]),
             factors=np.array(design.factors, float),
             weights=1 / np.cumprod(np.append(1.0, design.factors)),

@@ -44,7 +44,7 @@ COURSE = np.dtype(
         ("notes", int64),
         ("level", uint64),  # the number of thresholds at which the running trial has been split
         ("floor", uint64),  # the level below which it ends. That of a root is 0
-        ("armed", int64),  # whether the root has been below the first threshold. Until then it is not split
+        ("armed", int64),  # whether the root may be split: from the start, or once it is low after `split_from`
         ("countdown", int64),  # the stays until the next that is noted
         ("family", int64),
         ("birth", float),
@@ -58,6 +58,7 @@ class Orders(NamedTuple):
 
     Attributes:
         horizon: The time at which every trial ends.
+        split_from: The time before which no trial is split.
         windows: The thresholds, between minus and plus infinity.
         factors: The splitting factor at each threshold.
         weights: The weight of a trial at each level.
@@ -69,6 +70,7 @@ class Orders(NamedTuple):
     """
 
     horizon: float
+    split_from: float
     windows: Array
     factors: Array
     weights: Array
@@ -127,7 +129,7 @@ def run(walker: Any, monitor: Monitor, orders: Orders, trial: Trial, replica: Re
             _copy(replica.saved[0], trial.memory)
             evaluate(monitor, readings, replica.monitor_scratch)
             course.status, course.roots, course.level, course.floor = RUNNING, course.roots + 1, 0, 0
-            course.armed, clock[RECORD] = readings.formulas[SCORE] < orders.windows[1], readings.formulas[SCORE]
+            course.armed, clock[RECORD] = orders.split_from == 0, readings.formulas[SCORE]
         if course.armed and readings.formulas[SCORE] >= orders.windows[course.level + ONE]:
             _split(orders, trial, replica)
             continue
@@ -175,7 +177,7 @@ def _judge(orders: Orders, trial: Trial, replica: Replica) -> None:
     while formulas[SCORE] < orders.windows[course.level]:
         course.level -= ONE
     is_below = formulas[SCORE] < orders.windows[1]
-    course.armed |= is_below
+    course.armed |= is_below & (time >= orders.split_from)
     trial.clock[RECORD] = formulas[SCORE] if is_below else max(before, formulas[SCORE])
     if course.level < course.floor:
         _next_trial(trial, replica)

@@ -1,8 +1,4 @@
-"""From a pilot to an answer: replicas are added until it is precise, and are made longer until its rate has settled.
-
-The replicas are independent, so the jackknife over them gives every standard error, however the trials within one
-depend on each other.
-"""
+"""From a pilot to an answer: replicas are added until it is precise, and are made longer until its rate has settled."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +12,7 @@ from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.intervals import critical_value
 from hetsim.core.spec.model import Model
 from hetsim.sim.planning.scales import relaxation_time
+from hetsim.sim.splitting.measurement import Measurement, left_out_in_turn
 from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question, Tally
 from hetsim.sim.splitting.tasks import Tasks
 from hetsim.sim.splitting.thresholds import Pilot, find_design
@@ -50,65 +47,36 @@ class Aim(NamedTuple):
     relaxation: float
 
 
-class Measurement(NamedTuple):
-    """A question's answers.
-
-    Attributes:
-        steps: The steps that were taken, with those of the pilot.
-        values, errors: The answers, and their standard errors. Both are empty if nothing was seen.
-        critical: The half-width of an interval, in standard errors.
-        means: The tallies per root, behind the answers.
-        caveats: What marks all the answers.
-        notes: What marks none.
-    """
-
-    design: Design
-    steps: float
-    replicas: int = 0
-    values: Tally = {}  # noqa: RUF012  (none of these is changed in place)
-    errors: Tally = {}  # noqa: RUF012
-    critical: float = math.inf
-    means: Tally = {}  # noqa: RUF012
-    caveats: tuple[Caveat, ...] = ()
-    notes: tuple[Caveat, ...] = ()
-
-    @property
-    def runs(self) -> int:
-        """The number of roots in all."""
-        return self.replicas * self.design.roots
-
-    @property
-    def info(self) -> dict[str, Any]:
-        design = self.design
-        size = {"replicas": self.replicas, "runs": self.runs, "horizon": design.horizon, "steps": int(self.steps)}
-        return size | {"thresholds": design.thresholds.tolist(), "factors": design.factors.tolist()}
-
-    def shortfall(self, precision: float) -> float:
-        """The factor by which the work falls short of a precision. It is infinite if nothing was seen."""
-        if not self.values or not self.values["wanted"].all():
-            return math.inf
-        return float((self.critical * self.errors["wanted"] / self.values["wanted"]).max() / precision) ** 2
-
-    def has(self, kind: Kind) -> bool:
-        return any(caveat.kind is kind for caveat in self.caveats)
-
-
 def measure(question: Question, aim: Aim, negligible: float = 0.0) -> Measurement:
     """Answer a question to the precision, or as well as the cap on the time allows.
 
     If the answer is a rate below `negligible`, it may be left unseen.
     """
-    tasks, (stream, key) = aim.tasks, aim.tasks.new_stream()
-    least_horizon = min(RELAXATIONS * aim.relaxation, question.end)
-    piloted = tasks.run(stream, partial(_pilot, question, least_horizon, negligible, key), [0])
-    pilot = Pilot(Design(*piloted[0][0]), *piloted[0][1:]) if piloted else Pilot(Design(least_horizon), 0, 0, True, 0)
+    first = Design(min(RELAXATIONS * aim.relaxation, question.end), late=True)
+    pilot = late_pilot = _piloted(question, aim, first, negligible)
+    if pilot.design.late and pilot.early_hits and not pilot.families and not negligible:  # all hits come early
+        pilot = _piloted(question, aim, first._replace(late=False), negligible)
     found = Measurement(pilot.design, pilot.spent)
     if pilot.families:
-        found = _stages(question, aim, pilot)
-    return _with_reservations(found, question, aim)
+        found = _stages(question, aim, pilot, needs_a_rate=not late_pilot.negligible)
+    return found if pilot.negligible else _with_reservations(found, question, aim)
 
 
-def _stages(question: Question, aim: Aim, pilot: Pilot) -> Measurement:
+def _piloted(question: Question, aim: Aim, first: Design, negligible: float) -> Pilot:
+    stream, key = aim.tasks.new_stream()
+    for design, *rest in aim.tasks.run(stream, partial(_pilot, question, first, negligible, aim.precision, key), [0]):
+        return Pilot(Design(*design), *rest)
+    return Pilot(first)
+
+
+def _pilot(*arguments: Any) -> Any:
+    """`find_design` as a task."""
+    *asked, _, go_on = arguments
+    pilot = find_design(*asked, go_on)
+    return [list(pilot.design), *pilot[1:]] if go_on() else None
+
+
+def _stages(question: Question, aim: Aim, pilot: Pilot, needs_a_rate: bool) -> Measurement:
     """Run replicas until the answer is precise and has no caveat, or has kept its caveat through MOST_DOUBTS tries."""
     tasks = aim.tasks
     longest_replica = work.done_in(min(tasks.cap / (2 * REPLICAS), 1.0)) / STEP_WORK  # a crash then loses little
@@ -118,7 +86,11 @@ def _stages(question: Question, aim: Aim, pilot: Pilot) -> Measurement:
     found, replicas, doubts, earlier_steps = Measurement(design, pilot.spent), REPLICAS, 0, pilot.spent
     expect(work.seconds(REPLICAS * max(roots, 1) * pilot.steps * STEP_WORK) / tasks.workers.count)
     while len(tallies := tasks.run(stream[0], partial(_replica, question, design, stream[1]), range(replicas))) > 1:
-        found = _jackknifed(question, design, tallies, aim.confidence, earlier_steps)
+        steps = earlier_steps + sum(tally["steps"] for tally in tallies)
+        found = Measurement(design, steps, len(tallies)).answering(
+            question, left_out_in_turn(tallies, design), aim.confidence
+        )
+        found = found._replace(caveats=tuple(_doubts(found, needs_a_rate)))
         shortfall, steps_a_replica = found.shortfall(aim.precision), (found.steps - earlier_steps) / len(tallies)
         if tasks.out_of_time or (shortfall <= 1 and (doubts == MOST_DOUBTS or not found.caveats)):
             break
@@ -145,37 +117,26 @@ def _grown(design: Design, growth: float, question: Question, survives: bool) ->
     return design._replace(horizon=min(design.horizon * longer, question.end), roots=max(roots, 1))
 
 
-def _pilot(question: Question, horizon: float, negligible: float, key: Array, _: int, go_on: Callable[[], bool]) -> Any:
-    pilot = find_design(question, horizon, negligible, key, go_on)
-    return [list(pilot.design), *pilot[1:]] if go_on() else None
-
-
 def _replica(question: Question, design: Design, key: Array, number: int, go_on: Callable[[], bool]) -> Tally | None:
-    """The question's tally for one replica, with the sums that show how the splitting went."""
+    """The question's tally for one replica, with the sums behind `_doubts`."""
 
-    def tallied(replica: Callable[..., Iterator[Batch]]) -> Tally | None:
+    def tallied(batches: Iterator[Batch]) -> Tally | None:
         total: Tally = {}
         last_family, last_gain = np.zeros(1), np.zeros(1)  # a family may go on in the next batch
-        for batch in replica(design, key, number):
+        for batch in batches:
             if not go_on():
                 return None
             notes, gains = batch.notes, question.gains(batch, design)
             families = np.append(last_family, notes["family"])
             by_family = np.add.reduceat(np.append(last_gain, gains), np.flatnonzero(np.diff(families, prepend=-1)))
             last_family, last_gain = families[-1:], by_family[-1:]
-            own = {
-                "moments": _moments(by_family[:-1], design),
-                "climb": gains @ np.column_stack([np.ones(len(notes)), notes["time"] - notes["birth"]]),
-            }
-            for name, part in (question.tally(batch, design) | own).items():
-                total[name] = total.get(name, 0) + part
-        return total | {
-            "moments": total["moments"] + _moments(last_gain, design),
-            "steps": np.array(float(batch.course["steps"])),
-        }
+            climb = np.array([gains.sum(), gains @ (notes["time"] - notes["birth"])])
+            own = question.tally(batch, design) | {"moments": _moments(by_family[:-1], design), "climb": climb}
+            total = {name: total.get(name, 0) + part for name, part in own.items()}
+        total["moments"] += _moments(last_gain, design)
+        return total | {"steps": np.array(float(batch.course["steps"]))}
 
-    result: Tally | None = question.on_any_layout(tallied)
-    return result
+    return question.on_any_layout(tallied, design, key, number)
 
 
 def _moments(gains: Array, design: Design) -> Array:
@@ -184,41 +145,18 @@ def _moments(gains: Array, design: Design) -> Array:
     return np.array([squares.sum(), squares @ squares])
 
 
-def _jackknifed(
-    question: Question, design: Design, tallies: list[Tally], confidence: float, steps: float
-) -> Measurement:
-    replicas, means = len(tallies), {}
-    for name in tallies[0]:
-        each = np.array([tally[name] for tally in tallies]) / design.roots
-        means[name] = np.concatenate([each.mean(axis=0)[None], (each.sum(axis=0) - each) / (replicas - 1)])
-    with np.errstate(all="ignore"):
-        answers = question.answers(means, design)
-        rates = means["gained"] / means["exposed"]
-        answers["changes"] = np.column_stack([rates[:, 1:].mean(axis=1) - rates[:, 0], rates[:, 2] - rates[:, 1]])
-        values = {name: rows[0] for name, rows in answers.items()}
-        errors = {name: np.nan_to_num(_spread(rows[1:]), nan=np.inf) for name, rows in answers.items()}
-    whole, caveats = {name: rows[0] for name, rows in means.items()}, []
-    is_steady = whole["gained"][1:].any() and (abs(values["changes"]) <= 3 * errors["changes"]).all()
-    gained, climbing = whole["climb"]
-    if values["unsettled"] > 0 and not (is_steady and 3 * climbing <= WINDOWS[1] * design.horizon * gained):
+def _doubts(found: Measurement, needs_a_rate: bool) -> Iterator[Caveat]:
+    """A rate has settled if it is the same in all windows, and a family's way to the answer is short beside them."""
+    design, (gained, climbing) = found.design, found.mean("climb")
+    is_steady = found.mean("gained")[1:].any() and (abs(found.values["changes"]) <= 3 * found.errors["changes"]).all()
+    has_settled = is_steady and 3 * climbing <= WINDOWS[1] * design.horizon * gained
+    if needs_a_rate and found.values["unsettled"] > 0 and not has_settled:
         cause = f"the answer extends the rate at time {design.horizon:.3g}, which had not settled"
-        caveats.append(
-            Caveat(Kind.UNSETTLED_HAZARD, cause, (remedies.USE_EXACT, remedies.Remedy("ask for times up to then")))
-        )
-    squares, fourth_powers = whole["moments"] * replicas * design.roots
+        yield Caveat(Kind.UNSETTLED_HAZARD, cause, (remedies.USE_EXACT, remedies.Remedy("ask for times up to then")))
+    squares, fourth_powers = found.mean("moments") * found.runs
     if len(design.thresholds) and fourth_powers > STEADY_VARIANCE * squares**2:
         cause = "a few trials hold most of the variance, as under a poor score, so the estimate may be too low"
-        caveats.append(Caveat(Kind.POOR_SCORE, cause, (remedies.GIVE_A_SCORE, remedies.USE_EXACT)))
-    steps += whole["steps"] * replicas * design.roots
-    return Measurement(
-        design, steps, replicas, values, errors, critical_value(confidence, replicas - 1), whole, tuple(caveats)
-    )
-
-
-def _spread(rows: Array) -> Array:
-    """The jackknife's standard error. It is scaled first, since the square of a rare chance may underflow."""
-    scale = np.where(abs(rows).max(axis=0) > 0, abs(rows).max(axis=0), 1)
-    return (rows / scale).std(axis=0) * math.sqrt(len(rows) - 1) * scale
+        yield Caveat(Kind.POOR_SCORE, cause, (remedies.GIVE_A_SCORE, remedies.USE_EXACT))
 
 
 def _with_reservations(found: Measurement, question: Question, aim: Aim) -> Measurement:

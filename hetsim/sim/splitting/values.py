@@ -13,9 +13,10 @@ from hetsim.core.results.intervals import FEW_EVENTS, effective_events
 from hetsim.core.results.meanings import meaning_of
 from hetsim.core.spec.model import Model
 from hetsim.sim.splitting import scores
+from hetsim.sim.splitting.measurement import Measurement
 from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question, Tally
 from hetsim.sim.splitting.restart import COUNTED, STAY
-from hetsim.sim.splitting.stages import Aim, Measurement, measure, second_opinion
+from hetsim.sim.splitting.stages import Aim, measure, second_opinion
 from hetsim.support.arrays import Array
 from hetsim.support.errors import NotApplicableError
 
@@ -47,13 +48,12 @@ class ValueQuestion(Question):
         sums = np.zeros((size, amounts.shape[1]))
         np.add.at(sums, places, amounts)
         if self.times is not None:
-            return {"sums": sums, "gained": np.zeros(3), "exposed": np.ones(3)}
-        return {"sums": sums, "gained": abs(sums).sum(axis=1), "exposed": np.zeros(3)}
+            return {"sums": sums, "gained": np.zeros(3)}
+        return {"sums": sums, "gained": abs(sums).sum(axis=1) / np.diff(WINDOWS)}
 
     def answers(self, means: Tally, design: Design) -> Tally:
         if self.times is None:
-            means["exposed"] += np.diff(WINDOWS) * design.horizon
-            values = means["sums"][:, 1:].sum(axis=1) / means["exposed"][0, 1:].sum()
+            values = means["sums"][:, 1:].sum(axis=1) / ((1 - WINDOWS[1]) * design.horizon)
         else:
             values = np.cumsum(means["sums"], axis=1) if self.counted else means["sums"]
         flat = values.reshape(len(values), -1)

@@ -8,7 +8,7 @@ from statistics import mean
 
 import hetsim
 from hetsim.support.machine import default_workers
-from scripts.lib.coverage import easy, hard, picks, scoring, searches
+from scripts.lib.coverage import easy, hard, passages, picks, scoring, searches, servers
 from scripts.lib.coverage.measuring import Case, Shares, measure
 from scripts.lib.coverage.random_models import draw
 
@@ -16,6 +16,7 @@ SECTIONS = {
     "easy": easy.CASES,
     "policies": easy.POLICIES,
     "durations": easy.DURATIONS,
+    "servers": servers.CASES,
     "over-time": easy.OVER_TIME,
     "hard": hard.CASES,
 }
@@ -87,17 +88,24 @@ def run_picks(arguments: argparse.Namespace) -> list[str]:
         return picks.table(arguments.picks, pool.map)
 
 
+def run_rare(arguments: argparse.Namespace) -> list[str]:
+    models = range(arguments.first, arguments.first + arguments.models)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        return passages.table(arguments.rare_seeds, models, arguments.only, pool.map)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         "scripts/coverage", description="How often intervals hold the exact value, and wrong numbers are marked."
     )
-    own_tables = {"random": run_random_models, "searches": run_searches, "best": run_picks}
+    own_tables = {"random": run_random_models, "searches": run_searches, "best": run_picks, "rare": run_rare}
     names = [*SECTIONS, *own_tables]
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(names)}; by default all")
     parser.add_argument("--seeds", type=int, default=1_000, help="how many runs of each row")
     parser.add_argument("--models", type=int, default=500, help="how many random models")
     parser.add_argument("--searches", type=int, default=200, help="how many searches for each question")
     parser.add_argument("--picks", type=int, default=500, help="how many calls of `best`")
+    parser.add_argument("--rare-seeds", type=int, default=500, help="how many runs of each rare event")
     parser.add_argument("--first", type=int, default=0, metavar="SEED", help="the seed of the first random model")
     parser.add_argument("--methods", nargs="+", choices=scoring.METHODS, default=scoring.METHODS)
     parser.add_argument("--workers", type=int, default=default_workers())
