@@ -51,7 +51,8 @@ class PassageQuestion(Question):
         return (rival, until) if self.of_rival else (until, rival)
 
     def gains(self, batch: Batch, design: Design) -> Array:
-        return batch.notes["weight"] * (batch.notes["kind"] == HIT)
+        notes = batch.notes  # under a late design, the early hits get a run of their own
+        return notes["weight"] * (notes["kind"] == HIT) * (notes["time"] > design.late * WINDOWS[0] * design.horizon)
 
     def tally(self, batch: Batch, design: Design) -> Tally:
         kinds, weights, grid = batch.notes["kind"], batch.notes["weight"], self.grid(design)

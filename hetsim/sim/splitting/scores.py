@@ -46,7 +46,7 @@ def of_observable(name: str, variables: Variables) -> Steps:
     value = folded(Op.ADD, [variables.entry(name, entry) for entry in range(observable.entries)])
     read = _read_by(value)
     if any(not isinstance(variables.found[number], Sum) for number in read):
-        return variables.named(variables.model.highest_state) if variables.model.highest_state else ((Op.CONSTANT, 0),)
+        return _how_far_along(variables)
     start, ranges, size = variables.at_start(), variables.ranges(), Formula((*value, (Op.ABS, 0)))
 
     def largest(number: int, low: float, high: float) -> float:
@@ -67,6 +67,13 @@ def of_observable(name: str, variables: Variables) -> Steps:
                 )
             )
     return _mean(parts or [value])
+
+
+def _how_far_along(variables: Variables) -> Steps:
+    """For a policy's own observable, which is no formula of sums: the mean state plus the highest, as of queue lengths."""
+    system = variables.system
+    visible = np.broadcast_to(system.visible, (system.rows, system.states))
+    return variables.add(Sum(visible / system.objects)), variables.add(Highest(visible)), (Op.ADD, 0)
 
 
 def _guided(number: int, sign: float, variables: Variables) -> Steps:

@@ -63,7 +63,7 @@ def find_design(
         key: The key of the random numbers.
         go_on: Says whether there is time left.
     """
-    design, budget, spent, early_hits = first._replace(roots=2), FIRST_STEPS, 0, 0.0
+    design, budget, spent, early_hits = first._replace(roots=2, late=False), FIRST_STEPS, 0, 0.0
     highest, stalled = -math.inf, list[int]()
     for number in count():
         found = question.on_any_layout(partial(Notes.of, question, design, budget, go_on), design, key, number, budget)
@@ -102,7 +102,7 @@ def find_design(
 
 
 def _improved(design: Design, climb: Climb) -> Design:
-    """A threshold ends each band of scores in which the crossings fall by BAND, and its factor makes up for the next."""
+    """A threshold ends each band of scores in which the crossings fall by BAND. Its factor makes up for the next."""
     reaches_the_goal = climb.goal <= climb.frontier
     known = np.searchsorted(climb.scores, climb.goal) + 1 if reaches_the_goal else climb.known
     scores, crossings = climb.scores[:known], climb.crossings[:known]
