@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hetsim.core.results.result import Cost
+from hetsim.support import work
 from hetsim.support.arrays import Array
 from hetsim.support.jit import inline, kernel
 from hetsim.support.progress import report_progress
@@ -30,7 +31,8 @@ def cost(x: Array, counts: Array, sizes: Sequence[int]) -> Cost:
     log_ball = lists / 2 * math.log(2 * NEGLIGIBLE * math.pi) - math.lgamma(lists / 2 + 1)
     log_share = log_ball - np.linalg.slogdet(covariance)[1] / 2 - lists * math.log(2 * math.pi)
     nodes = math.exp(min(np.log(grid).sum() + min(log_share + 0.5, 0), 300))
-    return Cost(1e-3 + nodes * (1e-6 + 6e-10 * len(x) * (lists + 3)), nodes * 300 * (lists + 1) + 4 * x.nbytes)
+    needed = 50 * work.CALL + nodes * (10 * work.LOOKUP + 6 * work.FLOP * len(x) * (lists + 3))
+    return Cost(work.seconds(needed), nodes * 300 * (lists + 1) + 4 * x.nbytes)
 
 
 def probabilities(x: Array, counts: Array, sizes: Sequence[int]) -> Array:

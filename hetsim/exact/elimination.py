@@ -28,9 +28,12 @@ class Band(NamedTuple):
 
     @property
     def work(self) -> float:
-        """Each state updates a square of the band's width, in a loop that vectorises, and has a row that long."""
-        size = len(self.order)
-        return 2 * size * self.width * (min(self.width, size / 3) * work.FLOP + work.STREAMED)
+        return work_of(len(self.order), self.width)
+
+
+def work_of(states: int, width: float) -> float:
+    """Each state updates a square of the band's width, in a loop that vectorises, and has a row that long."""
+    return 2 * states * width * (min(width, states / 3) * work.FLOP + work.STREAMED)
 
 
 def weights(rates: sparse.csr_array, band: Band, entries: Array, exits: Array) -> Array:

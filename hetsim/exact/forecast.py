@@ -1,8 +1,4 @@
-"""How long it takes to list a chain and solve it, forecast without listing it.
-
-The constants are seconds on one core of a recent processor. They were fitted to chains of a hundred to a million
-states, and the `exact` section of the benchmarks shows how close they come.
-"""
+"""The work of listing a chain and solving it, forecast without listing it, and counted as in `support/work.py`."""
 
 import math
 from typing import NamedTuple
@@ -12,9 +8,11 @@ import numpy as np
 from hetsim.core.compiled.formula import is_rate
 from hetsim.core.compiled.system import Field, Jump, System
 from hetsim.core.spec.schedule import segments
-from hetsim.exact import stationary, transient
+from hetsim.exact import elimination, stationary, transient
 from hetsim.exact.lumping import Lumped
+from hetsim.support import work
 from hetsim.support.arrays import Array
+from hetsim.support.work import CALL, LOOKUP, STREAMED
 
 SAMPLES = 24
 """Random configurations at which the rates are evaluated. The largest total is then within a factor of about 1.5."""
@@ -81,37 +79,34 @@ def shape_of_rules(lumped: Lumped, states: int, times: Array | None) -> ChainSha
 def seconds(shape: ChainShape, system: System, times: Array | None) -> float:
     """The time to list the chain, solve for its distribution, and take the observables' expectations."""
     depth = min(shape.states, shape.dimensions * shape.states ** (1 / max(shape.dimensions, 1)))
-    listing = 2e-5 * depth * shape.passes + shape.transitions * (1e-7 + 4e-9 * shape.objects)
-    solving = _steady_seconds(shape) if times is None else _transient_seconds(shape, system, times)
+    listing = depth * shape.passes * CALL + shape.transitions * (LOOKUP + 2 * STREAMED * shape.objects)
+    solving = _steady_work(shape) if times is None else _transient_work(shape, system, times)
     entries = sum(observable.entries for observable in system.observables.values())
-    each_time = shape.objects * (2e-6 + 3e-9 * shape.states) + 5e-9 * shape.states * entries
-    expectations = 3e-9 * shape.states * shape.objects * entries + each_time * (1 if times is None else len(times))
-    return 2e-3 + listing + solving + expectations
+    each_time = shape.objects * (CALL / 10 + shape.states) + shape.states * entries
+    expectations = shape.states * shape.objects * entries + each_time * (1 if times is None else len(times))
+    return work.seconds(100 * CALL + listing + solving + expectations)
 
 
-def _steady_seconds(shape: ChainShape) -> float:
-    if shape.states <= stationary.ELIMINATION_UP_TO:
-        bandwidth = shape.states ** (1 - 1 / max(shape.dimensions, 1))
-        return shape.states**2 * (5e-9 + 2e-10 * bandwidth)
-    if shape.planar:
-        return shape.states * (1e-6 + 1e-8 * math.sqrt(shape.states) * (shape.dimensions - 1) * shape.thickness)
-    if shape.dimensions == 2:  # the sweeps are as many as the plane is wide
-        return shape.states * 8e-7 * math.sqrt(shape.states / shape.thickness)
-    return shape.states * (1e-6 + 2e-7 * shape.degree)
+def _steady_work(shape: ChainShape) -> float:
+    width = shape.states ** (1 - 1 / max(shape.dimensions, 1)) * math.sqrt(shape.thickness)
+    if shape.states <= stationary.ELIMINATION_UP_TO or shape.planar:  # a sparse factorisation fills a plane's width
+        return min(elimination.work_of(shape.states, width), shape.states * (10 * LOOKUP + 2 * width * shape.thickness))
+    sweeps = 5 * math.sqrt(shape.states / shape.thickness) if shape.dimensions == 2 else 4 * stationary.USUAL_SWEEPS
+    return sweeps * (2 * shape.transitions * STREAMED + 3 * shape.states)
 
 
-def _transient_seconds(shape: ChainShape, system: System, times: Array) -> float:
+def _transient_work(shape: ChainShape, system: System, times: Array) -> float:
     breaks = segments(system.schedules, times[-1]) if times[-1] else np.zeros(1)
     pieces, gaps = len(breaks) - 1, len(np.union1d(breaks, times))
-    steps, step_cost = shape.fastest_rate * times[-1], shape.transitions + shape.states
+    steps, product = shape.fastest_rate * times[-1], (shape.transitions + shape.states) * STREAMED
     if any(schedule.slopes.any() for schedule in system.schedules):
-        ode_steps = min(steps, transient.STIFF_STEPS) / 3 + 30 * pieces
-        return 12 * ode_steps * (1.5e-9 * step_cost + 1e-4 * len(system.factors) + 2e-8 * shape.states)
-    uniformizing = 1.5e-9 * step_cost * (steps + 9 * math.sqrt(steps * gaps) + 15 * gaps)
+        derivatives = 12 * (min(steps, transient.STIFF_STEPS) / 3 + 30 * pieces)  # twelve to a step of DOP853
+        return derivatives * (product + CALL * (1 + 4 * len(system.factors)) + 4 * shape.states)
+    uniformizing = product * (steps + 9 * math.sqrt(steps * gaps) + 15 * gaps) + gaps * 5 * CALL
     if shape.states <= transient.SQUARING_UP_TO:
         matrices = pieces + len(np.unique(np.diff(times, prepend=0).round(9))) - 1
-        uniformizing = min(uniformizing, matrices * 1.5e-9 * (shape.states**3 + 1e6))
-    return uniformizing + pieces * (1e-3 + 3e-8 * shape.transitions)
+        uniformizing = min(uniformizing, matrices * math.log2(steps + 2) * transient.squaring_work(shape.states))
+    return uniformizing + pieces * (50 * CALL + 6 * shape.transitions)
 
 
 def _fastest_rate(system: System, end: float) -> float:

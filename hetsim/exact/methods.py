@@ -1,6 +1,7 @@
 """The exact solver: from a model to a result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +10,24 @@ from numpy.typing import ArrayLike
 from hetsim.core.compiled.observables import CompiledObservable
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.remedies import USE_FIRST_PASSAGE
 from hetsim.core.results.result import Result
 from hetsim.core.spec.model import Model, as_model
 from hetsim.exact import stationary, transient
-from hetsim.exact.explorer import explore
+from hetsim.exact.explorer import MarkovChain, explore
 from hetsim.exact.planning import ClosedFormPlan, GeneratorPlan, ProductFormPlan, cost, plan
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
 from hetsim.support.clock import work_clock
-from hetsim.support.progress import watched
+from hetsim.support.progress import expect, watched
 
 __all__ = ["cost", "solve"]
+
+FLOORS = transient.FLOOR, 1e-30
+"""The absolute errors of probabilities over time. The second is for a model with an observable that the first hides."""
 
 
 class _Answer(NamedTuple):
@@ -31,6 +37,7 @@ class _Answer(NamedTuple):
     observables: dict[str, Estimate]
     info: dict[str, Any]
     details: dict[str, Array] | None = None
+    caveats: Mapping[str, list[Caveat]] = MappingProxyType({})
 
 
 def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto") -> Result:
@@ -68,12 +75,13 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
     array([0.   , 0.461])
     """
     model, times, began = as_model(model), checks.times(times), work_clock()
-    with one_blas_thread(), watched("Exact solver"):
+    with one_blas_thread(), watched("The exact solver", cap="It has no cap, but the simulation has max_seconds."):
         chosen = plan(model, times, solver)
         solved = None if times is None else model.times_to_solve(times)
         if isinstance(chosen, GeneratorPlan):
             answer = _by_generator(model, chosen, solved, times)
         else:
+            expect(chosen.cost.seconds)  # a chain that is listed knows its cost only then
             answer = _in_closed_form(model, chosen)
     return Result.of(
         model,
@@ -84,7 +92,7 @@ def solve(model: Model, times: ArrayLike | None = None, *, solver: str = "auto")
         details=model.sojourn_details(answer.probabilities, times) if answer.details is None else answer.details,
         info={"solver": chosen.solver, **answer.info},
         seconds=work_clock() - began,
-    )
+    ).with_caveats(model, [], answer.caveats)
 
 
 def _in_closed_form(model: Model, chosen: ClosedFormPlan | ProductFormPlan) -> _Answer:
@@ -105,14 +113,44 @@ def _by_generator(model: Model, chosen: GeneratorPlan, times: Array | None, outp
     """The probabilities at the `times`, and the observables at those of them that are `outputs`."""
     chain = explore(chosen.dynamics, chosen.shape.states)
     assert chain is not None, "the plan's number of states is an upper bound"
-    system, by_object = chosen.lumped.system.expanded(), np.ascontiguousarray(chain.states.T)
-    variables = {name: _variables(system, observable, by_object) for name, observable in system.observables.items()}
-    laws: Iterable[Array]
+    system, chain = chosen.lumped.system.expanded(), chain._replace(states=np.asfortranarray(chain.states))
+    variables = {
+        name: _variables(system, observable, chain.states.T) for name, observable in system.observables.items()
+    }
+    scalars = {name: own.value(variables[name], 0.0)[:, 0] for name, own in system.observables.items() if own.scalar}
     if times is None:
-        laws = [stationary.limit(chain.rates, chosen.shape.planar)]
-    else:
-        rewards = _rewards(system, variables, len(chain.states))
-        laws = transient.distributions(chain, times, stops(chosen.lumped.system, times[-1]), rewards)
+        law = stationary.limit(chain.rates, chosen.shape.planar, list(scalars.values()))
+        return _answer(model, chosen, chain, variables, [law], None, None)
+    rewards, turns = _rewards(system, variables, len(chain.states)), stops(chosen.lumped.system, times[-1])
+    for floor in FLOORS:
+        laws = transient.distributions(chain, times, turns, rewards, floor=floor)
+        answer = _answer(model, chosen, chain, variables, laws, times, outputs)
+        small = {
+            name: abs(answer.observables[name].value) < 1e5 * floor * abs(own).max() for name, own in scalars.items()
+        }
+        small = {
+            name: where & (outputs > 0) & (floor == FLOORS[0] or answer.observables[name].value != 0)
+            for name, where in small.items()
+        }
+        if not np.any(list(small.values())):
+            break
+    cause = f"it is below {1e5 * floor:.0e} of its largest value, where the solver keeps few digits"
+    return answer._replace(
+        caveats={name: [Caveat(Kind.UNRESOLVED, cause, (USE_FIRST_PASSAGE,), where)] for name, where in small.items()}
+    )
+
+
+def _answer(
+    model: Model,
+    chosen: GeneratorPlan,
+    chain: MarkovChain,
+    variables: dict[str, Array],
+    laws: Iterable[Array],
+    times: Array | None,
+    outputs: Array | None,
+) -> _Answer:
+    """The answer from the chain's law at each of the times."""
+    system, by_object = chosen.lumped.system.expanded(), chain.states.T
     details = None
     if model.needs_chain_law:
         laws, lumps = list(laws), chosen.lumped.of_objects

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hetsim.core.results.result import Cost
+from hetsim.support import work
 from hetsim.support.arrays import Array
 from hetsim.support.jit import kernel
 from hetsim.support.progress import report_progress
@@ -25,7 +26,8 @@ CELLS_PER_CALL = 20_000_000
 def cost(n: int, sizes: Sequence[int]) -> Cost:
     """The forecast for n objects and lists of these sizes: each object is added to about log2(n) tables."""
     cells, depth = math.prod(float(size + 2) for size in sizes), math.log2(n) + 1
-    return Cost(n * (5e-6 + 3e-10 * depth * cells * (len(sizes) + 1)), 8 * cells * (depth + 3))
+    needed = n * (work.CALL / 4 + 3 * work.FLOP * depth * cells * (len(sizes) + 1))
+    return Cost(work.seconds(needed), 8 * cells * (depth + 3))
 
 
 def probabilities(x: Array, sizes: Sequence[int]) -> Array:

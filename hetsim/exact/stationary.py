@@ -1,5 +1,6 @@
 """The limit of a finite chain's distribution, from the balance equations p Q = 0."""
 
+from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any
 
@@ -21,11 +22,13 @@ QUICK, LONGEST_ITERATION = work.done_in(1.0), work.done_in(100.0)
 """The work for which elimination, the most accurate method, is preferred, and that after which sweeps give up."""
 MAX_RESIDUAL = 1e-11
 """The share of the total flow that may be left unbalanced. Rounding alone leaves about 1e-15."""
+RARE = 1e7 * MAX_RESIDUAL
+"""A mean below this share of its largest value may have lost digits to the residual."""
 USUAL_SWEEPS = 30
 """About half of the Gauss-Seidel sweeps that a well-mixing chain needs. It only paces the progress bar."""
 
 
-def limit(rates: sparse.csr_array, planar: bool = False) -> Array:
+def limit(rates: sparse.csr_array, planar: bool = False, sought: Sequence[Array] = ()) -> Array:
     """The distribution as time goes to infinity, from state 0.
 
     Each closed class gets its stationary law, weighted by the probability of ending in that class.
@@ -33,6 +36,7 @@ def limit(rates: sparse.csr_array, planar: bool = False) -> Array:
     Args:
         rates: The off-diagonal entries of the generator.
         planar: Whether the states lie on a line or in a plane, where sparse LU beats iteration.
+        sought: Functions of the state whose means must keep their relative accuracy, however small they are.
 
     Returns:
         The probability of each state.
@@ -42,7 +46,7 @@ def limit(rates: sparse.csr_array, planar: bool = False) -> Array:
     """
     classes, label = connected_components(rates, connection="strong")
     if classes == 1:
-        return _stationary(rates, planar)
+        return _stationary(rates, planar, sought)
     origins = np.repeat(label, np.diff(rates.indptr))
     closed = np.ones(classes, bool)
     closed[origins[origins != label[rates.indices]]] = False
@@ -52,7 +56,7 @@ def limit(rates: sparse.csr_array, planar: bool = False) -> Array:
     order, ends = np.argsort(label, kind="stable"), np.cumsum(sizes)
     for index in np.flatnonzero(closed & (sizes > 1)):
         members = order[ends[index] - sizes[index] : ends[index]]
-        found[members] *= _stationary(rates[members][:, members], planar)
+        found[members] *= _stationary(rates[members][:, members], planar, [own[members] for own in sought])
     return found
 
 
@@ -80,7 +84,8 @@ def mean_stays(rates: sparse.csr_array, start: Array, exits: Array) -> Array:
     if (band := elimination.Band.of(rates)).work <= LONGEST_ITERATION / 10:
         weights = elimination.weights(rates, band, start, exits)
     else:
-        weights = _by_sweeping(_with_hub(rates, start, exits))
+        arrivals, leaving = _jump_chain(_with_hub(rates, start, exits))
+        weights = _by_sweeping(arrivals, np.append(start, 1), np.copy) / leaving
     with np.errstate(all="ignore"):
         return weights[:-1] / weights[-1]
 
@@ -107,13 +112,11 @@ def _stays_without_return(rates: sparse.csr_array, start: Array, exits: Array) -
     return np.asarray(spsolve_triangular(balance, start[order])[np.argsort(order)])
 
 
-def _stationary(rates: sparse.csr_array, planar: bool) -> Array:
+def _stationary(rates: sparse.csr_array, planar: bool, sought: Sequence[Array] = ()) -> Array:
     """The stationary law of an irreducible chain."""
     if (planar or rates.shape[0] <= ELIMINATION_UP_TO) and (band := elimination.Band.of(rates)).work <= QUICK:
         return _by_elimination(rates, band)
-    exits = rates.sum(axis=1)
-    # In terms of the flow out of each state, the equations are as well scaled as they can be.
-    arrivals = sparse.csr_array((rates / exits[:, None]).T)
+    arrivals, exits = _jump_chain(rates)
     flow = _by_factoring(arrivals) if planar else _by_iteration(arrivals)
     residual = np.abs(arrivals @ flow - flow).sum() / flow.sum()
     if not 0 <= residual < MAX_RESIDUAL:
@@ -121,8 +124,20 @@ def _stationary(rates: sparse.csr_array, planar: bool) -> Array:
             f"The stationary equations did not converge (residual {residual:.1e}), as happens when rates "
             "are very far apart. Use fewer objects, or the simulation."
         )
-    weights = np.maximum(flow, 0) / exits
+    flow, means = np.maximum(flow, 0) / flow.sum(), np.reshape([abs(own) / exits for own in sought], (-1, len(flow)))
+    if not planar and (means @ flow < RARE * means.max(axis=1)).any():
+        flow = _by_sweeping(arrivals, flow, lambda flow: means @ flow)
+    weights = flow / exits
     return weights / weights.sum()
+
+
+def _jump_chain(rates: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
+    """The share of each state's jumps that arrive in each other, transposed, and each state's total rate.
+
+    In terms of the flow out of each state, the equations are as well scaled as they can be.
+    """
+    exits = rates.sum(axis=1)
+    return sparse.csr_array((rates / exits[:, None]).T), exits
 
 
 def _by_elimination(rates: sparse.csr_array, band: elimination.Band) -> Array:
@@ -160,15 +175,20 @@ def _by_iteration(arrivals: sparse.csr_array) -> Array:
         # The number of sweeps is not known in advance, so the bar nears its end ever more slowly.
         report_progress(1 - 0.5 ** (next(sweeps) / USUAL_SWEEPS))
         flow = flow.copy()
-        _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data)
+        _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data, 0)
         return flow
 
-    flow = np.ones(size)
+    # The chain starts where it is likely to be, as a rule. An even start would take long to drain from the far states.
+    flow = np.eye(1, size)[0]
+    _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data, 1)
     for _ in range(4):
-        for _ in range(5):
-            flow = swept(flow)
-        flow /= flow.sum()
-        if np.abs(arrivals @ flow - flow).sum() < MAX_RESIDUAL / 100:
+        residual, before = 8.0, np.inf
+        while MAX_RESIDUAL / 100 <= residual < before / 4:  # while sweeps alone are the faster
+            for _ in range(5):
+                flow = swept(flow)
+            flow /= flow.sum()
+            residual, before = np.abs(arrivals @ flow - flow).sum(), residual
+        if residual < MAX_RESIDUAL / 100:
             break
         # The rank-one term fixes the total, which makes the system regular.
         operator = LinearOperator((size, size), lambda v, f=flow: v - swept(v) + f * v.sum(), dtype=float)
@@ -176,33 +196,31 @@ def _by_iteration(arrivals: sparse.csr_array) -> Array:
     return flow
 
 
-def _by_sweeping(rates: sparse.csr_array) -> Array:
-    """The stationary law by Gauss-Seidel alone, from the last state, until every state's own weight has settled.
+def _by_sweeping(arrivals: sparse.csr_array, flow: Array, watched: Callable[[Array], Array]) -> Array:
+    """Gauss-Seidel from a first `flow`, until each of the numbers that are `watched` has settled.
 
-    All terms are positive, so small weights keep their relative accuracy. A Krylov method's residual would not see
-    them.
+    All terms are positive, so small flows keep their relative accuracy. A Krylov method's residual would not see them.
     """
-    exits = rates.sum(axis=1)
-    arrivals, flow = sparse.csr_array((rates / exits[:, None]).T), np.eye(1, len(exits), len(exits) - 1)[0]
-    flow += arrivals @ flow
     for sweeps in range(0, int(LONGEST_ITERATION / (2 * arrivals.nnz * work.STREAMED)), 5):
-        earlier = flow.copy()
+        earlier = watched(flow)
         for _ in range(5):
-            _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data)
+            _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data, 0)
         flow /= flow.sum()
-        if np.allclose(flow, earlier, rtol=MAX_RESIDUAL, atol=np.finfo(float).tiny):
-            return flow / exits
+        if np.allclose(watched(flow), earlier, rtol=100 * MAX_RESIDUAL, atol=np.finfo(float).tiny):
+            return flow
         report_progress(1 - 0.5 ** (sweeps / USUAL_SWEEPS))
     raise SolverError("The equations did not converge, as happens when rates are very far apart. Use the simulation.")
 
 
 @kernel
-def _sweep(flow: Array, pointers: Array, origins: Array, shares: Array) -> None:
-    """Gauss-Seidel, forward and then back."""
+def _sweep(flow: Array, pointers: Array, origins: Array, shares: Array, kept: int) -> None:
+    """Gauss-Seidel, forward and then back. So many of the first states keep their flows."""
     size = len(flow)
-    for step in range(2 * size):
+    for step in range(kept, 2 * size - kept):
         state = step if step < size else 2 * size - 1 - step
         total = 0.0
-        for entry in range(pointers[state], pointers[state + 1]):
-            total += shares[entry] * flow[origins[entry]]
-        flow[state] = total
+        entry, end = np.uint64(pointers[state]), np.uint64(pointers[state + 1])
+        while entry < end:
+            total += shares[entry] * flow[np.uint64(origins[entry])]
+            entry += np.uint64(1)
+        flow[state] = total if abs(total) > 1e-300 else 0.0  # arithmetic on subnormal numbers is slow

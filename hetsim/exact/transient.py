@@ -29,8 +29,8 @@ from hetsim.support.progress import expect, in_background, in_words, report_prog
 
 SQUARING_UP_TO = 4_000
 """The most states for a dense transition matrix, which then takes 128 MB and a few seconds a product."""
-LOWEST_FLOOR = 1e-300
-"""Just above the smallest number that a float holds in full."""
+FLOOR, LOWEST_FLOOR = 1e-14, 1e-300
+"""The absolute error of a probability: by default, and at best, near the smallest number that a float holds."""
 STIFF_STEPS = 2e4
 """An explicit solver needs about a step for each jump of the fastest state. Past this many, an implicit one wins."""
 IMPLICIT_UP_TO = 20_000
@@ -56,7 +56,7 @@ def distributions(
     turns: ArrayLike = (),
     rewards: Rewards | None = None,
     *,
-    floor: float = 1e-14,
+    floor: float = FLOOR,
     open_ended: bool = False,
 ) -> Iterator[Array]:
     """Follow the chain's distribution from its state 0.
@@ -184,8 +184,11 @@ class _Uniformized:
         self.rate, self.floor = exit_rates.max() or 1.0, floor
         transitions = (rates + sparse.diags_array(self.rate - exit_rates)).T / self.rate
         self.step = _with_totals(transitions, rewards / self.rate, kept=1)
+        # States are numbered as they were found, so those that the chain may be in so far come first.
+        farthest = np.zeros(self.size, int)
+        np.maximum.at(farthest, *rates.nonzero())
+        self.reach = 1 + np.maximum.accumulate(np.maximum(farthest, np.arange(self.size)))
         self.step_work = (self.step.nnz + self.size) * work.STREAMED
-        self.squaring_work = 2 * self.size**3 * work.FLOP + work.CALL
 
     def require_affordable(self, begin: float, end: float) -> None:
         if self.size > SQUARING_UP_TO:
@@ -211,17 +214,21 @@ class _Uniformized:
 
     def _repays_a_matrix(self, steps: float) -> bool:
         stepping = steps * self.step_work
-        return self.size <= SQUARING_UP_TO and stepping > self.squaring_work * math.log2(steps + 2)
+        return self.size <= SQUARING_UP_TO and stepping > squaring_work(self.size) * math.log2(steps + 2)
 
     def _mixture(self, start: Array, mean: float, report: Callable[..., None]) -> Array:
         """The sum over j of Poisson(j; mean) P^j start. `report` is told j."""
         first, weights = _poisson_weights(mean, self.floor * 1e-6)
         laws, total = np.array([start, start]), np.zeros_like(start)
+        matrix, least = (
+            (self.step.indptr, self.step.indices, self.step.data),
+            max(self.floor / (mean + 1) / self.size, LOWEST_FLOOR),
+        )
         at_once = 2 * math.ceil(work.done_in(0.05) / self.step_work)
         for done in range(0, first + len(weights), at_once):
             steps = min(at_once, first + len(weights) - done)
             spend(steps * self.step_work)
-            _mix(self.step.indptr, self.step.indices, self.step.data, laws, weights, done - first, steps, total)
+            _mix(matrix, self.reach, least, laws, weights, done - first, steps, total)
             report(min(done + steps, mean))
         return total
 
@@ -241,11 +248,15 @@ class _Uniformized:
 
     def _squared(self, matrix: Array) -> Array:
         """Squaring doubles the rounding error in the total probability, so that is set to 1 again."""
-        spend(self.squaring_work)
+        spend(squaring_work(self.size))
         matrix = in_background(lambda: matrix @ matrix) if self.size > SLOW_ABOVE / 3 else matrix @ matrix
         matrix[: self.size, : self.size] /= matrix[: self.size, : self.size].sum(axis=0)
         matrix[matrix < LOWEST_FLOOR] = 0  # arithmetic on subnormal numbers is a hundred times slower
         return matrix
+
+
+def squaring_work(states: int) -> float:
+    return states**3 * work.FLOP + work.CALL
 
 
 def _poisson_weights(mean: float, least: float) -> tuple[int, Array]:
@@ -261,18 +272,28 @@ def _poisson_weights(mean: float, least: float) -> tuple[int, Array]:
 
 @kernel
 def _mix(
-    pointers: Array, columns: Array, shares: Array, laws: Array, weights: Array, first: int, steps: int, total: Array
+    matrix: Any, reach: Array, least: float, laws: Array, weights: Array, first: int, steps: int, total: Array
 ) -> None:
-    """Take steps between the two `laws`, from the first.
+    """Take steps between the two `laws`, from the first. Before step j, the law joins `total` with weights[first + j].
 
-    The law before step j joins `total` with weights[first + j].
+    A probability below `least` is dropped. From the states up to i, a step leads to those below reach[i].
     """
+    pointers, columns, shares = matrix
+    states, occupied = len(reach), len(reach)
     for step in range(steps):
         law, following = laws[step % 2], laws[1 - step % 2]
+        while occupied > 1 and law[occupied - 1] == 0 == following[occupied - 1]:
+            occupied -= 1
+        occupied = reach[occupied - 1]
         weight = weights[first + step] if first + step >= 0 else 0.0
-        for state in range(len(law)):
-            inflow = 0.0
-            for entry in range(np.uint64(pointers[state]), np.uint64(pointers[state + 1])):
-                inflow += shares[entry] * law[np.uint64(columns[entry])]
-            following[state] = inflow if inflow > LOWEST_FLOOR else 0.0
-            total[state] += weight * law[state]
+        for start, stop, cut in ((0, occupied, least), (states, len(law), 0.0)):  # the states, and then the totals
+            entry = np.uint64(pointers[start])
+            for row in range(np.uint64(start), np.uint64(stop)):
+                inflow, end = 0.0, np.uint64(pointers[row + np.uint64(1)])
+                while entry < end:
+                    inflow += shares[entry] * law[np.uint64(columns[entry])]
+                    entry += np.uint64(1)
+                following[row] = inflow if abs(inflow) > cut else 0.0
+            if weight:
+                for row in range(np.uint64(start), np.uint64(stop)):
+                    total[row] += weight * law[row]

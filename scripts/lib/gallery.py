@@ -70,6 +70,19 @@ PICTURES = {
     "cache": Picture(
         observable("objects", state=2), "object, from the most popular", "chance of being in the top list"
     ),
+    "disks": Picture(
+        swept("mean_time"),
+        "disks down at once",
+        "mean time in years",
+        {"sweep": {"passage.until": [f"down >= {down}" for down in range(3, 9)]}},
+    ),
+    "tandem": Picture(
+        swept("probability"), "places in each queue", "chance of filling first", sweep("room", [4, 6, 8, 10, 12, 14])
+    ),
+    "cluster": Picture(observable("probability"), "hours", "chance that service was lost"),
+    "storm": Picture(
+        swept("probability"), "clients", "chance within a day", sweep("clients", [150, 200, 250, 300, 350, 400])
+    ),
     "timers": Picture(swept("hit_ratio"), "phases of the timer", "hit ratio", sweep("phases", [1, 2, 4, 8, 20])),
     "heavy-tails": Picture(
         swept("mean_response_time"),

@@ -70,7 +70,7 @@ def of_observable(name: str, variables: Variables) -> Steps:
 
 
 def _how_far_along(variables: Variables) -> Steps:
-    """For a policy's own observable, which is no formula of sums: the mean state plus the highest, as of queue lengths."""
+    """The mean state plus the highest, as of queue lengths. It serves an observable that is no formula of sums."""
     system = variables.system
     visible = np.broadcast_to(system.visible, (system.rows, system.states))
     return variables.add(Sum(visible / system.objects)), variables.add(Highest(visible)), (Op.ADD, 0)

@@ -15,7 +15,7 @@ from hetsim.support import examples
 from scripts.lib.benchmarks.harness import scratch, show
 
 ROOT = Path(__file__).parents[3]
-RELEASE = "65d3163"
+RELEASE = "9677483"
 CAP_SECONDS = 7.0
 """The longest that a user should wait for a default call: about 600 times a plain SciPy script on `sir`."""
 TIMING_NOISE = 0.1
@@ -30,6 +30,7 @@ DATA = Path(os.environ.get("HETSIM_TEST_DATA", ROOT)).absolute()
 def gallery_files() -> dict[str, Path]:
     """The paper's two models and the gallery's, or those that HETSIM_GALLERY lists. One needs the test data."""
     files = {name: examples.find(name) for name in ("cache", "two-choice")} | examples.listed(examples.GALLERY)
+    files = {name: path for name, path in files.items() if "passage" not in path.read_text("utf-8")}  # see rare.py
     if not (DATA / "us-contacts-18.csv").exists():
         del files["us-contacts"]
     chosen = os.environ.get("HETSIM_GALLERY", "").split()
