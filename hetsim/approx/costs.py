@@ -62,12 +62,12 @@ def choose_solver(system: System, solver: str, transient: bool) -> str:
 
 def require_solver_fits(model: Model, system: System, solver: str, transient: bool, times: Array | None) -> float:
     """The bytes that this solver of the refinement needs on this system. Raises TooLargeError if it cannot run."""
-    if solver == "dense" and (size := dense.size(system, transient)) > dense.MAX_SIZE:
+    if solver == "dense" and (size := system.rows * system.states) > dense.MAX_SIZE:
         raise TooLargeError(
             f"The dense refinement, which matrix rules and local rules need, stops at {dense.MAX_SIZE:,} objects "
             f"times states, and this model has {size:,}. Use the mean field or the simulation."
         )
-    memory = (dense if solver == "dense" else structured).memory(system, transient)
+    memory = dense.memory(system) if solver == "dense" else structured.memory(system, transient)
     memory += 2 * output_memory(model, system, times)
     require_memory("The refined mean field", memory, "Use classes (counts), the mean field or the simulation.")
     return memory

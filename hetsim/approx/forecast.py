@@ -71,8 +71,8 @@ def mean_field_work(model: Model, system: System, times: Array | None) -> float:
 
 def refinement_work(system: System, times: Array | None, solver: str) -> float:
     """The work that the refinement adds to the mean field, with the solver "dense" or "structured"."""
-    if times is None and solver == "dense":  # an iteration is three products of matrices, on the span of the jumps
-        return dense.USUAL_ITERATIONS * 6 * FLOP * (dense.size(system, transient=False) - system.objects) ** 3
+    if times is None and solver == "dense":  # a doubling is three products of matrices
+        return dense.USUAL_DOUBLINGS * 6 * FLOP * (system.rows * system.states) ** 3
     if times is None:  # about a dozen shifts pass over each entry
         return 12 * structured.memory(system, transient=False) / 8
     span = _Span.of(system, times[-1])

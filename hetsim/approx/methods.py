@@ -18,6 +18,7 @@ from hetsim.approx.integration.steady import steady_state, truncation_report, tr
 from hetsim.approx.moments import Moments, estimates
 from hetsim.approx.refinement import dense, structured
 from hetsim.approx.refinement.over_time import Refinement
+from hetsim.approx.tolerances import AT_REST, RESOLVED
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
@@ -43,16 +44,9 @@ CONTINUUM = Caveat(
     (USE_SIMULATION,),
 )
 SHORTEN = "Earlier times, or classes of identical objects (counts), would shorten it."
-BOUNDARY_PROBABILITY = 1e-10
-"""Over time, queues are cut where no server is more likely than this to be in the last state: the solver's error."""
 BOUNDARY_LOOKS = 50
-"""The even times at which that is checked. A queue that nears its cut stays there for longer than a fiftieth."""
-LIMIT_RTOL, LIMIT_ATOL = 1e-5, 1e-7
-"""Moments that change by less than this while time doubles have reached their limit, but for the solver's noise."""
-LIMIT_DOUBLINGS = 3
-"""A refinement that has a limit reaches it within this many doublings of the time after the mean field has."""
-DIVERGED = 100
-"""A correction this large, to a probability, grows without bound."""
+"""Queues are cut where the last state's probability is below the solver's error, which is checked at so many even
+times. A queue that nears its cut stays there for longer than a fiftieth of the time."""
 
 
 class Solution(NamedTuple):
@@ -173,7 +167,7 @@ def mean_field_result(solution: Solution) -> Result:
     """The result that a solution of the mean field gives."""
     with one_blas_thread():
         observables = estimates(solution.system, 0.0 if solution.times is None else solution.times, solution.x)
-        observables |= totals.by_mean_field(solution.system, solution.times)
+        observables |= totals.at(solution.system, solution.times)
         probabilities = solution.x_solved[..., solution.places, :]
         return _result(solution, "mean_field", probabilities, observables)
 
@@ -189,7 +183,7 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
         solution.info["solver"] = chosen = choose_solver(system, solver, transient=not is_stable)
         require_solver_fits(model, system, chosen, not is_stable, times)
         if point is not None and point.isolated:
-            system, places, moments = _refined_steady_state(solution, point, chosen)
+            moments = _refined_steady_state(solution, point, chosen)
         else:
             refinement = Refinement(system, solver=solver)
             if point is None:
@@ -200,7 +194,7 @@ def solve_refined(model: Model, times: Array | None, solver: str = "auto") -> Re
         probabilities = (moments.x + moments.v)[..., places, :]
         moments = Moments(*(model.at_outputs(part, times) for part in moments))
         observables = estimates(system, 0.0 if times is None else times, *moments)
-        observables |= totals.by_refinement(system, times, solver)
+        observables |= totals.at(system, times, solver)
         return _result(solution, "refined", probabilities, observables)
 
 
@@ -234,8 +228,8 @@ def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array
         system, places = model.system(states).lumped()
         require_memory("The mean field", output_memory(model, system, times), "Ask for fewer times.")
         x = np.empty((len(times), system.rows, system.states))
-        for stretch in Solver(Ode(Terms.of(system)), grid):
-            if more_states and system.boundary_probability(stretch.x) >= BOUNDARY_PROBABILITY:
+        for stretch in Solver(ode := Ode(Terms.of(system)), grid):
+            if more_states and system.boundary_probability(stretch.x) >= ode.rtol / 10:
                 break
             first, last = np.searchsorted(times, stretch.times[0]), np.searchsorted(times, stretch.times[-1], "right")
             x[first:last] = stretch.x[np.searchsorted(stretch.times, times[first:last])]
@@ -244,35 +238,25 @@ def _follow_mean_field(model: Model, times: Array) -> tuple[System, Array, Array
     return system, places, np.clip(x, 0, 1, out=x)
 
 
-def _refined_steady_state(solution: Solution, point: FixedPoint, solver: str) -> tuple[System, Array, Moments]:
-    """The system that was solved, each row's place in it, and the moments. The dense solver splits the classes."""
-    system, places = solution.system, solution.places
-    if solver == "dense":
-        owners = np.repeat(np.arange(system.rows), system.counts)
-        system, places = system.expanded(), np.searchsorted(owners, places)
-        moments, residual = dense.steady(system, point.x[owners])
-    else:
-        moments, residual = structured.steady(point)
+def _refined_steady_state(solution: Solution, point: FixedPoint, solver: str) -> Moments:
+    moments, residual = (dense if solver == "dense" else structured).steady(point)
     if not residual < MAX_RESIDUAL:
         raise SolverError(
             f"The refinement left a residual of {residual:.1e}: the rates are too far apart, or the "
             "fixed point is nearly unstable. Use the simulation."
         )
     solution.info["residual"] = max(solution.info["residual"], residual)
-    return system, places, moments
+    return moments
 
 
 def _refined_limit(refinement: Refinement, point: FixedPoint) -> Moments:
     """The refinement's limit in time, at a fixed point that is one of a continuum. It is compared at doubling times."""
-    times, waited = point.relaxation_time * 2.0 ** np.arange(-50, 3), 0
+    times = point.relaxation_time * 2.0 ** np.arange(-50, 3)
     fastest = Drift(point.terms, point.x).jacobian.fastest_rate() or 1 / point.relaxation_time
     for time, (early, late) in zip(times, pairwise(refinement.at(times))):
-        if np.abs(early.x - point.x).max() < LIMIT_ATOL and time * fastest > 1:
-            if all(np.allclose(before, after, LIMIT_RTOL, LIMIT_ATOL) for before, after in zip(early, late)):
-                return late
-            waited += 1
-        if waited > LIMIT_DOUBLINGS or np.abs(late.v).max() > DIVERGED:
-            break
+        has_arrived = np.abs(early.x - point.x).max() < RESOLVED and time * fastest > 1
+        if has_arrived and all(np.allclose(before, after, AT_REST, RESOLVED) for before, after in zip(early, late)):
+            return late
     raise SolverError(
         "The mean field has no stable fixed point, only one near which the chain keeps wandering, "
         "so the refinement has no limit. Ask for times, or use the simulation."

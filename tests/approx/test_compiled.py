@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.special import erf
@@ -15,6 +15,7 @@ from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.jacobian import flat
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.ode import Ode
+from tests.approx.test_derivatives import whole_noise
 from tests.helpers import cache, small_models
 
 BOTH = [approx.mean_field, approx.refined]
@@ -39,9 +40,9 @@ def refined_by_scipy(model, end):
         drift, v, w = Drift(terms, y[:size].reshape(start.shape), time), y[size : 2 * size], y[2 * size :]
         w = w.reshape(size, size)
         with_fields = (w @ flat(drift.field_gradients)).reshape(drift.field_gradients.shape)
-        curvature = drift.curvature(with_fields, w.diagonal().reshape(start.shape), w.reshape(start.shape * 2))
+        curvature = drift.curvature(with_fields, w.diagonal().reshape(start.shape))
         half = drift.jacobian @ w
-        parts = drift.value, drift.jacobian @ v + curvature.ravel(), half + half.T + drift.dense_noise()
+        parts = drift.value, drift.jacobian @ v + curvature.ravel(), half + half.T + whole_noise(drift)
         return np.concatenate([part.ravel() for part in parts])
 
     y = solve_ivp(derivative, (0, end), np.append(start, np.zeros(size + size**2)), "DOP853", rtol=1e-9, atol=1e-11).y
@@ -51,6 +52,7 @@ def refined_by_scipy(model, end):
 @settings(max_examples=12)
 @given(small_models())
 def test_the_kernels_follow_the_equations(model):
+    assume(not model.system().has_matrix)  # test_derivatives.py checks those against their jumps
     assert_allclose(approx.refined(model, [0.3]).probabilities[0], refined_by_scipy(model, 0.3), rtol=0, atol=1e-7)
 
 

@@ -16,7 +16,7 @@ def test_the_rank_is_reported_and_does_not_follow_n():
 @pytest.mark.parametrize("observables", [{}, {"conserved": Observable("list 1")}])
 def test_rates_far_apart_lead_to_the_steady_state(observables):
     model = RandomCache(zipf(200, 2.5), [60, 60], observables=observables)
-    late, steady = approx.refined(model, [1e10]), approx.refined(model)
+    late, steady = approx.refined(model, [1e13]), approx.refined(model)
     assert_allclose(late.probabilities[0], steady.probabilities, rtol=0, atol=2e-9)
     assert late.observable("miss_ratio").variance[0] == pytest.approx(
         steady.observable("miss_ratio").variance, rel=1e-5

@@ -11,6 +11,7 @@ from scipy import stats
 from hetsim import (
     Epidemic,
     HetsimWarning,
+    JobType,
     Model,
     Move,
     Observable,
@@ -52,6 +53,11 @@ def two_wells_that_conserve():
     return Model(list("abc"), rules, [[70, 25, 5]], counts=[100])
 
 
+def separate_pairs(pairs=16):
+    types = {str(pair): JobType(1 / pairs, servers=[2 * pair, 2 * pair + 1]) for pair in range(pairs)}
+    return Supermarket(np.ones(2 * pairs), 0.8, buffer=12, job_types=types)
+
+
 def sparse_sis():
     return Epidemic("SIS", transmission_rate=0.5, recovery_rate=1, outside_rate=0.1, network=networkx.cycle_graph(40))
 
@@ -71,6 +77,7 @@ def sparse_sis():
         (sis(30, outside_rate=1e-7, transmission_rate=2.5), None, "rests for about .* state 'S'"),
         (sparse_sis(), None, "sparse, as an object depends on about 2 others"),
         (sparse_sis(), [3], "sparse"),
+        (separate_pairs(), None, "depends on about 1 others"),
     ],
 )
 def test_a_doubt_about_the_whole_result_warns_at_once_and_marks_everything(solve, model, times, cause):
@@ -227,7 +234,7 @@ def test_the_closure_agrees_with_the_refinement_to_first_order(model):
     ("module", "times", "words"),
     [
         (error_estimate, None, "error was cut short"),
-        (error_estimate, [3], "error was cut short"),
+        (closure, [3], "error was cut short"),
         (attractors, None, "other stable fixed points was cut short"),
         (attractors, [3], "error was cut short"),
     ],

@@ -14,7 +14,7 @@ import numpy as np
 from hetsim.approx.checks.barriers import Barrier, Refuge
 from hetsim.approx.checks.coarsening import CHECK_WORK, coarsened, row_means
 from hetsim.approx.equations.drift import Drift
-from hetsim.approx.integration.fixed_point import FixedPoint, Search, jacobian_on_span
+from hetsim.approx.integration.fixed_point import SETTLING_JUMPS, FixedPoint, Search, jacobian_on_span
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import finite
 from hetsim.core.compiled.system import System
@@ -29,8 +29,6 @@ SAME_POINT = 0.02
 """Fixed points count as one if no probability differs by more than this, which is well above a rough solve's error."""
 NUDGE = 1e-6
 """A push that is far above rounding error, and far below the effect of one object in an ordinary model."""
-LONG_STAY = 10
-"""A stay of this many relaxation times is one that the mean field's own time scale cannot account for."""
 NOTICEABLE_SHARE = STATED_ERROR**2
 """A share p of the time, as far from the mean as the mean is from 0, gives a relative standard deviation of √p."""
 IDLE = 2
@@ -221,7 +219,7 @@ def _absorbing_state(point: FixedPoint) -> AbsorbingState | None:
     """The state that holds all the objects longest once they are in it, if the chain spends much time there."""
     exit_rates = _exit_rates_when_all_are_in(point.system)
     for state in np.argsort(exit_rates):
-        if exit_rates[state] * point.relaxation_time > 1 / LONG_STAY:
+        if exit_rates[state] * point.relaxation_time > 1 / SETTLING_JUMPS:
             break
         is_the_fixed_point = point.x[:, state].min() > 1 - NUDGE
         if is_the_fixed_point or not _can_hold_all(point, state):

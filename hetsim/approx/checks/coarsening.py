@@ -13,8 +13,8 @@ from hetsim.support.work import done_in
 
 CHECK_WORK = done_in(0.1)
 """The work budget of each solve or search on a coarsened model."""
-MAX_SIZE = 200
-"""The most rows times states. A search for fixed points at this size costs little more than its calls to NumPy."""
+MAX_SIZE = 48
+"""The most rows times states. The covariance of such a system is followed in some milliseconds."""
 LEAST_ROWS = 3
 """However many states there are, this many rows may stay, so that slow, middling and fast objects stay apart."""
 RESOLUTIONS = (0.25, 0.5, 1, 2, 4, 1e3)

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.special import softmax
 
-from hetsim.approx.equations.drift import NEGLIGIBLE_OBJECTS, Drift
+from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.singular import least_values
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import FixedPoint, jacobian_on_span
+from hetsim.approx.tolerances import STEP_ERROR
 from hetsim.core.compiled.formula import finite, is_rate
 from hetsim.core.compiled.functions import KINKED, Op
 from hetsim.core.compiled.observables import FormulaObservable
@@ -46,7 +47,7 @@ def impossible_spreads(terms: Terms, x: Array, with_fields: Array) -> Iterator[A
     with np.errstate(all="ignore"):  # an empty field has no typical weight, and is not chosen below
         units = _units(terms, x, fields)
         responses = abs(with_fields).max(axis=(2, 3)) * units / variances
-        is_impossible = (responses > 1) & (fields > NEGLIGIBLE_OBJECTS * units) & (fields < units) & (variances > 0)
+        is_impossible = (responses > 1) & (fields > STEP_ERROR * units) & (fields < units) & (variances > 0)
         scales = np.where(is_impossible, np.sqrt((1 - responses**-2.0) / variances), 0)
     for field in np.flatnonzero(is_impossible.any(axis=0)):
         yield scales[:, field, None, None] * with_fields[:, field]
@@ -111,7 +112,7 @@ def _missed_by_factor(terms: Terms, times: Array, x: Array, dispersions: Array, 
         is_small = means < 1 + NEAR_ZERO * np.sqrt(ratios * means)
     for number, own in enumerate(terms.factor_fields):
         for place, field in enumerate(own):
-            if (when := (means[:, field] > NEGLIGIBLE_OBJECTS) & (ratios[:, field] > 0)).any():
+            if (when := (means[:, field] > STEP_ERROR) & (ratios[:, field] > 0)).any():
                 counts, chances = count_law(means[when, field], ratios[when, field])
                 values = units[when, field, None] * counts
                 on_the_path, remainders = _remainders(

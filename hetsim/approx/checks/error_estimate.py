@@ -4,13 +4,11 @@ The approximation and the Gaussian closure (`closure.py`) are both solved on a c
 not grow with n. The error is a multiple of their difference, plus what the chance of an escape (`escapes.py`) would
 change. For the refinement, it is the larger of those of the mean and of the standard deviation. Where a formula reads a
 head count that no Gaussian law describes, `count_laws.py` gives a second estimate, and the larger one counts.
-
-The multiples were fitted to the exact answers of 300 random models, of the kinds that `scripts/coverage` draws.
 """
 
 import math
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,9 +20,10 @@ from hetsim.approx.checks.coarsening import CHECK_WORK
 from hetsim.approx.checks.escapes import Escape
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import FixedPoint, Search
-from hetsim.approx.integration.ode import Ode, Solver
+from hetsim.approx.integration.ode import Ode
 from hetsim.approx.moments import Moments, estimates
-from hetsim.approx.refinement import dense, structured
+from hetsim.approx.refinement import structured
+from hetsim.approx.tolerances import AT_REST, ROUGH, ROUNDING
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import STATED_ERROR, Caveat
 from hetsim.core.results.estimate import Estimate
@@ -32,20 +31,18 @@ from hetsim.support.arrays import Array
 from hetsim.support.budget import work_budget
 from hetsim.support.errors import SolverError
 
-MEAN_FIELD_MULTIPLE = 1.3
-"""The mean field's difference from the closure is the leading term of its error, and needs only a small margin."""
-REFINED_MULTIPLE = 1.8
-"""The refinement's difference from the closure holds only some of the terms of order 1/n^2."""
-SMALL_COUNT_MULTIPLE = 2
-"""The shift by a small count is of first order. At a lightly loaded single server, it is half of the error."""
-SQUARED_CORRECTION = 2
-"""In an expansion, the second term is about the square of the first. That holds where the difference cancels, too."""
+MARGIN = 2
+"""An estimate that holds only some of the terms of its order counts this many times. Those are the refinement's
+difference from the closure, the square of its correction, and the shift by a count's law, which at a lightly loaded
+single server is half of the error."""
+MEAN_FIELD_MARGIN = 1.3
+"""The mean field's difference is the whole leading term, which falls short of the error only at a noisy start."""
 CARRIED = 0.3
 """Escapes that add less than this share of the variance are part of the ordinary spread, which W has already."""
 MEMORY = 2
 """An error counts for this many watched times, so that a mark does not lapse where a difference changes sign."""
-ROUNDING, DEVIATION_ROUNDING = 1e-12, 1e-5
-"""Differences that are noise: in a mean, and in a standard deviation as a share of the mean."""
+NOISE = 10 * ROUNDING
+"""A difference between two means that counts as none."""
 
 
 class Errors(NamedTuple):
@@ -95,10 +92,8 @@ def in_steady_state(point: FixedPoint, refined: bool, ways_out: Sequence[Escape]
         return ErrorEstimate([Errors({}, np.full(1, np.inf))])
     comparison = _Comparison(system, np.zeros(1), refinement, reference.moments, refined)
     sources = [comparison.of_escape(escape._replace(chance=np.array([escape.lasting_chance]))) for escape in ways_out]
-    correlation = _correlation(system, reference.moments.x, reference.with_counts)
-    dispersions = count_laws.dispersions_of(point.terms, reference.moments.x, reference.with_fields)
+    (correlation,), dispersions, spreads = _of_covariances(point.terms, reference.moments.x, reference.matrices)
     shifts = count_laws.shift_in_steady_state(point, dispersions, refined)
-    spreads = count_laws.impossible_spreads(point.terms, reference.moments.x, reference.with_fields)
     return ErrorEstimate([*sources, Errors(comparison.of_expansion(correlation, shifts, spreads), np.zeros(1))])
 
 
@@ -113,26 +108,23 @@ def over_time(system: System, times: Array, refined: bool, has_one_attractor: bo
     terms = Terms.of(system)
     watched = escapes.watched_times(Search.of(system), times[-1])
     whole_grid = np.union1d(times, watched)
-    with work_budget(CHECK_WORK):
-        reference = closure.over_time(terms, whole_grid, np.searchsorted(whole_grid, watched))
-    own = _approximation(terms, whole_grid[: len(reference.moments.x)], refined)
+    ode = Ode(terms, ROUGH, covariance=refined)
+    reference = closure.follow(replace(ode, covariance=True, closure=True), whole_grid, watched)
+    own = closure.follow(ode, whole_grid[: len(reference.moments.x)], watched[:0]).moments
 
     # Either path may have ended early, so the grid is cut to what both have reached.
     grid = whole_grid[: len(own.x)]
     watched = watched[watched <= grid[-1]]
     comparison = _Comparison(system, grid, own, Moments(*(part[: len(grid)] for part in reference.moments)), refined)
 
-    # Correlations and small counts are found at the watched times, and each holds until the next of those.
-    at_watched, last_watched = np.searchsorted(grid, watched), np.searchsorted(watched, grid, "right") - 1
-    mean_field, x = own.x[at_watched], reference.moments.x[at_watched]
-    covariances, with_fields = reference.with_counts[: len(watched)], reference.with_fields[: len(watched)]
-
     ways_out = escapes.find(system, whole_grid, has_one_attractor)
     sources = [comparison.of_escape(escape._replace(chance=escape.chance[: len(grid)])) for escape in ways_out.found]
-    correlation = _correlation(system, x, covariances)[last_watched] if refined else 0.0
-    dispersions = count_laws.dispersions_of(terms, x, with_fields)
-    spreads = (spread[last_watched] for spread in count_laws.impossible_spreads(terms, x, with_fields))
-    shifts = count_laws.shifts_over_time(terms, watched, mean_field, dispersions, refined)[last_watched]
+
+    # Correlations and counts' laws are found at the watched times, and each holds until the next of those.
+    at_watched, last_watched = np.searchsorted(grid, watched), np.searchsorted(watched, grid, "right") - 1
+    found = _of_covariances(terms, reference.moments.x[at_watched], reference.matrices[: len(watched)])
+    correlation, dispersions, spreads = found[0][last_watched], found[1], (part[last_watched] for part in found[2])
+    shifts = count_laws.shifts_over_time(terms, watched, own.x[at_watched], dispersions, refined)[last_watched]
     sources.append(Errors(comparison.of_expansion(correlation, shifts, spreads), np.zeros(len(grid))))
 
     # Each output time takes the worst of its own errors and those of the last few watched times.
@@ -184,20 +176,20 @@ class _Comparison:
         """
         errors = {}
         for name, reference in self.reference.items():
-            correction = _relative(self.mean_field[name].value, reference.value, ROUNDING)
+            correction = _relative(self.mean_field[name].value, reference.value, NOISE)
             if self.refinement is None:
-                errors[name] = MEAN_FIELD_MULTIPLE * correction
+                errors[name] = MEAN_FIELD_MARGIN * correction
                 continue
             refined, noise = self.refinement[name], _deviation_noise(reference)
             deviation = np.sqrt(reference.variance)
-            of_mean = REFINED_MULTIPLE * _relative(refined.value, reference.value, ROUNDING)
-            of_deviation = REFINED_MULTIPLE * _relative(np.sqrt(refined.variance), deviation, noise)
+            of_mean = MARGIN * _relative(refined.value, reference.value, NOISE)
+            of_deviation = MARGIN * _relative(np.sqrt(refined.variance), deviation, noise)
             of_deviation += _by_time(correlation, deviation) ** 2 * (deviation > noise)
-            errors[name] = np.maximum(of_mean, of_deviation) + SQUARED_CORRECTION * np.minimum(correction, 1) ** 2
+            errors[name] = np.maximum(of_mean, of_deviation) + MARGIN * np.minimum(correction, 1) ** 2
         if np.any(shifts):
             for name, shifted in self._estimates(self.x + shifts).items():
-                change = _relative(shifted.value, self.mean_field[name].value, ROUNDING)
-                errors[name] = np.maximum(errors[name], SMALL_COUNT_MULTIPLE * change)
+                change = _relative(shifted.value, self.mean_field[name].value, NOISE)
+                errors[name] = np.maximum(errors[name], MARGIN * change)
         for spread in spreads if self.refinement is not None else ():
             for name, shifted in self._estimates(self.x + spread).items():
                 reference = self.reference[name]
@@ -213,27 +205,15 @@ class _Comparison:
         there = self._estimates(np.broadcast_to(refuge.x, (len(self.times), *refuge.x.shape)))
         errors = {}
         for name, reference in self.reference.items():
-            distance = abs(there[name].value - reference.value) + ROUNDING
+            distance = abs(there[name].value - reference.value) + NOISE
             variance = reference.variance + _deviation_noise(reference) ** 2
             added = np.maximum(_by_time(chance, distance) * distance**2 - CARRIED * variance, 0)
-            errors[name] = MEAN_FIELD_MULTIPLE * added / distance / (abs(reference.value) + ROUNDING)
+            errors[name] = MEAN_FIELD_MARGIN * added / distance / (abs(reference.value) + NOISE)
             if self.refinement is not None:
                 errors[name] = np.maximum(errors[name], np.sqrt(1 + added / variance) - 1)
         # While an outbreak grows freely, those that have failed are part of the ordinary spread.
         largest = np.max([error.reshape(len(chance), -1).max(axis=1) for error in errors.values()], axis=0)
         return Errors(errors, np.minimum(chance, largest), escape.caveat())
-
-
-def _approximation(terms: Terms, times: Array, refined: bool) -> Moments:
-    """The mean field or the refinement at the first of `times`, as far as the work budget goes."""
-    paths = []
-    with suppress(SolverError), work_budget(CHECK_WORK):
-        for stretch in Solver(Ode(terms, closure.TOLERANCE, covariance=refined), times):
-            if refined:
-                paths.append(dense.moments_of(terms.system, stretch))
-            else:
-                paths.append(Moments(stretch.x, 0 * stretch.x, np.empty((len(stretch.times), 0))))
-    return Moments(*map(np.concatenate, zip(*paths)))
 
 
 def _largest_among(errors: Errors, places: Array) -> Errors:
@@ -242,11 +222,14 @@ def _largest_among(errors: Errors, places: Array) -> Errors:
     return Errors(by_observable, errors.overall[places].max(axis=0), errors.cause)
 
 
-def _correlation(system: System, x: Array, covariances: Array) -> Array:
-    """At each time, the size of the mean correlation between the states of two objects."""
+def _of_covariances(terms: Terms, x: Array, matrices: Array) -> tuple[Array, Array, Iterable[Array]]:
+    """At each time: the mean correlation of two objects' states, the fields' dispersions, and impossible spreads."""
+    system, with_fields = terms.system, closure.with_fields(terms, matrices)
     if_independent = abs((x * (1 - x)).sum(axis=2) @ system.counts)
-    excess = np.einsum("k,tkss->t", system.counts, covariances) - if_independent
-    return abs(excess) / (max(system.objects - 1, 1) * if_independent + ROUNDING)
+    excess = np.einsum("k,tkss->t", system.counts, closure.with_counts(system, matrices)) - if_independent
+    correlation = abs(excess) / (max(system.objects - 1, 1) * if_independent + NOISE)
+    laws = count_laws.dispersions_of(terms, x, with_fields), count_laws.impossible_spreads(terms, x, with_fields)
+    return correlation, *laws
 
 
 def _relative(value: Array, reference: Array, noise: Array | float) -> Array:
@@ -255,7 +238,7 @@ def _relative(value: Array, reference: Array, noise: Array | float) -> Array:
 
 
 def _deviation_noise(estimate: Estimate) -> Array:
-    return DEVIATION_ROUNDING * abs(estimate.value) + ROUNDING
+    return AT_REST * abs(estimate.value) + NOISE
 
 
 def _by_time(values: Any, like: Array) -> Array:

@@ -18,7 +18,8 @@ from hetsim.approx.checks import attractors, closure
 from hetsim.approx.checks.barriers import Barrier, Refuge
 from hetsim.approx.checks.coarsening import CHECK_WORK
 from hetsim.approx.integration.fixed_point import FIRST_LOOK, SETTLING_JUMPS, FixedPoint, Search
-from hetsim.approx.integration.ode import Ode, Solver
+from hetsim.approx.integration.ode import Ode
+from hetsim.approx.tolerances import ROUGH
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.results.caveats import Caveat, Kind
@@ -70,9 +71,10 @@ class Escapes(NamedTuple):
 
 
 def after(found: Sequence[Escape]) -> str:
-    """Such as ", after a mean time of about 300", for the first of these escapes. Empty if no time is known."""
+    """A clause with the mean time until the first of these escapes. Empty if no time is known."""
     hazard = sum(1 / escape.mean_time for escape in found)
-    return f", after a mean time of about {float(f'{1 / hazard:.1g}'):,.6g}" if hazard > 1e-300 else ""
+    rounded = float(f"{1 / float(hazard):.1g}") if hazard else math.inf
+    return f", after a mean time of about {rounded:,.6g} once it has settled" * (rounded < math.inf)
 
 
 def find(
@@ -100,7 +102,8 @@ def find(
         watched = watched_times(search, times[-1]) if refuges else np.zeros(1)
         x, covariances = system.start()[None], np.zeros((1, system.rows, system.states, system.states))
         if refuges and whole_path:
-            x, covariances = _path(Ode(search.terms, closure.TOLERANCE, start, covariance=True), watched)
+            path = closure.follow(Ode(search.terms, ROUGH, start, covariance=True), watched, watched)
+            x, covariances = path.moments.x, closure.with_counts(system, path.matrices)
         with work_budget(CHECK_WORK):
             for refuge in refuges:
                 barrier = Barrier.before(refuge, system, x, watched[: len(x)], covariances @ refuge.normal)
@@ -122,16 +125,6 @@ def watched_times(search: Search, end: float) -> Array:
     breaks = np.append(0.0, stops(search.terms.system, end)[1:-1][:WATCHED_BREAKS])
     geometric = first * 2 ** (np.arange(count) / WATCHES_PER_DOUBLING)
     return np.unique(np.concatenate([geometric, breaks, (breaks[1:] + breaks[:-1]) / 2]))
-
-
-def _path(ode: Ode, times: Array) -> tuple[Array, Array]:
-    """The mean field and its covariances with the head counts, at the first of `times`: as far as the budget goes."""
-    x, covariances = [], []
-    with suppress(SolverError), work_budget(CHECK_WORK):
-        for stretch in Solver(ode, times):
-            x.append(stretch.x)
-            covariances.append(closure.with_counts(ode.terms.system, stretch.matrix))
-    return np.concatenate(x), np.concatenate(covariances)
 
 
 def _added_up(refuge: Refuge, barrier: Barrier, watched: Array, times: Array) -> Escape:

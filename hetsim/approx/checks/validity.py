@@ -9,15 +9,14 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from hetsim.approx.checks import error_estimate, escapes
 from hetsim.approx.checks.coarsening import CHECK_WORK, coarsened, row_means
 from hetsim.approx.checks.error_estimate import ErrorEstimate
 from hetsim.approx.equations.drift import Drift
-from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.fixed_point import Search
 from hetsim.approx.integration.steady import SteadyState, solve_on
+from hetsim.approx.tolerances import STEP_ERROR
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import Formula, Op
 from hetsim.core.compiled.observables import CompiledObservable, FormulaObservable
@@ -31,12 +30,8 @@ from hetsim.support.arrays import Array
 from hetsim.support.budget import work_budget
 from hetsim.support.errors import SolverError
 
-COARSE_SIZE = 48
-"""The rows times states on which the error is estimated. Its covariance is followed in some milliseconds."""
 SPARSE_DEGREE = 30
 """With fewer neighbours than this, an object's own fluctuations may shift an epidemic's size by the stated error."""
-UNRESOLVED = 1e-10
-"""The solvers' absolute error, as a share of an observable's largest value."""
 REMEDIES = USE_SIMULATION, USE_EXACT
 EXPANSION = Caveat(
     Kind.FLUCTUATIONS, f"the fluctuations at this n may put it off by more than {STATED_ERROR:.0%}", REMEDIES
@@ -87,10 +82,10 @@ def unresolved(system: System, x: Array, values: dict[str, Estimate], times: Arr
 
 
 def _is_tiny(system: System, observable: CompiledObservable, value: Array, times: Array | None) -> Any:
-    """Whether each value is lost beside the largest that the observable can take. One at time 0 is exact."""
+    """Whether each value is within the solvers' error of 0, beside the largest that it can be. Time 0 is exact."""
     z = _highest(system, observable, np.ones(system.states, bool))
     largest = abs(observable.value(z, 0.0) if times is None else observable.value(np.tile(z, (len(times), 1)), times))
-    is_tiny = abs(value) <= UNRESOLVED * (largest[..., 0] if observable.scalar else largest)
+    is_tiny = abs(value) <= STEP_ERROR / 10 * (largest[..., 0] if observable.scalar else largest)
     if times is not None:
         is_tiny[times == 0] = False
     return is_tiny
@@ -140,7 +135,7 @@ def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validit
         return Validity(caveats)
     if not point.isolated:  # the way there decides
         return _without_time(_along_path(point.system, np.array([point.relaxation_time]), refined, True)).after(caveats)
-    system, places = coarsened(point.system, COARSE_SIZE)
+    system, places = coarsened(point.system)
     if hidden := _sparse_network(point.system, system, True):
         return Validity([*caveats, *hidden])
     with suppress(SolverError):
@@ -158,7 +153,7 @@ def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validit
 def _along_path(system: System, times: Array, refined: bool, has_one_attractor: bool) -> Validity:
     if _is_exact(system):
         return Validity()
-    coarse, _ = coarsened(system, COARSE_SIZE)
+    coarse, _ = coarsened(system)
     if hidden := _sparse_network(system, coarse, times > 0):
         return Validity(hidden)
     try:
@@ -204,26 +199,24 @@ def _is_exact(system: System) -> bool:
     return not interacts and all(observable.linear for observable in system.observables.values())
 
 
-def _influences(search: Search) -> sparse.csr_array:
-    """Under local rules, how strongly each object acts on each other: the Jacobian's size, summed over their states."""
-    system = search.terms.system
-    coupling: Any = Drift(search.terms, search.spread(np.ones(system.states))).jacobian.coupling
-    movers, others, sizes = sparse.find(coupling)
-    movers, others = movers // system.states, others // system.states
-    return sparse.csr_array((abs(sizes) * (movers != others), (movers, others)))
-
-
 def _sparse_network(system: System, coarse: System, where: Any) -> list[Caveat]:
     """A caveat if objects depend on a few neighbours each, counted by weight, and the coarse system hides that."""
-    matrices = [jump.constant * jump.matrix for jump in system.jumps if jump.matrix is not None]
-    if Terms.of(system).is_local:
-        matrices = [_influences(Search.of(system))]
-    if not matrices or coarse.has_matrix:
+    if coarse.jumps is system.jumps:  # it was not averaged
         return []
-    matrix = sum(matrices[1:], matrices[0])
-    totals, squares = matrix.sum(axis=1), matrix.power(2).sum(axis=1)
+    influences, counts = _influences(system)
+    totals, squares = (influences * counts).sum(axis=1), (influences**2 * counts).sum(axis=1)
     shares = squares[squares > 0] / totals[squares > 0] ** 2
     if not shares.size or (degree := 1 / shares.mean()) > min(SPARSE_DEGREE, 0.6 * (system.objects - 1)):
         return []
     cause = f"the network is sparse, as an object depends on about {degree:.2g} others however large n is"
     return [Caveat(Kind.SPARSE_NETWORK, cause, (USE_SIMULATION,), where)]
+
+
+def _influences(system: System) -> tuple[Any, Any]:
+    """How strongly one object of each row acts on some objects, (object, row), and how many others that row has."""
+    if system.has_matrix:
+        return sum(jump.constant * jump.matrix for jump in system.jumps if jump.matrix is not None), 1
+    search, some = Search.of(system), np.arange(0, system.rows, system.rows // SPARSE_DEGREE + 1)
+    drift = Drift(search.terms, search.spread(np.ones(system.states)))
+    influences = abs(drift.densities[some]) @ abs(drift.rate_gradients) @ (search.terms.field_weights != 0).T
+    return influences, system.counts - (some[:, None] == np.arange(system.rows))

@@ -7,6 +7,7 @@ With H for the Hessian of f, the mean field x, its covariance W and its correcti
 `terms.py` explains channels, densities, fields, factors and ties. Below, k and j are rows, c is a channel and y holds
 the fields. A row stands for `counts[k]` identical objects. step[c] is the change that channel c makes to an object's
 vector of states: -1 at its source and +1 at its target. Under a matrix rule, the other object of a pair is the partner.
+The noise and the curvature here serve the structured refinement, which has no matrix rules; `kernels.py` has those too.
 """
 
 import math
@@ -18,13 +19,11 @@ from scipy import sparse
 from hetsim.approx.equations.jacobian import Jacobian
 from hetsim.approx.equations.singular import states_around
 from hetsim.approx.equations.terms import Terms
+from hetsim.approx.tolerances import STEP_ERROR
 from hetsim.core.compiled.formula import Jet, is_rate
 from hetsim.support.arrays import Array
 from hetsim.support.budget import spend
 from hetsim.support.work import FLOP
-
-NEGLIGIBLE_OBJECTS = 1e-9
-"""A formula need not give a rate while fewer objects than this, by weight, could use it. That is rounding noise."""
 
 
 class Drift:
@@ -134,21 +133,9 @@ class Drift:
         columns = self.densities[:, None, paired] * self.terms.steps[paired].T
         return columns, self.terms.pair_rates(self.variables)[paired][:, paired]
 
-    def dense_noise(self) -> Array:
-        """All of Q as a square matrix, with the pairs that matrix rules move. Each row must be one object."""
-        columns, pair_rates = self.shared_noise()
-        columns = columns.reshape(self.x.size, len(pair_rates))
-        noise = columns @ pair_rates @ columns.T
-        rows, identity = np.arange(len(self.x)), np.eye(self.terms.system.states)
-        noise.reshape(*self.x.shape, *self.x.shape)[rows, :, rows] += self.own_noise()
-        for channel, partner in self.terms.partners.items():
-            partner_step = identity[partner.target] - identity[partner.source]
-            noise += self._pair_entries(channel, partner.matrix * self.x[:, partner.source], partner_step)
-        return np.asarray(noise)
-
     # The curvature
 
-    def curvature(self, with_fields: Array, variances: Array | None, dense: Array | None = None) -> Array:
+    def curvature(self, with_fields: Array, variances: Array | None) -> Array:
         """H:W / 2 = sum over i, j of W[i, j] (d²f / dx_i dx_j) / 2, without forming H or needing most of W.
 
         This is how far fluctuations with covariance W move the mean of the drift. A flow is a density times a rate,
@@ -158,22 +145,17 @@ class Drift:
         Args:
             with_fields: The covariance of one object with the fields, (row, state, field).
             variances: The diagonal of W, (row, state). It is needed only if there are ties.
-            dense: All of W, (row, state, row, state). It is needed only under matrix rules.
 
         Returns:
             The change in the drift, (row, state).
         """
-        between_fields = np.tensordot(self.field_gradients * self.counts[:, None, None], with_fields, ((0, 1), (0, 1)))
+        between_fields = np.tensordot(self.jacobian.right, with_fields, ((0, 1), (0, 1)))
         rate_shifts = self._shifts_by_products(between_fields) + self._shifts_by_formulas(between_fields)
         flows = self._mover_with_rate(with_fields)
         if self.terms.has_ties:
             assert variances is not None
             rate_shifts = rate_shifts + self._shifts_by_tied_fields(variances)
             flows += self._mover_with_itself(variances)
-        for channel in self.terms.partners:
-            assert dense is not None
-            flows[:, channel] += self._mover_with_partners(channel, dense)
-            flows[:, channel] += self._partners_with_rate(channel, with_fields)
         return (flows + self.densities * rate_shifts) @ self.terms.steps
 
     def _mover_with_rate(self, with_fields: Array) -> Array:
@@ -209,21 +191,6 @@ class Drift:
         second = self.weights * self._power(self.x[:, terms.sources], terms.powers, derivative=2)
         return second * variances[:, terms.sources] * self.rates / 2
 
-    def _mover_with_partners(self, channel: int, dense: Array) -> Array:
-        """shift(density) rate = rate * sum over j of matrix[k, j] Cov(x[k, source], x[j, partner's source])."""
-        partner = self.terms.partners[channel]
-        covariances = dense[:, self.terms.sources[channel], :, partner.source]
-        return self.rates[channel] * (partner.matrix * covariances).sum(axis=1)
-
-    def _partners_with_rate(self, channel: int, with_fields: Array) -> Array:
-        """The partners' part of Cov(density, rate).
-
-        It is  x[k, source] * sum over j of matrix[k, j] Cov(x[j, partner's source], rate).
-        """
-        partner = self.terms.partners[channel]
-        covariances = with_fields[:, partner.source] @ self.rate_gradients[channel]
-        return self.x[:, self.terms.sources[channel]] * (partner.matrix @ covariances)
-
     def require_rates(self) -> None:
         """Check the formulas of the rules that could fire here.
 
@@ -237,7 +204,7 @@ class Drift:
             if is_rate(factor.formula(states_around(self.terms.system, number, fields), self.time)).any():
                 continue
             objects_affected = self.counts @ self.densities @ abs(self._rate_partials[:, number])
-            if abs(objects_affected) > NEGLIGIBLE_OBJECTS:
+            if abs(objects_affected) > STEP_ERROR:  # fewer are the solver's noise
                 raise factor.fault(fields, self.time)
 
     # The pieces of the chain rule
@@ -288,11 +255,6 @@ class Drift:
             return np.ascontiguousarray(by_state.reshape(states, rows, right.shape[1]).swapaxes(0, 1))
         outer = (steps[:, :, None] * right[:, None, :]).reshape(len(steps), states * right.shape[1])
         return (amounts @ outer).reshape(rows, states, right.shape[1])
-
-    def _pair_entries(self, channel: int, matrix: sparse.csr_array, right: Array) -> sparse.csr_array:
-        """The matrix whose block (k, j) is rate * x[k, source] * matrix[k, j] * step right^T."""
-        flows = matrix * (self.rates[channel] * self.x[:, self.terms.sources[channel], None])
-        return sparse.kron(flows, np.outer(self.terms.steps[channel], right), format="csr")
 
 
 def _by_row_and_state(amounts: Array, vectors: Array) -> sparse.csr_array:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from hetsim.approx.tolerances import STEP_ERROR
 from hetsim.core.compiled.reach import Reach
 from hetsim.support.arrays import Array
 from hetsim.support.budget import spend
@@ -17,11 +18,9 @@ DENSE_EIGENVALUES = 150
 """Up to this size, finding all eigenvalues takes about as long as Arnoldi's method takes to find a few."""
 ARNOLDI_STEPS = 30
 """After shift and invert the wanted eigenvalues are the largest by far, so a short Krylov space finds them."""
-ARNOLDI_BREAKDOWN = 1e-9
-"""A new Krylov vector this small beside the matrix is rounding noise: the space is invariant already."""
 ARNOLDI_TOLERANCE = 1e-6
 """The relative residual of an eigenvalue that is trusted. It only sets a time scale and decides a sign."""
-GMRES_OPTIONS = {"rtol": 1e-9, "restart": 80, "maxiter": 8}
+GMRES_OPTIONS = {"rtol": STEP_ERROR, "restart": 80, "maxiter": 8}
 """Newton's method needs nine digits. A solve that needs more than some hundreds of products is nearly singular."""
 DENSE_SOLVES = 500
 """Up to this size an inverse costs about as much as one good run of GMRES, and does not slow down on a long chain."""
@@ -188,7 +187,7 @@ def _dominant_eigenvalues(operator: Callable[[Array], Array], start: Array) -> A
             vector -= overlaps @ basis[:size]
             hessenberg[:size, size - 1] += overlaps
         hessenberg[size, size - 1] = length = np.linalg.norm(vector)
-        if length < ARNOLDI_BREAKDOWN * np.abs(hessenberg).max():
+        if length < STEP_ERROR * np.abs(hessenberg).max():  # the space is invariant already
             break
         basis[size] = vector / length
     values, vectors = np.linalg.eig(hessenberg[:size, :size])

@@ -28,6 +28,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from hetsim.approx.equations.tape import AS_RATE, AT_LEAST_ZERO, Tables, Tape
+from hetsim.approx.tolerances import EPSILON
 from hetsim.core.compiled.functions import Op, compiled_partials, compiled_value
 from hetsim.support.arrays import Array
 from hetsim.support.jit import address_of, call_at, inline, kernel, separate, subroutine
@@ -38,7 +39,6 @@ Numba would compile a helper anew for each of Python's own."""
 NORMAL_POINTS, NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 NORMAL_WEIGHTS /= NORMAL_WEIGHTS.sum()
 """Gauss-Hermite quadrature for the standard normal law. Seven points reach out to 3.75 standard deviations."""
-EPSILON = float(np.finfo(float).eps)
 
 _addresses: dict[Any, int] = {}
 """The parts that are compiled. Every model gives them arguments of the same types."""

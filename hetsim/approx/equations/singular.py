@@ -15,13 +15,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hetsim.approx.tolerances import ROUGH
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import Op
 from hetsim.core.compiled.system import Factor, Field, Jump, System
 from hetsim.support.arrays import Array
-
-SOLVER_ERROR = 1e-4
-"""A solver may overshoot a field by this share. A formula that gives a rate within that distance is not at fault."""
 
 
 def capped_factors(system: System) -> list[Factor]:
@@ -40,7 +38,7 @@ def states_around(system: System, factor_number: int, fields: Array) -> Array:
     down, up = np.floor(fields / units) * units, np.ceil(fields / units) * units
     is_alone = np.eye(len(fields), dtype=bool)
     points = [down, up, *np.where(is_alone, up, down), *np.where(is_alone, down, up)]
-    points += [fields * (1 - SOLVER_ERROR), fields * (1 + SOLVER_ERROR)]
+    points += [fields * (1 - ROUGH), fields * (1 + ROUGH)]  # a solver may overshoot by that much
     return np.maximum(points, least_values(system, factor)).T
 
 

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve, pascal
 from scipy.optimize import approx_fprime
 
-from hetsim.approx.equations.kernels import EPSILON
 from hetsim.approx.integration.collocation import CONVERGED, FREE_ITERATIONS
 from hetsim.approx.integration.runge_kutta import MOST_GROWTH, MOST_SHRINKING, SAFETY
+from hetsim.approx.tolerances import EPSILON
 from hetsim.support.arrays import Array
 
 MAX_ORDER = 5

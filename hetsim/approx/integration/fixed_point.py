@@ -12,6 +12,7 @@ from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.jacobian import Jacobian, flat
 from hetsim.approx.equations.terms import REMEMBERED_ROWS, Terms
 from hetsim.approx.integration.ode import Ode, Solver
+from hetsim.approx.tolerances import RESOLVED, ROUGH, ROUNDING, STEP_ERROR
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.support.arrays import Array
@@ -31,12 +32,7 @@ NEWTON_REACH = 0.05
 """Newton's method may move a probability on the path by this much. A longer step could cross into another basin."""
 MAX_NEWTON_STEPS, CONTRACTION = 50, 0.9
 """Newton's method goes on while each step shrinks by this factor, which it does slowly near a threshold."""
-NEWTON_CONVERGED = 1e-13
-"""A Newton step this short is rounding noise."""
-NEWTON_ACCEPTED = 1e-7
-"""Under rates that are far apart, rounding may leave steps this long, and probabilities this far below 0."""
-NEGLIGIBLE_BESIDE_SLOWEST, NEGLIGIBLE_BESIDE_FASTEST = 1e-7, 1e-13
-"""An eigenvalue counts as 0 if the error of Newton's method, or else rounding, could have given it its sign."""
+NEGLIGIBLE_BESIDE_FASTEST = ROUNDING
 CLEARLY_POSITIVE = 1e3
 """In negligible rates. A point on a continuum is known less well than Newton's, and so are its eigenvalues."""
 GROWTH, GROWTH_IN_OBJECTS = 1.1, 1e-3
@@ -50,9 +46,9 @@ class Precision(NamedTuple):
     no_change: float
 
 
-LOOSE = Precision(1e-5, 1e-4)
+LOOSE = Precision(ROUGH / 10, ROUGH)
 """Enough to find the basin. Newton's method then gives the digits."""
-CLOSE = Precision(1e-10, 1e-8)
+CLOSE = Precision(STEP_ERROR / 10, 10 * STEP_ERROR)
 """For a limit that is one of a continuum, whose digits depend on the whole path."""
 
 
@@ -141,7 +137,8 @@ class Search:
         rates = self.exit_rates[:, terms.powers == 1]  # the others only correct for ties
         rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
         self.slowest, self.fastest = rates.min(), rates.max()
-        self.negligible_rate = max(NEGLIGIBLE_BESIDE_SLOWEST * self.slowest, NEGLIGIBLE_BESIDE_FASTEST * self.fastest)
+        # An eigenvalue counts as 0 if the error of Newton's method, or else rounding, could have given it its sign.
+        self.negligible_rate = max(RESOLVED * self.slowest, ROUNDING * self.fastest)
 
     @staticmethod
     def of(system: System) -> "Search":
@@ -161,7 +158,7 @@ class Search:
             means = x[:, None] @ laws
             covariance = flat(laws - means).T @ flat((laws - means) * (counts[:, None] * x)[:, :, None])
             tilt = (laws - means) @ np.linalg.lstsq(covariance, wanted - counts @ means[:, 0])[0]
-            if (size := abs(tilt[x > NEWTON_CONVERGED]).max()) < NEWTON_ACCEPTED:
+            if (size := abs(tilt[x > ROUNDING]).max()) < RESOLVED:
                 break
             x = x * np.exp(np.minimum(tilt / max(size, 1), 1))
             x /= x.sum(axis=1, keepdims=True)
@@ -226,10 +223,10 @@ class Search:
                 if not size < longest:  # rounding is all that is left, or the method has lost its way
                     break
                 x, longest = x - step, CONTRACTION * size
-                if size < NEWTON_CONVERGED:
+                if size < ROUNDING:
                     break
-                report_progress(math.log(size) / math.log(NEWTON_CONVERGED))
-            if size < NEWTON_ACCEPTED and x.min() > -NEWTON_ACCEPTED:
+                report_progress(math.log(size) / math.log(ROUNDING))
+            if size < RESOLVED and x.min() > -RESOLVED:
                 leading = jacobian.leading_eigenvalue()
                 if leading.real < -self.negligible_rate:
                     return FixedPoint(self.terms, self.reach, np.clip(x, 0, 1), -1 / leading.real)

@@ -21,6 +21,7 @@ from hetsim.approx.integration import runge_kutta
 from hetsim.approx.integration.bdf import BDF
 from hetsim.approx.integration.runge_kutta import END, START
 from hetsim.approx.integration.stiffness import USUAL_STEPS, implicit_pays
+from hetsim.approx.tolerances import EPSILON, STEP_ERROR
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.spec.schedule import before
 from hetsim.support.arrays import Array
@@ -30,8 +31,6 @@ from hetsim.support.limits import require_memory
 from hetsim.support.progress import in_background, report_progress
 from hetsim.support.work import CALL, FLOP, done_in
 
-RTOL = 1e-9
-"""The error of a step. Whole paths then stay within about 1e-8, which is the mean field's own error at n = 10^8."""
 FIRST_STEP = 1e-4
 """The first step, as a share of the time to cover. Steps grow tenfold and shrink fivefold, so a poor guess is cheap."""
 SLICE_WORK = 5e5
@@ -42,8 +41,6 @@ SLICE_ENTRIES = 100_000
 """The most numbers that one stretch of output holds, unless it is a single solution."""
 IMPLICIT_STEPS_TO_DOUBLE = 40
 """About as many steps as the implicit solver takes while the time doubles, on a path that is settling."""
-IMPLICIT_RTOL = 1e-8
-"""The implicit method is of low order, and a tighter tolerance would take it thousands of steps."""
 DENSE_IMPLICIT_UP_TO = 2_000
 """With a covariance, the implicit solver factors a dense matrix. Past this many unknowns that takes a second a time."""
 MAX_WORK = done_in(3_600)
@@ -114,7 +111,7 @@ class Ode:
     """
 
     terms: Terms
-    rtol: float = RTOL
+    rtol: float = STEP_ERROR
     start: Array | None = None
     covariance: bool = False
     closure: bool = False
@@ -138,7 +135,7 @@ class Ode:
     @property
     def atol(self) -> float:
         """The absolute error that a step may add. A hundredth of one object matters, as an outbreak's seed does."""
-        return float(max(self.rtol / 100 / self.terms.system.counts.max(), kernels.EPSILON / 2))
+        return float(max(self.rtol / 100 / self.terms.system.counts.max(), EPSILON / 2))
 
     @cached_property
     def tape(self) -> Tape:
@@ -338,7 +335,7 @@ class Solver:
         def jacobian(time: float, y: Array) -> Jacobian:
             return self._drift(time, self._to_kernel(y)).jacobian
 
-        slack = max(1, IMPLICIT_RTOL / self.stepper.rtol)
+        slack = max(1, 10 * STEP_ERROR / self.stepper.rtol)  # at its low order, more digits take thousands of steps
         return BDF(
             derivative,
             float(self.cursor["time"]),

@@ -7,6 +7,7 @@ from typing import Any
 from hetsim.approx.checks.attractors import Attractors
 from hetsim.approx.integration import fixed_point
 from hetsim.approx.integration.fixed_point import FixedPoint
+from hetsim.approx.tolerances import RESOLVED
 from hetsim.core.compiled.system import System
 from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.remedies import USE_EXACT, USE_FIRST_PASSAGE, USE_SIMULATION, Remedy
@@ -16,8 +17,6 @@ from hetsim.support.limits import require_memory
 
 BOUNDARY_PROBABILITY = 1e-12
 """An unbounded model is cut where no object is more likely than this to be in the last state: Newton's error."""
-NOTICEABLE_BOUNDARY = 1e-7
-"""More probability than this in the last state changes the digits that results show, and gets a caveat."""
 COARSEN_ABOVE = 300
 """Up to this many rows, a solve costs little more than its calls to NumPy, so merging rows would save nothing."""
 COARSE_RESOLUTION = 0.02
@@ -149,5 +148,5 @@ def truncation_report(model: Model, probabilities: Array) -> tuple[dict[str, Any
     last, probability = probabilities.shape[-1] - 1, float(abs(probabilities[..., -1]).max())
     cause = f"queues were cut at {last} jobs, where a server still has probability {probability:.2g}, "
     cause += "so longer ones are missed"
-    caveat = Caveat(Kind.TRUNCATED, cause, (USE_SIMULATION, Remedy("set a buffer")), probability > NOTICEABLE_BOUNDARY)
+    caveat = Caveat(Kind.TRUNCATED, cause, (USE_SIMULATION, Remedy("set a buffer")), probability > RESOLVED)
     return {"truncation": last, "edge_mass": probability}, [caveat]

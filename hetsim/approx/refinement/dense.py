@@ -2,86 +2,114 @@
 
     v' = J v + H:W / 2        W' = J W + W J^T + Q
 
-This file solves the steady state, for a system in which every row is one object. Over time the compiled solver of
-`ode.py` follows the equations, and this file reads its output.
+The compiled equations of `kernels.py` give the right sides. This file solves them in steady state. Over time the solver
+of `ode.py` follows them, and this file reads its output.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from hetsim.approx.equations import kernels
 from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.jacobian import flat
+from hetsim.approx.equations.tape import ONE
 from hetsim.approx.equations.terms import Terms
-from hetsim.approx.integration.ode import Stretch
+from hetsim.approx.integration.fixed_point import FixedPoint, jacobian_on_span
+from hetsim.approx.integration.ode import LONG_STEP_WORK, Ode, Stretch
 from hetsim.approx.moments import Moments, Probes
-from hetsim.approx.refinement.structured import LEAST_NOISE, SteadyMoments, draw_covariance
+from hetsim.approx.refinement.structured import LEAST_NOISE, SteadyMoments, draw_covariance, steady_own_covariance
+from hetsim.approx.tolerances import EPSILON
 from hetsim.core.compiled.system import System
 from hetsim.support.arrays import Array
 from hetsim.support.blas import one_blas_thread
+from hetsim.support.budget import spend
 from hetsim.support.errors import SolverError
 from hetsim.support.progress import in_background, report_progress
+from hetsim.support.work import FLOP
 
 MAX_SIZE = 4_000
-"""The most objects times states. At this size the matrices take 2 GB, and the steady state takes minutes."""
-USUAL_ITERATIONS, MAX_ITERATIONS = 12, 100
-"""Newton's iteration for the sign of a stable matrix converges in a dozen steps or so."""
-BACKGROUND_ABOVE = 700
-"""With more rows than this, one operation on a matrix takes long enough to hold up Ctrl-C."""
-CONVERGED = 1e-13
-"""The distance from -I, for each row of the matrix, that is left by rounding alone."""
-AT_REST = 1e-15
-"""A state whose noise has a standard deviation this small beside the largest does not move."""
-CONSERVED = 1e-12
-"""An eigenvalue this small, of a noise matrix with a unit diagonal, belongs to a conserved sum."""
+"""The most rows times states. At this size the matrices take 2 GB, and the steady state takes minutes."""
+USUAL_DOUBLINGS = 8
+"""Smith's iteration takes about this many steps, and two more if the rates are sixteen times as far apart."""
 
 
-def size(system: System, transient: bool) -> int:
-    """The rows of W. Over time a class takes one row for each state, and in steady state each of its objects does."""
-    return (system.rows if transient else system.objects) * system.states
+def memory(system: System) -> float:
+    """The bytes that the refinement needs: a dozen matrices, and the moments of each product on the tape."""
+    size = system.rows * system.states
+    return 8.0 * size * (12 * size + 2 * len(Terms.of(system).rates.monomials))
 
 
-def memory(system: System, transient: bool) -> float:
-    """The bytes that the refinement needs."""
-    return 8.0 * 12 * size(system, transient) ** 2
+def steady(point: FixedPoint) -> SteadyMoments:
+    """Solve J W + W J^T + Q = 0 and J v + H:W / 2 = 0 at a stable fixed point."""
+    equations = SteadyEquations(point)
+    noise = np.linalg.norm(equations.residuals()[1])
+    moments = equations.refinement()
+    residual = np.linalg.norm(equations.residuals()[1]) / max(noise, LEAST_NOISE * equations.fastest_rate)
+    return SteadyMoments(Moments(*(part[0] for part in moments)), float(residual))
 
 
-def steady(system: System, x: Array) -> SteadyMoments:
-    """Solve J W + W J^T + Q = 0 and J v + H:W / 2 = 0 at the fixed point x, on the span of the jumps.
+class SteadyEquations:
+    """The chord method for x' = 0, W' = 0 and v' = 0: Newton's method, with J kept as it is at the fixed point.
 
-    Raises:
-        SolverError: The fixed point is not stable.
+    Attributes:
+        x, matrix: The unknowns, as `kernels.py` lays them out. They start at the fixed point, with W = 0 and v = 0.
     """
-    drift = Drift(Terms.of(system), x)
-    jacobian, noise = drift.jacobian.dense(), drift.dense_noise()
-    basis = _interruptibly(_jump_span, noise)
-    reduced, reduced_noise = (_interruptibly(_congruence, basis.T, matrix) for matrix in (jacobian, noise))
-    w = _interruptibly(_congruence, basis, _lyapunov(reduced, reduced_noise))
-    curvature = _curvature(drift, w).ravel()
-    v = -basis @ _interruptibly(np.linalg.solve, reduced, basis.T @ curvature)
-    half = drift.jacobian @ w
-    residual = max(np.linalg.norm(half + half.T + noise), np.linalg.norm(jacobian @ v + curvature))
-    scale = max(np.linalg.norm(noise), LEAST_NOISE * np.abs(jacobian).max()) or 1
-    return SteadyMoments(Moments(x, v.reshape(x.shape), _variances(system, x, w)), float(residual / scale))
 
+    def __init__(self, point: FixedPoint) -> None:
+        self.system, self.size, self.ode = point.system, point.x.size, Ode(point.terms, covariance=True)
+        spend(self.ode.step_work + 4 * FLOP * self.size**3)
+        self.work = kernels.new_workspace(self.ode.tape, self.system.states, self.ode.width, closure=False)
+        self.work.inputs[ONE + 1 :][: len(self.ode.tape.schedules)] = [own.at(0.0) for own in self.ode.tape.schedules]
+        self.unknowns, self.residual = np.zeros((2, self.size * (1 + self.ode.width)))
+        self.x, self.matrix = self._split(self.unknowns)
+        self.x[:] = point.x.T.ravel()
 
-def _lyapunov(a: Array, q: Array) -> Array:
-    """The W with A W + W A^T + Q = 0, by Newton's iteration for the sign of A, which is -I just if A is stable.
+        drift = Drift(point.terms, point.x)
+        jacobian = jacobian_on_span(drift, point.reach)
+        by_state = np.arange(self.size).reshape(point.x.shape).T.ravel()
+        if self.ode.width > self.size + 1:
+            self.matrix[:, self.size + 1 :] = steady_own_covariance(drift, jacobian).reshape(self.size, -1)[by_state]
+        matrix, self.fastest_rate = jacobian.dense()[np.ix_(by_state, by_state)], jacobian.fastest_rate()
+        self.shift = math.sqrt(self.fastest_rate / (point.relaxation_time or 1))
+        self.inverse = _interruptibly(np.linalg.inv, matrix)
+        self.resolvent = _interruptibly(np.linalg.inv, matrix - self.shift * np.eye(self.size))
 
-    SciPy's solver would hold the GIL for minutes, during which Ctrl-C does nothing.
-    """
-    for iteration in range(MAX_ITERATIONS):
-        if np.abs(a + np.eye(len(a))).sum(axis=0).max(initial=0) < CONVERGED * max(len(a), 1):
-            return q / 2
-        report_progress(iteration / USUAL_ITERATIONS)
-        try:
-            inverse = _interruptibly(np.linalg.inv, a)
-        except np.linalg.LinAlgError:
-            break
-        scale = np.sqrt(np.linalg.norm(inverse) / np.linalg.norm(a))
-        a = (scale * a + inverse / scale) / 2
-        q = (scale * q + _interruptibly(_congruence, inverse, q) / scale) / 2
-    raise SolverError("The fixed point is not stable, so it has no refinement. Ask for times instead.")
+    def refinement(self) -> Moments:
+        """Solve for W and then for v. The moments have one time."""
+        self.improve_covariance()
+        self.matrix[:, self.size] -= self.inverse @ self.residuals()[1][:, self.size]
+        return self.moments()
+
+    def improve_covariance(self, closure: bool = False) -> None:
+        """Add the D with J D + D J^T + R = 0, for the residual R, by Smith's iteration.
+
+        With K = (J - p)^-1 and C = I + 2 p K, it is the sum over i of  C^i (2 p K R K^T) C^iT.  Each step doubles the
+        terms. SciPy's solver would hold the GIL for minutes, during which Ctrl-C does nothing.
+        """
+        power = np.eye(self.size) + 2 * self.shift * self.resolvent
+        total = 2 * self.shift * _interruptibly(_congruence, self.resolvent, self.residuals(closure)[1][:, : self.size])
+        for doubling in range(-int(math.log2(EPSILON))):
+            if np.vdot(power, power) < EPSILON:
+                self.matrix[:, : self.size] += total
+                return
+            report_progress(doubling / USUAL_DOUBLINGS)
+            total += _interruptibly(_congruence, power, total)
+            power = _interruptibly(np.matmul, power, power)
+        raise SolverError("The fixed point is not stable, so it has no refinement. Ask for times instead.")
+
+    def moments(self) -> Moments:
+        x = self.x.reshape(1, self.system.states, self.system.rows).swapaxes(1, 2)
+        return moments_of(self.system, Stretch(np.zeros(1), x, self.matrix[None]))
+
+    def residuals(self, closure: bool = False) -> tuple[Array, Array]:
+        """The changes in time of x and of the matrix."""
+        kernels.derivative(self.ode.tape.tables, self.work._replace(closure=closure), self.unknowns, self.residual)
+        return self._split(self.residual)
+
+    def _split(self, vector: Array) -> tuple[Array, Array]:
+        return vector[: self.size], vector[self.size :].reshape(self.size, -1)
 
 
 def _congruence(outer: Array, inner: Array) -> Array:
@@ -90,29 +118,15 @@ def _congruence(outer: Array, inner: Array) -> Array:
 
 def _interruptibly(operation: Callable[..., Array], *matrices: Array) -> Array:
     """The value of an operation on matrices. On large ones it runs in a thread, so that Ctrl-C need not wait."""
-    if len(matrices[0]) <= BACKGROUND_ABOVE:
+    if 4 * FLOP * len(matrices[0]) ** 3 < LONG_STEP_WORK:
         return operation(*matrices)
-
-    def on_one_thread() -> Array:
-        with one_blas_thread():
-            return operation(*matrices)
-
-    return in_background(on_one_thread)
-
-
-def _jump_span(noise: Array) -> Array:
-    """An orthonormal basis of the span of the jumps, which is the range of Q.
-
-    Q is scaled to a unit diagonal first, so that slow objects are not mistaken for conserved sums.
-    """
-    scale = np.sqrt(np.maximum(noise.diagonal(), 0))
-    moving = np.where(scale > AT_REST * scale.max(), scale, np.inf)
-    sizes, vectors = np.linalg.eigh(noise / moving / moving[:, None])
-    return np.linalg.qr(scale[:, None] * vectors[:, sizes > CONSERVED])[0]
+    return in_background(one_blas_thread()(lambda: operation(*matrices)))
 
 
 def moments_of(system: System, stretch: Stretch) -> Moments:
     """The moments at the times of a stretch of the compiled solver."""
+    if not stretch.matrix.size:  # the mean field alone
+        return Moments(stretch.x, 0 * stretch.x, stretch.matrix[:, 0])
     entries, by_state = system.rows * system.states, (len(stretch.times), system.states, system.rows)
     v = stretch.matrix[:, :, entries].reshape(by_state).swapaxes(1, 2)
     w = stretch.matrix[:, :, :entries]
@@ -137,13 +151,6 @@ def shared_rank(system: System, matrix: Array, x: Array, tolerance: float) -> in
 def _by_row(system: System, w: Array) -> Array:
     """W with its entries in the order (row, state), from the kernels' order (state, row)."""
     return w.reshape((system.states, system.rows) * 2).transpose(1, 0, 3, 2).reshape(w.shape)
-
-
-def _curvature(drift: Drift, w: Array) -> Array:
-    """H:W / 2."""
-    gradients, shape = drift.field_gradients, drift.x.shape
-    with_fields = (w @ flat(gradients)).reshape(gradients.shape)
-    return drift.curvature(with_fields, w.diagonal().reshape(shape), w.reshape(*shape, *shape))
 
 
 def _variances(system: System, x: Array, w: Array) -> Array:

@@ -28,8 +28,6 @@ STALLED = 0.01
 """A cycle is built to reach the tolerance. One that leaves this share of the residual has met oscillating modes."""
 DIVERGED = 1e8
 """A stable J may let the residual grow for a while, but never by this much."""
-SLOWEST_MARGIN = 0.9
-"""The slowest rate is an estimate, so the shifts reach a little below it."""
 RITZ_DIRECTIONS = 3
 """The directions of the residual that new shifts aim at: enough for a conjugate pair of modes and one more."""
 ROUNDING = 1e-15
@@ -64,7 +62,7 @@ def pieces(jacobian: Jacobian, factor: Array, middle: Array, slowest_rate: float
     first_size = size = _residual_size(residual)
     if first_size == 0:
         return
-    real_shifts = _best_real_shifts(SLOWEST_MARGIN * slowest_rate, max(jacobian.fastest_rate(), slowest_rate))
+    real_shifts = _best_real_shifts(slowest_rate, max(jacobian.fastest_rate(), slowest_rate))
     shifts = list(real_shifts)
     for _ in range(MAX_CYCLES):
         size_before = size

@@ -15,12 +15,10 @@ from hetsim.approx.integration.ode import Ode, Solver, TooStiffError
 from hetsim.approx.integration.stiffness import USUAL_STEPS
 from hetsim.approx.moments import Moments
 from hetsim.approx.refinement import dense
-from hetsim.approx.refinement.structured_path import FINE, ROUGH, Accuracy, StructuredPath, segment_work
+from hetsim.approx.refinement.structured_path import FINE, Accuracy, StructuredPath, segment_work
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
 from hetsim.support.arrays import Array
-
-__all__ = ["FINE", "ROUGH", "Accuracy", "MomentPath", "Refinement", "faster_solver"]
 
 SWITCH_MARGIN = 3
 """The structured solver starts again from time 0, and its forecast is rough, so it must promise this gain."""
@@ -41,7 +39,7 @@ def faster_solver(system: System) -> str:
         return "dense"
     dense_work = USUAL_STEPS * Ode(Terms.of(system), covariance=True).step_work
     is_cheaper = dense_work < segment_work(system, FINE)
-    return "dense" if is_cheaper and dense.size(system, transient=True) <= dense.MAX_SIZE else "structured"
+    return "dense" if is_cheaper and system.rows * system.states <= dense.MAX_SIZE else "structured"
 
 
 class Refinement:
@@ -49,7 +47,7 @@ class Refinement:
 
     Args:
         system: The system.
-        accuracy: FINE for results, or ROUGH for checks.
+        accuracy: The tolerance, and the order of the structured solver.
         solver: "auto", "dense" or "structured".
 
     Attributes:

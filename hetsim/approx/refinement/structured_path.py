@@ -19,6 +19,7 @@ from hetsim.approx.moments import Moments, Probes
 from hetsim.approx.refinement import low_rank
 from hetsim.approx.refinement.low_rank import Equation, LowRank
 from hetsim.approx.refinement.structured import block_diagonals, draw_covariance, on_both_sides, shared_source
+from hetsim.approx.tolerances import AT_REST, RESOLVED, ROUNDING
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
@@ -37,27 +38,19 @@ class Accuracy(NamedTuple):
 
 
 FINE = Accuracy(2e-8, 8)
-"""For results: far below the refinement's own error, for n up to some thousands."""
-ROUGH = Accuracy(3e-3, 4)
-"""For checks, which need two digits."""
+"""Far below the refinement's own error, for n up to some thousands."""
 MAX_STEPS = 100_000
 """Between two breaks of a schedule. That many steps take a quarter of an hour on the smallest model."""
 HOPELESS = 30
 """An error of this many tolerances in x or in C rejects the step, before the rest of it is computed."""
-FAILED = 1e3
-"""The error, in tolerances, that a step counts as if it was given up."""
 SAFETY, MOST_SHRINKING, MOST_GROWTH = 0.85, 0.3, 3
 """The next step is a little shorter than its error predicts, and changes gently, since a rejected step is dear."""
 PESSIMISM, SHARED_PESSIMISM = 3, 5
 """The error estimates of x and v, and of C, exceed the true errors by more than these factors."""
 DROPPED = 1e-3
 """A direction of C is dropped below this share of the tolerance, so that drops do not add up over the steps."""
-ROUNDING = 1e-13
-"""No probability can be resolved more finely than this."""
 STILL = 50
 """A change of this many tolerances over a long step is the solver's own noise."""
-STILL_VARIANCE_RTOL, STILL_VARIANCE_ATOL = 1e-5, 1e-7
-"""The same for variances, whose noise is larger: they are differences between sums over all objects."""
 
 
 class _State(NamedTuple):
@@ -138,7 +131,7 @@ class StructuredPath:
             if is_last:
                 length = end - now
             step = self._attempt(state, now, np.minimum(now + length * self.scheme.nodes, before(end)), length)
-            error = FAILED if step is None else step.error
+            error = np.inf if step is None else step.error
             if step is not None and error <= 1:
                 begin, now, state = now, end if is_last else now + length, step.end
                 yield begin, now, step
@@ -250,7 +243,7 @@ class StructuredPath:
         has_waited = now * rates[rates > 0].min(initial=np.inf) > SETTLING_JUMPS
         # A conserved sum's variance is zero but for rounding, so it is judged beside that of independent objects.
         independent = abs(self.probes.own_products(step.end.own, self.system.counts))
-        is_still = np.allclose(variances[0], variances[-1], STILL_VARIANCE_RTOL, STILL_VARIANCE_ATOL * independent)
+        is_still = np.allclose(variances[0], variances[-1], AT_REST, RESOLVED * independent)
         return bool(has_waited and is_still)
 
     def _inverses(self, jacobian: Jacobian, length: float) -> list[Solve]:

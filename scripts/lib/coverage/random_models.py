@@ -32,10 +32,11 @@ class Problem(NamedTuple):
         return [self.times] if self.model.system().schedules else [None, self.times]
 
 
-def draw(seed: int) -> Problem:
-    """The problem of this seed. Its family is drawn too, so that any range of seeds is a fair sample."""
+def draw(seed: int, family: Callable[[Generator], Model] | None = None) -> Problem:
+    """The problem of this seed. Unless it is given, the family is drawn too, so that any seeds are a fair sample."""
     random = np.random.default_rng(seed)
-    family = _choice(random, *FAMILIES)
+    drawn = _choice(random, *FAMILIES)
+    family = family or drawn
     model = family(random)
     shares = np.sort(random.choice(np.arange(1, 20), size=random.integers(0, 5), replace=False)) / 20
     is_long = family is metastable or (random.random() < 0.2 and not model.system().schedules)
