@@ -135,12 +135,12 @@ def test_a_script_with_no_guard_runs_once_and_its_helper_ends_with_it(here, numb
 
 @pytest.mark.slow
 def test_a_sample_is_the_same_after_a_kill_and_on_a_cluster(here):
-    laws = "[sample]\npoints = 64\n'model.rates.zipf' = { uniform = [0.2, 1] }\n"
+    laws = "[sample]\npoints = 50\n'model.rates.zipf' = { uniform = [0.2, 1] }\n"
     model = "[model]\nkind = 'cache'\nrates = { zipf = 0.5, n = 10 }\nlists = [3, 3]\n"
-    (here / "s.toml").write_text(f"methods = ['simulation']\n{model}[simulation]\nseed = 1\nduration = 5e4\n{laws}")
+    (here / "s.toml").write_text(f"methods = ['simulation']\n{model}[simulation]\nseed = 1\nreplicas = 2\n{laws}")
     whole = hetsim.run("s.toml", "whole.h5", workers=1)
     with subprocess.Popen([*COMMAND, "run", "s.toml", "--workers", "2"]) as run:
-        while len(list(here.glob("s.h5.parts/*.simulation.*.part"))) < 48:
+        while len(list(here.glob("s.h5.parts/*.simulation.*.part"))) < 36:
             assert run.poll() is None
             time.sleep(0.01)
         run.kill()
