@@ -1,5 +1,6 @@
 """The summary says the answer, with honest digits, and only the caveats of what it shows."""
 
+import html
 import re
 import subprocess
 import sys
@@ -209,7 +210,7 @@ def test_figures_of_jobs_are_named_like_observables(here):
 def test_files_of_every_format_have_a_summary(path, capsys, monkeypatch):
     campaign = hetsim.load(path)
     assert len(printed(campaign, capsys, monkeypatch, 100)) <= 40
-    assert summarise(campaign).answer[0] in " ".join(campaign._repr_html_().split())
+    assert summarise(campaign).answer[0] in " ".join(html.unescape(campaign._repr_html_()).split())
 
 
 def test_showing_a_file_loads_no_solver():

@@ -1,6 +1,7 @@
 """The chance that an event has happened, against time."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -29,8 +30,8 @@ def plot_passage(results: Mapping[str, Result], ax: Axes | None) -> Axes:
         asked = np.ravel(probability.value)
         lowest = np.min(asked[asked > 0], initial=LOWEST_SHARE * curve[1, -1])
         times, value, low, high = curve[:, (curve[0] > 0) & (curve[1] >= lowest)]
-        band = () if probability.low is None else (np.maximum(low, lowest / 2), high)
-        style.curve(ax, method, times, value, *band, marker="", marked=result.times is None and probability.marked)
+        band: dict[str, Any] = {} if probability.low is None else {"low": np.maximum(low, lowest / 2), "high": high}
+        style.curve(ax, method, times, value, marked=result.times is None and probability.marked, marker="", **band)
         if result.times is not None:
             style.points(ax, method, result.times[asked > 0], probability.at(asked > 0), linestyle="", label="_")
     ax.set(xscale="log", yscale="log")
