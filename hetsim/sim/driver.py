@@ -78,15 +78,15 @@ class Run:
         self.plan, self.settings = plan, plan.settings
         self.workers, self.journal = workers, journal
         self.seconds = self.elapsed = plan.seconds
-        self.needed = MEAN_FIELD_SECONDS / PREPARATION_SHARE if plan.scales.cut_short else 0.0
+        self.needed = 0.0
         self.rare = RareValues(self.settings, plan.model, saved and saved.get("rare"))
         stage = stages.first_stage(plan)
         require_countable(plan, stage)
         if saved is not None and (resumed := self._resumed_stage(saved)) is not None:
             self.seconds += saved["seconds"]
             self.elapsed, self.needed = saved["elapsed"], saved["needed"]
-            progress = StageProgress.restored(saved["progress"])
-            self.current = Dispatcher(plan, resumed, workers, journal, progress, self._seconds_left())
+            self.current = Dispatcher(plan, resumed, workers, journal, self._seconds_left())
+            self.current.progress = StageProgress.restored(saved["progress"])
             return
         if self.settings.max_seconds is not None and stage.duration > 0:
             allowed = min(TIMING_SHARE * self.settings.max_seconds, 0.1)
@@ -175,7 +175,7 @@ class Run:
     def _begin(self, stage: Stage) -> None:
         self.journal.discard_recordings()
         seconds = self._seconds_left() * (PILOT_SHARE if stage.pilot else 1)
-        self.current = Dispatcher(self.plan, stage, self.workers, self.journal, seconds=seconds)
+        self.current = Dispatcher(self.plan, stage, self.workers, self.journal, seconds)
 
     def _resumed_stage(self, saved: dict[str, Any]) -> Stage | None:
         """The saved stage, with any replicas that have been asked for since.
@@ -227,7 +227,7 @@ class Run:
             if not self.settings.has_targets:
                 return None
             shortfalls = findings.shortfall, findings.shortfall_by_halves
-            return stages.to_meet_targets(self.settings, stage, *shortfalls, findings.degrees_of_freedom)
+            return stages.to_meet_targets(self.settings, stage, *shortfalls, findings.summary.degrees_of_freedom)
         following = stages.longer(self.plan, stage, mixing.warmup_may_do, mixing.least_growth)
         if following is not None and following.sizes_the_next and self.elapsed > PILOT_SHARE * self.settings.cap:
             return replace(following, replicas=self.settings.replicas, pilot=False, trial=False)
@@ -245,9 +245,10 @@ class Run:
         progress, finished = self.current.progress, self.current.finished
         self.rare.measure(findings, self.workers, self._seconds_left(), self._save)
         self.needed, cut_short = max(self.needed, self.rare.needed), cut_short or self.rare.needed > 0
-        lost_the_mean_field = self.plan.scales.cut_short and self.needed > self.settings.cap
-        was_cut = cut_short or not finished or lost_the_mean_field or progress.tally.unreached < math.inf
-        advised = float(f"{2 * max(self.needed, self.settings.cap):.2g}") if was_cut else None
+        if self.plan.scales.cut_short and PREPARATION_SHARE * self.settings.cap < MEAN_FIELD_SECONDS:
+            self.needed, cut_short = math.inf, True  # without the mean field, the length that the run needs is unknown
+        was_cut = cut_short or not finished or progress.tally.unreached < math.inf
+        advised = 2 * max(self.needed, self.settings.cap) if was_cut else None
         result = findings.reported(progress.folded, finished, advised)
         seconds = self.seconds + progress.seconds + self.rare.seconds
         return replace(result, seconds=seconds, info={**result.info, **self.rare.info})

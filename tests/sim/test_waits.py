@@ -38,6 +38,12 @@ def test_a_run_that_the_cap_cuts_gives_one_remedy_which_works(monkeypatch):
     assert not sim.simulate(model, max_seconds=remedy.least, seed=1).warnings
 
 
+def test_a_cap_that_cuts_off_the_mean_field_is_to_be_left_out():
+    with pytest.warns(HetsimWarning, match="mean field would take too long.*leave out max_seconds") as caught:
+        sim.simulate(queues(), max_seconds=1e-6, seed=1)
+    assert len(caught) == 1
+
+
 def test_a_long_run_gives_its_forecast_and_names_a_quicker_method(monkeypatch, capsys):
     """The slow moves take a billion times as long as the fast ones. The user gives up once the notice has come."""
     moves = [("a", "b", 1e3), ("b", "a", 1e3), ("b", "c", 1e-6), ("c", "a", 3e-6)]

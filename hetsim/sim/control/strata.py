@@ -39,18 +39,6 @@ class NoControlError(Exception):
     """Says why the control variate is not worth having."""
 
 
-class _Path(NamedTuple):
-    """The mean field on the strata, by column.
-
-    Attributes:
-        x: At the edges, (edge, state, column).
-        derivatives: On each side of the edges, (edge, side, state, column).
-    """
-
-    x: Array
-    derivatives: Array
-
-
 class PlainRun(NamedTuple):
     """The run that is to be corrected, and what a control variate may take.
 
@@ -104,14 +92,14 @@ def path_control(reducer: SnapshotReducer, run: PlainRun) -> PathControl:
     middles, outputs = (edges[:-1] + edges[1:]) / 2, np.searchsorted(edges, times)
     at_both = _path(terms, np.insert(edges, np.arange(1, len(edges)), middles))
     at_edges, at_middles = at_both[::2], at_both[1::2]
-    path = _Path(_by_column(at_edges, places), _by_column(_derivatives(terms, at_edges, edges), places))
+    path, slopes = _by_column(at_edges, places), _by_column(_derivatives(terms, at_edges, edges), places)
     if products is None:
         by_stratum = (Drift(terms, x, time).jacobian for x, time in zip(at_middles, middles))
         jacobians, followed = _stratum_jacobians(by_stratum, system, slow, places, reducer), slow[places]
     else:
-        path, followed = _extended_path(products, path), np.ones(products.size, bool)
+        (path, slopes), followed = _extended_path(products, path, slopes), np.ones(products.size, bool)
         jacobians = _extended_jacobians(products, _by_column(at_middles, places), middles)
-    return PathControl(edges, outputs, batch, path.x, path.derivatives, jacobians, followed, products)
+    return PathControl(edges, outputs, batch, path, slopes, jacobians, followed, products)
 
 
 def _merged(system: System) -> tuple[System, Array]:
@@ -239,12 +227,12 @@ def _as_counts(products: Products, x: Array) -> Array:
     return (x * products.system.counts).reshape(len(x), -1).T
 
 
-def _extended_path(products: Products, path: _Path) -> _Path:
-    """The path of the extended vector, as if its entries were the columns of a single state."""
-    counts = _as_counts(products, path.x)
-    sides = [products.derivative(counts, _as_counts(products, path.derivatives[:, side])) for side in (AFTER, BEFORE)]
+def _extended_path(products: Products, path: Array, slopes: Array) -> tuple[Array, Array]:
+    """The extended vector's path and slopes, as if its entries were the columns of a single state."""
+    counts = _as_counts(products, path)
+    sides = [products.derivative(counts, _as_counts(products, slopes[:, side])) for side in (AFTER, BEFORE)]
     derivatives = np.stack([side.T[:, None] for side in sides], axis=1)
-    return _Path(np.ascontiguousarray(products.extended(counts).T[:, None]), np.ascontiguousarray(derivatives))
+    return np.ascontiguousarray(products.extended(counts).T[:, None]), np.ascontiguousarray(derivatives)
 
 
 def _extended_jacobians(products: Products, x: Array, times: Array) -> StratumJacobians:

@@ -16,8 +16,8 @@ STATE = np.uint16
 """The type of one object's state in a snapshot."""
 NO_BOUNDARY = 1 << 16
 """The boundary state of a model that is not truncated. No `STATE` is this large, so no object reaches it."""
-LEAST_TRUNCATION = 8
-"""Queues are laid out for at least this many lengths, so that a light load never needs a second layout."""
+TYPICAL_STATES = 10
+"""Under two choices, few queues grow longer. The mean field tries this size first, so one compiled system serves."""
 LOG_CAPACITY = 1 << 17
 """Entries in a jump log. Filling them takes about a millisecond, which hides the cost of draining them in Python."""
 WORK_A_CALL = 2_000_000
@@ -198,7 +198,7 @@ def states_needed(model: Model, highest: int) -> int:
             f"A queue grew past the limit of {levels[-1] // levels.step - 2:,} jobs. Set a buffer, lower the load, "
             "or ask for earlier times."
         )
-    size = max(levels[0], LEAST_TRUNCATION)
+    size = max(levels[0], TYPICAL_STATES)
     while size < needed:
         size += size // 2  # geometric growth keeps the number of layouts logarithmic
     return levels[min(bisect_left(levels, size), len(levels) - 1)]

@@ -41,7 +41,7 @@ class RuleRates(NamedTuple):
     @classmethod
     def of(cls, layout: Pools) -> "RuleRates":
         """The trees for a layout whose pools are all empty."""
-        reads = _reads(layout).sorted_indices()
+        reads = _reads(layout)
         dense = bool(2 * reads.nnz >= reads.shape[0] * reads.shape[1])  # a jump changes two states at least
         if dense:
             reads = sparse.csr_array(np.ones(reads.shape, bool))
@@ -71,11 +71,7 @@ def _reads(layout: Pools) -> sparse.csr_array:
     read = np.searchsorted(layout.pools["total"], layout.factors.astype(int))
     by_rule = np.ones(len(read), bool), read, layout.first_factor.astype(int)
     by_state = np.ones(len(layout.touched), bool), layout.touched.astype(int), layout.first_touched[:-1].astype(int)
-    return (
-        (sparse.csr_array(by_state, (states, pools)) @ sparse.csr_array(by_rule, (rules, pools)).T)
-        .tocsr()
-        .sorted_indices()
-    )
+    return (sparse.csr_array(by_state, (states, pools)) @ sparse.csr_array(by_rule, (rules, pools)).T).tocsr()
 
 
 def _starts(sizes: Any) -> Array:
@@ -84,26 +80,16 @@ def _starts(sizes: Any) -> Array:
 
 @inline
 def refresh(rates: RuleRates, layout: Pools, forest: Array, state: Any) -> None:
-    """Bring up to date the rules whose rates can change when an object enters or leaves this state.
-
-    Neighbouring leaves share most of their ancestors, so a leaf's climb ends where the next changed leaf's will pass.
-    """
-    tree, waiting, group_before = rates.nodes[:0], uint64(0), -1
+    """Bring up to date the rules whose rates can change when an object enters or leaves this state."""
     for reader in range(rates.first_reader[state], rates.first_reader[state + uint64(1)]):
         rule = uint64(rates.readers[reader])
         rate = layout.constants[rule]
         for factor in range(layout.first_factor[rule], layout.first_factor[rule + uint64(1)]):
             rate *= forest[layout.factors[factor]] * layout.scales[factor]
-        group = layout.formulas[rule] + 1
-        if group != group_before:
-            trees.climb(tree, waiting, uint64(0))
-            tree = rates.nodes[rates.first_node[group] : rates.first_node[group + 1]]
-            waiting, group_before = uint64(0), group
-        node = uint64(len(tree) // 2) + rates.leaves[rule]
-        if rate != tree[node]:
-            trees.climb(tree, waiting, node)
-            tree[node], waiting = rate, node
-    trees.climb(tree, waiting, uint64(0))
+        group, leaf = uint64(layout.formulas[rule] + 1), rates.leaves[rule]
+        start, stop = rates.first_node[group], rates.first_node[group + uint64(1)]
+        if rate != rates.nodes[((start + stop) >> uint64(1)) + leaf]:
+            trees.set_leaf(rates.nodes[start:stop], leaf, rate)
 
 
 @inline

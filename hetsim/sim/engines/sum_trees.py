@@ -88,8 +88,6 @@ class _Scratch(NamedTuple):
 class TreeEngine(Engine):
     """Runs a `system` with one row an object, until one of its `halts`."""
 
-    method = "sum trees"
-
     def __init__(self, system: System, halts: Halts) -> None:
         self.layout, self.size, self.halts = lay_out(system), system.states, halts
         self.code, self.rules = Bytecode.of_factors(system), RuleRates.of(self.layout)

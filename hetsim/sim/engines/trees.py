@@ -32,15 +32,6 @@ def set_leaf(tree: Array, leaf: Any, weight: float) -> None:
 
 
 @inline
-def climb(tree: Array, node: Any, other: Any) -> None:
-    """Recompute those ancestors of a node that the `other`, on the same level, does not share. 0 stands for no node."""
-    node, other = node >> ONE, other >> ONE
-    while node and node != other:
-        tree[node] = tree[node + node] + tree[node + node + ONE]
-        node, other = node >> ONE, other >> ONE
-
-
-@inline
 def draw_leaf(tree: Array, uniform: float) -> int:
     """A leaf, with probability in proportion to its weight, from a `uniform` number in [0, 1)."""
     node, leaves, target = ONE, uint64(len(tree) // 2), uniform * tree[ROOT]

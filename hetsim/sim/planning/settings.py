@@ -62,7 +62,7 @@ class Settings:
             NotApplicableError: The engine cannot run this model.
         """
         given, steady = cls(checks.times(times), **options), times is None
-        duration, warmup, trajectories = given.duration, given.warmup, given.trajectories
+        duration, warmup, trajectories, cap = given.duration, given.warmup, given.trajectories, given.max_seconds
         if steady:
             model.require_steady_state()
         elif duration is not None or warmup is not None:
@@ -84,7 +84,7 @@ class Settings:
         _check_splitting(model, given.splitting, given.score, given.relative_precision)
         return replace(
             given,
-            duration=_positive_or_none("duration", duration),
+            duration=None if duration is None else checks.number("duration", duration, positive=True),
             warmup=None if warmup is None else checks.number("warmup", warmup),
             replicas=replicas,
             seed=new_seed() if seed is None else checks.whole("seed", seed),
@@ -92,7 +92,7 @@ class Settings:
             control=checks.flag("control", given.control),
             precision=_targets("precision", given.precision, model, steady),
             relative_precision=_targets("relative_precision", given.relative_precision, model, steady),
-            max_seconds=_positive_or_none("max_seconds", given.max_seconds),
+            max_seconds=None if cap is None else checks.number("max_seconds", cap, positive=True),
             engine=_engine(given.engine, model),
             trajectories=checks.whole("trajectories", trajectories),
             events=bool(events),
@@ -136,10 +136,6 @@ class Settings:
 def new_seed() -> int:
     """A fresh seed, small enough for any JSON reader to keep whole."""
     return secrets.randbits(53)
-
-
-def _positive_or_none(name: str, given: Any) -> float | None:
-    return None if given is None else checks.number(name, given, positive=True)
 
 
 def _targets(name: str, given: Any, model: Model, steady: bool) -> dict[str, float]:

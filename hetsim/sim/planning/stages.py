@@ -247,7 +247,7 @@ def longer(plan: Plan, stage: Stage, warmup_may_do: bool, least_growth: float) -
 
 
 def to_meet_targets(
-    settings: Settings, stage: Stage, shortfall: float, by_halves: float | None, degrees_of_freedom: int
+    settings: Settings, stage: Stage, shortfall: float, by_halves: float | None, degrees: int
 ) -> Stage | None:
     """The run that should meet the precision targets, sized from an earlier stage whose data it does not use.
 
@@ -260,7 +260,7 @@ def to_meet_targets(
         stage: The earlier stage.
         shortfall: Its widest half-width over the one asked for. Infinite if a target was never observed.
         by_halves: The same, as those differences give it, if the replicas have halves.
-        degrees_of_freedom: Those of its intervals.
+        degrees: The degrees of freedom of its intervals. Fisher's F allows for the error of each variance.
 
     Returns:
         None if the earlier stage is the last.
@@ -271,13 +271,13 @@ def to_meet_targets(
     if shortfall == math.inf:  # there is no variance to size by
         growth, pilot = 10.0, stage.stream < BLIND_PILOTS
     else:
-        new_degrees = settings.replicas * samples_a_replica(settings.replicas) - 1 if steady else degrees_of_freedom
-        new_t, old_t = (critical_value(settings.confidence, own) for own in (new_degrees, degrees_of_freedom))
+        new_degrees = settings.replicas * samples_a_replica(settings.replicas) - 1 if steady else degrees
+        new_t, old_t = (critical_value(settings.confidence, own) for own in (new_degrees, degrees))
         if by_halves is not None:
-            if stage.trial and shortfall <= 1 and by_halves**2 * _margin(new_degrees, degrees_of_freedom) <= 1:
+            if stage.trial and shortfall <= 1 and by_halves**2 * fdtri(new_degrees, degrees, FIRST_TRY_CHANCE) <= 1:
                 return None
-            shortfall, degrees_of_freedom = math.hypot(shortfall, by_halves) / math.sqrt(2), 2 * degrees_of_freedom
-        growth, pilot = (shortfall * (new_t / old_t)) ** 2 * _margin(new_degrees, degrees_of_freedom), False
+            shortfall, degrees = math.hypot(shortfall, by_halves) / math.sqrt(2), 2 * degrees
+        growth, pilot = (shortfall * (new_t / old_t)) ** 2 * float(fdtri(new_degrees, degrees, FIRST_TRY_CHANCE)), False
     following = replace(stage, stream=stage.stream + 1, pilot=pilot, trial=False)
     if not steady:
         replicas = min(max(math.ceil(growth * stage.replicas), settings.replicas), MAX_REPLICAS)
@@ -286,8 +286,3 @@ def to_meet_targets(
     long_enough_to_mix = stage.duration * (1 if stage.lone else samples_a_replica(replicas))
     duration = max(growth * stage.duration * stage.replicas / replicas, long_enough_to_mix)
     return replace(following, replicas=replicas, duration=duration)
-
-
-def _margin(new_degrees: int, old_degrees: int) -> float:
-    """The factor by which a new estimate of a variance may exceed an old one, by Fisher's F distribution."""
-    return float(fdtri(new_degrees, old_degrees, FIRST_TRY_CHANCE))

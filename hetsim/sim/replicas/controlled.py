@@ -66,7 +66,7 @@ class ControlledRunner(TransientRunner):
         system = self.pooled.system(visits.shape[1])
         plain = (visits[self.control.is_output] / (sample.replicas * system.counts)).swapaxes(1, 2)
         shift = self._shift(system, visits, rate_sums, sample.replicas).swapaxes(1, 2)
-        sample.corrected = Estimates(probabilities=self.pooled.gather(plain + shift)[None])
+        sample.corrected = Estimates(probabilities=self.model.sum_phases(self.pooled.gather_rows(plain + shift))[None])
         moved = first_order_changes(system, self._mean_field, shift, self.times)
         for name, observable in system.observables.items():
             mean = widened(sample.plain.observables[name].mean(axis=0), observable.entries)

@@ -69,22 +69,14 @@ class StageProgress:
 
 
 class Dispatcher:
-    """Runs one stage, from the start or from the `progress` that a checkpoint held.
+    """Runs one stage, from the start unless its `progress` is replaced by that of a checkpoint.
 
     An interval needs two replicas, so the first two share the `seconds` that the stage may take, and end by then.
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        stage: Stage,
-        workers: Workers,
-        journal: Journal,
-        progress: StageProgress | None = None,
-        seconds: float = math.inf,
-    ) -> None:
+    def __init__(self, plan: Plan, stage: Stage, workers: Workers, journal: Journal, seconds: float) -> None:
         self.plan, self.stage, self.workers, self.journal = plan, stage, workers, journal
-        self.progress = progress or StageProgress()
+        self.progress = StageProgress()
         self._running: dict[Future[Slice], Job] = {}
         self._job_size, self._batch, self._seconds = 1, batch_size(plan, stage), seconds
         self._link = Link(workers.stop) if workers.in_process else None

@@ -106,11 +106,6 @@ class Link:
     done: dict[int, float] = field(default_factory=dict)
     abandoned: bool = False
 
-    @property
-    def interrupted(self) -> bool:
-        """Whether the slices should end at once."""
-        return self.abandoned or self.stop.is_set()
-
 
 class Runner:
     """Runs one slice of a job. A subclass says when to take snapshots, and what to make of them."""
@@ -139,12 +134,12 @@ class Runner:
                 self.step()
                 job.seconds_left -= stopwatch.lap()
                 job.done = job.replica - job.first + self._share_of_replica()
-                if link is not None:
-                    link.done[job.first] = job.done
                 if work_clock() - self.began > seconds or self.output_bytes > SLICE_BYTES:
                     break
-                if link is not None and link.interrupted:
-                    break
+                if link is not None:
+                    link.done[job.first] = job.done
+                    if link.abandoned or link.stop.is_set():
+                        break
             self.flush()
         return Slice(job, self.pieces, work_clock() - self.began)
 

@@ -3,8 +3,8 @@
 A block is an array of snapshots. A column is what one entry of a sum stands for: an object where the snapshots hold
 each object's state, and a row of the model's system where they hold population counts.
 
-Everything that leaves the simulation does so through `gather`, `class_shares` or `trajectory`, or as a log of jumps.
-Each of these sums the phases of a duration into the state that the user sees.
+Everything that leaves the simulation does so through `gather_rows`, `class_shares` or `trajectory`, or as a log of
+jumps. The phases of a duration are then summed into the state that the user sees.
 """
 
 from functools import cached_property
@@ -14,13 +14,10 @@ import numpy as np
 from hetsim.core.compiled.system import System
 from hetsim.core.spec.model import Model
 from hetsim.core.spec.offers import Probed
-from hetsim.sim.engines.base import STATE, states_needed
+from hetsim.sim.engines.base import STATE, TYPICAL_STATES, states_needed
 from hetsim.sim.snapshots import kernels
 from hetsim.support.arrays import Array, widened
 from hetsim.support.limits import MAX_OBJECTS
-
-TYPICAL_STATES = 10
-"""Under two choices, few queues grow longer. The mean field tries this size first, so one compiled system serves."""
 
 
 def typical_system(model: Model) -> System:
@@ -143,10 +140,6 @@ class SnapshotReducer:
         """A block, whose snapshots are of these replicas and output times, as the model's `sojourn_times` reads it."""
         rows = self.model.for_each_object(np.arange(self.model.rows))
         return Probed(block, np.broadcast_to(1.0, block.shape), rows, replicas, outputs)
-
-    def gather(self, x: Array) -> Array:
-        """Probabilities (..., column, internal state), on the rows and the states of a result."""
-        return self.model.sum_phases(self.gather_rows(x))
 
     def gather_rows(self, x: Array) -> Array:
         """Probabilities (..., column, state), on the rows of a result."""

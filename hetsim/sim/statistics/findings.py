@@ -55,11 +55,6 @@ class Findings:
             return None
         return max((own * self.summary.spread_of_halves(name) for name, own in self.shortfalls.items()), default=0)
 
-    @property
-    def degrees_of_freedom(self) -> int:
-        """The degrees of freedom of the intervals."""
-        return self.summary.degrees_of_freedom
-
     def is_rare(self, name: str) -> bool:
         """Whether an observable was never seen, or is made by less than one event in a hundred independent looks."""
         estimate, steady = self.result.observables[name], self.plan.settings.times is None
@@ -97,7 +92,7 @@ class Findings:
             "method": plan.engine.method,
             "replicas": replicas or 1,
             "confidence": settings.confidence,
-            "degrees_of_freedom": self.degrees_of_freedom,
+            "degrees_of_freedom": self.summary.degrees_of_freedom,
             "control": bool(self.summary.variance_saved),
             "variance_saved": self.summary.variance_saved,
         }

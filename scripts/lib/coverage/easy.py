@@ -29,6 +29,10 @@ CASES = [
     *runs_of("3 queues", hetsim.Supermarket([0.5, 1, 2], 0.9, buffer=4), "mean_response_time", 2e3, 8e-3),
     *runs_of("SIS, n = 10", _SIS, "prevalence", 500, 1e-3),
 ]
+CASES += [
+    case._replace(run=f"to {100 * share:g}%", options={"relative_precision": {case.observable: share}})
+    for case, share in zip(CASES[::4], (2.3e-4, 0.01, 0.01))  # the first is near what the cache's pilot reaches
+]
 _SHORT = {"duration": 2e3, "replicas": 16}
 _QUEUES = partial(hetsim.Supermarket, [0.5, 1, 2], 0.9, buffer=4)
 POLICIES = [

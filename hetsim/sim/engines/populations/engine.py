@@ -161,17 +161,8 @@ class PopulationEngine(Engine):
             if not clock["leaping"]:
                 _hand_to_single_jumps(state)
         else:
-            reached = single_jumps.advance(
-                tables.layout,
-                tables.code,
-                tables.first_boundary_cell,
-                tables.links.cells,
-                population,
-                state.bounds,
-                times,
-                out,
-                log,
-            )
+            rules = tables.layout, tables.code, tables.first_boundary_cell, tables.links.cells
+            reached = single_jumps.advance(*rules, population, state.bounds, times, out, log)
             if clock["leaping"]:
                 _hand_to_leaps(state, clock["effort"] / clock["proposals"])
         return reached
