@@ -108,6 +108,12 @@ def test_given_quantiles_are_met(quantiles):
     assert_allclose(PhaseType.from_quantiles(quantiles).quantile(list(quantiles)), list(quantiles.values()), rtol=0.06)
 
 
+def test_a_small_histogram_is_met_within_its_sampling_error():
+    assert 1 - PhaseType.from_histogram([0, 0.1, 0.5, np.inf], [70, 25, 5]).survival(0.1) == pytest.approx(
+        0.7, abs=0.07
+    )
+
+
 def test_a_histogram_whose_first_bin_holds_nearly_all_gets_a_warning():
     with pytest.warns(HetsimWarning, match="90% of the durations lie in one interval"):
         PhaseType.from_histogram([0, 10, 20, 30], [900, 90, 10])

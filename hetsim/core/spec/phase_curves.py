@@ -54,10 +54,6 @@ class Curve(NamedTuple):
         hazards = self.masses / (1 - self.ended + self.masses)
         return np.cumsum(hazards / np.maximum(self.left, 1e-200)) / count
 
-    def quantile(self, shares: Array) -> Array:
-        """The times at which a straight line through the curve reaches these shares, or infinity if it never does."""
-        return np.interp(shares, np.append(0, self.ended), np.append(0, self.times), right=np.inf)
-
     def tail(self, reach: float) -> tuple[Array, Array]:
         """A few times and shares that stand for the durations which outlast `reach`, where the curve has ended.
 

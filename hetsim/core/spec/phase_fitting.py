@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize
-from scipy.special import gammainc, gammaincc, gammaln, logsumexp, softmax, xlogy
+from scipy.special import expit, gammainc, gammaincc, gammaln, logit, logsumexp, softmax, xlogy
 
 from hetsim.core.spec.durations import Durations
 from hetsim.core.spec.phase_targets import REMAINDER, REMAINDER_SHARE, SHORTEST, Figure, Target
@@ -285,12 +285,17 @@ def _log_likelihood(mixture: Mixture, data: Durations) -> tuple[float, Array]:
 
 
 def _report(mixture: Mixture, data: Target) -> FitReport:
-    def fitted(name: str, figure: Figure) -> float:
-        if figure.share is not None:
-            return mixture.quantile(figure.share)
-        return mixture.remainder().quantile(REMAINDER_SHARE) if name == REMAINDER else getattr(mixture, name)
+    def fitted(name: str, figure: Figure) -> Figure:
+        if figure.share is None:
+            fit = mixture.remainder().quantile(REMAINDER_SHARE) if name == REMAINDER else getattr(mixture, name)
+            return figure._replace(fit=fit)
+        fit = earlier = later = mixture.quantile(figure.share)
+        if figure.share_error:  # the fit's own slope turns an error in the share into one in time
+            odds = logit(figure.share) + np.array([-1, 1]) * figure.share_error / figure.share / (1 - figure.share)
+            earlier, later = map(mixture.quantile, expit(odds))
+        return figure._replace(fit=fit, low=figure.low - (later - fit), high=figure.high + (fit - earlier))
 
-    figures = {name: figure._replace(fit=fitted(name, figure)) for name, figure in data.figures.items()}
+    figures = {name: fitted(name, figure) for name, figure in data.figures.items()}
     report = FitReport(data.source, figures, data.times, data.survival)
     if data.intervals is None or math.isinf(data.reach):
         return report

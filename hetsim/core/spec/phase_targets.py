@@ -37,7 +37,8 @@ REMAINDER = f"p{100 * REMAINDER_SHARE:g} of the remainder"
 class Figure(NamedTuple):
     """One statistic: its value in the `data`, the range that sampling leaves open, and its value under the `fit`.
 
-    For a quantile, `share` is that of the durations which end by then.
+    For a quantile, `share` is that of the durations which end by then. At the edge of a bin, the time is exact and
+    the share has the standard error.
     """
 
     data: float
@@ -45,6 +46,7 @@ class Figure(NamedTuple):
     high: float
     fit: float = math.nan
     share: float | None = None
+    share_error: float = 0.0
 
     @property
     def error(self) -> float:
@@ -168,9 +170,9 @@ def _of_intervals(data: Durations) -> Target:
     figures = {} if data.known_mean is None else {"mean": _around(scale)}
     rounding, errors = _rounding(np.sort(data.low[is_exact])), np.sqrt(curve.variances(count))
     for at in _judged(curve, count):
-        share = float(curve.ended[at])
-        time, low, high = curve.quantile(share + np.array([0, -1, 1]) * (1 - share) * errors[at]).tolist()
-        figures[_name(share)] = Figure(time, low - rounding, max(high + rounding, SHORTEST * scale), share=share)
+        share, time = float(curve.ended[at]), float(curve.times[at])
+        low, high = time - rounding, max(time + rounding, SHORTEST * scale)
+        figures[_name(share)] = Figure(time, low, high, share=share, share_error=(1 - share) * errors[at])
     return Target(data.source, curve.times, curve.masses, scale, figures, merged, reach)
 
 

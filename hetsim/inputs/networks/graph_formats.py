@@ -154,10 +154,11 @@ def from_matrix_market(path: Path, weight: str | bool | None) -> Graph:
         raise InputError(f"{path} holds a {field}, {symmetry} matrix. Give one of rates, which are 0 or more.")
     header = re.match(rb"(?:\s*+%.*+)*+\s*+.*+", content)
     assert header is not None
-    if re.search(rb"(?m)^[^%\n,]*+,", content[header.end() :]):
+    body = content[header.end() :]
+    if b"," in body and re.search(rb"(?m)^[^%\n,]*+,", body):
         raise InputError(f"{path} has a comma in an entry. Write numbers with a decimal point, between spaces.")
     with warnings.catch_warnings(action="ignore"):  # of a matrix with no entries
-        entries = np.loadtxt(BytesIO(content[header.end() :]), comments="%", ndmin=2, encoding="latin-1")
+        entries = np.loadtxt(BytesIO(body), comments="%", ndmin=2, encoding="latin-1")
     if form == "array":
         is_symmetric = symmetry == "symmetric"
         across, down = np.triu_indices(rows) if is_symmetric else np.indices((columns, rows)).reshape(2, -1)

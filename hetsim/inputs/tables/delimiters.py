@@ -60,12 +60,12 @@ def detect(where: str, sample: Sequence[Line], fits: Fits, decimal_comma: bool) 
 
 def _is_log(texts: Sequence[str]) -> bool:
     """Whether spaces give every line the same fields, and any other mark only comes and goes inside one of them."""
-    if len(_widths(texts, SPACE)) > 1 or any("\t" in text for text in texts):
+    counts = {sum(map(text.count, ";|,")) for text in texts}
+    if len(counts) == 1 or any("\t" in text for text in texts) or len(_widths(texts, SPACE)) > 1:
         return False
     fields = list(zip(*(split(text, SPACE) for text in texts)))
     marked = [at for at, field in enumerate(fields) if re.search(r"[;|,]", "".join(field))]
-    counts = {len(re.findall(r"[;|,]", text)) for text in texts}
-    return len(counts) > 1 and bool(marked) and 0 not in marked and len(fields) > 2 * len(marked) + 1
+    return 0 not in marked and len(fields) > 2 * len(marked) + 1
 
 
 def _mixes_blanks(texts: Sequence[str]) -> bool:

@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from hetsim.core.spec.dates import LONGEST
 from hetsim.core.spec.timeline import DAY, HOUR, SECONDS
 from hetsim.inputs.tables.numerals import is_number
 from hetsim.inputs.tables.time_names import seconds_in
@@ -38,6 +39,8 @@ class Unit(NamedTuple):
 
 def split(text: str) -> Quantity:
     """A cell as a quantity. Text that is none stays whole in `number`."""
+    if len(text) > LONGEST or (text[-1:].isdigit() and ":" not in text):
+        return Quantity(text)
     match = _WITH_UNIT.fullmatch(text)
     if match and is_number(match["number"]):
         unit = match["unit"]

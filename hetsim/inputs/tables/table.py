@@ -255,9 +255,9 @@ class Table:
 
     def numbers(self, lines: Sequence[int], cells: list[str], column: int = -1, signed: bool = False) -> Array:
         """The values of a column's cells on these lines, in the unit that `units` then has for it."""
-        if not self.units.get(column) and (plain := numerals.plain_values(cells, self._decimal, signed)) is not None:
+        if not self.units.get(column) and numerals.plain_values(cells, ".", signed) is not None:
             self.units[column] = ""
-            return plain
+            return self._bare_numbers(lines, cells, signed)
         numbers, factors, units = zip(*map(quantities.split, cells))
         values = self._bare_numbers(lines, list(numbers), signed) * factors
         used = Counter(unit for unit, value in zip(units, values) if unit or value)  # 0 is 0 in any unit
@@ -281,7 +281,8 @@ class Table:
         mark = self._decimal or numerals.decimal_mark(str(self.path), lines, cells, others, self.delimiter)
         if any(mark in cell for cell in cells):
             self._decimal = mark
-        return numerals.values(str(self.path), lines, cells, mark, signed)
+        plain = numerals.plain_values(cells, mark, signed)
+        return numerals.values(str(self.path), lines, cells, mark, signed) if plain is None else plain
 
     def signed_numbers(self, rows: Sequence[Row], column: int) -> Array:
         """The values in one column of these rows, which may be negative."""
