@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from hetsim.core.results import digits, display
 from hetsim.core.results.estimate import Estimate
 from hetsim.core.results.result import SIMULATION
-from hetsim.decisions.choosing.bisection import Bisection
+from hetsim.decisions.choosing.bisection import ROUNDING, Bisection
 from hetsim.decisions.choosing.targets import Target, Trial
 from hetsim.decisions.solving import method_in_words
 from hetsim.support import checks
@@ -170,7 +170,7 @@ class Answer(display.Displayed):
         if trial.worst is None:
             return "is unstable" if trial.unstable else "could not be solved"
         value, low, high = trial.worst.value, trial.worst.low, trial.worst.high
-        if low is None or not 0 < high - low < math.inf:
+        if low is None or not ROUNDING * abs(value) < high - low < math.inf:
             return f"gives {self._number(value)}"
         margin = max(high - value, value - low)
         return f"gives {digits.among(value, [value + margin], least=2)} ± {margin:.2g}"

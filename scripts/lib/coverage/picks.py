@@ -40,7 +40,9 @@ def true_values() -> Any:
 
 def outcome(seed: int) -> Outcome:
     with warnings.catch_warnings(action="ignore", category=hetsim.HetsimWarning):
-        pick = hetsim.best(pair, SPEEDS, minimize=OBSERVABLE, tolerance=TOLERANCE, seed=seed, **FIRST_RUN)
+        pick = hetsim.best(
+            pair, SPEEDS, minimize=OBSERVABLE, tolerance=TOLERANCE, seed=seed, progress=False, **FIRST_RUN
+        )
     is_wrong = true_values()[pick.position] > true_values().min() + TOLERANCE
     spans = (trial.length + trial.runs * FIRST_RUN["warmup"] for trial in pick.tried)
     return Outcome(pick.decided, bool(is_wrong), FIRST_RUN["replicas"] * sum(spans))
