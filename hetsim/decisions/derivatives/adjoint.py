@@ -15,7 +15,8 @@ import numpy as np
 
 from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
-from hetsim.approx.integration.fixed_point import NEGLIGIBLE_BESIDE_FASTEST, jacobian_on_span
+from hetsim.approx.integration.fixed_point import jacobian_on_span
+from hetsim.approx.tolerances import ROUNDING
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.spec.schedule import before
@@ -47,7 +48,7 @@ def in_steady_state(partials: Partials, objective: Objective, x: Array, reach: R
         size = abs(gradient).max()
         is_solved = abs(transposed @ adjoint + gradient).max() <= MAX_RESIDUAL * size
         # Rounding may turn an eigenvalue of 0 into a tiny one. The solve then succeeds, with a huge adjoint.
-        least_true_rate = NEGLIGIBLE_BESIDE_FASTEST * (drift.jacobian.fastest_rate() or 1.0)  # all rates may be 0
+        least_true_rate = ROUNDING * (drift.jacobian.fastest_rate() or 1.0)  # all rates may be 0
         is_bounded = abs(adjoint).max() * least_true_rate <= size
         if not (is_solved and is_bounded):
             raise np.linalg.LinAlgError("The adjoint equation is singular.")
