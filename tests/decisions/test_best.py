@@ -13,7 +13,7 @@ from hetsim.decisions.choosing.candidates import Candidates
 from hetsim.decisions.choosing.selection import Selection
 from hetsim.decisions.choosing.targets import Goal
 
-QUICK = {"workers": 1, "duration": 500, "seed": 1}
+QUICK = {"workers": 1, "duration": 500, "seed": 1, "control": False}
 REPLICAS = 16
 
 
