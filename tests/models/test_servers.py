@@ -308,6 +308,34 @@ def test_the_service_may_change_while_its_laws_are_exponential():
         small().then(1, small(patience=exponential(1)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("discipline", ["fcfs", "ps"])
+def test_response_times_under_autoscaling(discipline):
+    """The farm settles between the changes. At time 59 some jobs are still there when the cores change."""
+    few, many = (small(cores=cores, discipline=discipline) for cores in (1, 4))
+    found = sim.simulate(many.then(60, few), [20, 59, 200], replicas=500, seed=1).response_time(0.9)
+    assert np.isnan(found.value).tolist() == found.marked.tolist() == [False, True, False]
+    assert_near(found.at([0, 2]), np.array([exact.solve(own).response_time(0.9).value for own in (many, few)]))
+
+
+@pytest.mark.parametrize("method", [exact.solve, approx.mean_field])
+def test_losses_by_type_do_not_depend_on_the_discipline(method):
+    model = small(job_types=THREE_TYPES, total_arrival_rate=Schedule([0, 2], [12, 4]), buffer=3)
+    in_turn, shared = (method(model.replace(discipline=own), [1, 3]) for own in ("fcfs", "ps"))
+    assert_allclose(*(result.observable("loss_probability", of="b").value for result in (in_turn, shared)))
+    with pytest.raises(InputError, match=r"Under sharing.*Use the simulation"):
+        shared.observable("mean_response_time")
+
+
+def test_a_run_that_may_have_missed_a_rare_heavy_type_is_marked():
+    def caveat(mean):
+        types = {"a": 1 - 1e-6, "b": JobType(1e-6, exponential(mean))}
+        return sim.simulate(Supermarket([1], 0.5, job_types=types), duration=1e5, warmup=2e4, replicas=8, seed=1).caveat
+
+    assert "too short" in caveat(200)
+    assert caveat(2) is None
+
+
 def test_the_same_bits_for_any_workers():
     model = small(timeout=3.0, discipline="ps", job_types=THREE_TYPES)
     one, two = (sim.simulate(model, [1, 5], replicas=200, seed=1, workers=workers) for workers in (1, 2))
@@ -377,7 +405,7 @@ def test_methods_decline_with_the_reason():
             method(small(timeout=2))
     with pytest.raises(InputError, match="Unknown type of job"):
         exact.solve(small(job_types=THREE_TYPES)).response_time(0.5, of="d")
-    with pytest.raises(InputError, match="no types of job"):
+    with pytest.raises(InputError, match="needs job_types"):
         exact.solve(small()).response_time(0.5, of="a")
 
 

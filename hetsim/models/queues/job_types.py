@@ -20,6 +20,8 @@ from hetsim.support.errors import InputError, located, unknown
 
 Limit: TypeAlias = float | PhaseType
 """A timeout or a patience: a fixed time, which is infinite for no limit, or a law."""
+NOTABLE_WAITS = 0.01
+"""A default simulation's interval is about this wide, so to miss jobs that cause this share of the waits would show."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +132,17 @@ class Jobs:
     @cached_property
     def variability(self) -> float:
         """`JobSizes.variability`, of all the types together."""
-        second_moments = self.mean_sizes**2 * [sizes.variability for sizes in self.sizes]
-        return float(self.shares @ second_moments / self.mean_size**2)
+        return float(self.shares @ self._half_squares / self.mean_size**2)
+
+    @cached_property
+    def heavy_share(self) -> float:
+        """The share of the jobs that belong to the heaviest types, which together cause NOTABLE_WAITS of all waits.
+
+        By Pollaczek and Khinchine, a type adds to the others' waits in proportion to its share times E[size^2].
+        """
+        heaviest_first = np.argsort(-self._half_squares)
+        waits = np.cumsum((self.shares * self._half_squares)[heaviest_first])
+        return float(np.cumsum(self.shares[heaviest_first])[np.searchsorted(waits, NOTABLE_WAITS * waits[-1])])
 
     @cached_property
     def longest_remainder(self) -> float:
@@ -170,6 +181,11 @@ class Jobs:
             [*(sizes.law for sizes in jobs.sizes), *jobs.timeouts, *jobs.patiences] for jobs in (self, other)
         )
         return self.names == other.names and all(map(same_value, own, others))
+
+    @cached_property
+    def _half_squares(self) -> Array:
+        """Each type's E[size^2] / 2."""
+        return self.mean_sizes**2 * [sizes.variability for sizes in self.sizes]
 
     @cached_property
     def _rates(self) -> Array:

@@ -1,7 +1,8 @@
 """A ledger of jobs: how many had each outcome, and how long they stayed. It gives their means and their percentiles.
 
 A simulation counts its jobs into one, in independent batches whose spread gives the intervals. The other methods fill
-one batch with the chances of an arriving job. A result keeps it as (batch, [time], type, column).
+one batch with the chances of an arriving job, and with NaN for the STAYS if they do not know those.
+A result keeps it as (batch, [time], type, column).
 """
 
 import json
@@ -27,6 +28,8 @@ stayed for at least each time of the grid. That begins at 0, so column BEYOND ho
 GRID_BITS = 4
 """The grid has 2^4 even steps each time that it doubles. A cubic through those is right to about 1e-4 of a percentile,
 and a spline of degree 5 through exact values to 1e-7."""
+MAX_CELLS = 4_096
+"""With more types times output times, a replica's counts would take over 13 MB, so the types are counted together."""
 MARKED_EVERY = 8
 """The tails by queue length serve only to mark a percentile, for which every eighth time of the grid will do."""
 
@@ -149,7 +152,7 @@ def counted_ratio(
     never, always = ((value == end) & (highest > 0) & (len(tops) > 1) for end in (0, highest))
     low, high = np.where(always, 1 - unseen, np.maximum(low, 0)), np.where(never, unseen, np.minimum(high, highest))
     caveats = [
-        Caveat(Kind.NO_VALUE, "no such job was counted", (more,), np.isnan(value)),
+        Caveat(Kind.NO_VALUE, "no job was counted whose whole stay is known", (more,), np.isnan(value)),
         Caveat(Kind.NEVER_SEEN, "it happened to no job", (more,), never),
         Caveat(
             Kind.FEW_EVENTS,

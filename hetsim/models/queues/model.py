@@ -150,6 +150,8 @@ class Supermarket(BuiltIn):
         self.policy = Policy.of(self.service_rates, core_counts, heads, choices, replacement, given["sampling"], prefer)
         self.policy.require_servers(all_jobs)
         self.choices = self.policy.choices
+        if isinstance(buffer, Sequence | np.ndarray) and not isinstance(buffer, str) and np.ndim(buffer):
+            raise InputError(f"buffer = {checks.shown(buffer)}: give one number, which holds for every server.")
         self.buffer = None if buffer is None else checks.whole("buffer", buffer, least=1)
         jobs = checks.numbers("initial", 0 if initial is None else given["initial"])
         given["initial"] = jobs if jobs.ndim else jobs.item()
@@ -292,9 +294,8 @@ class Supermarket(BuiltIn):
         return ResponseTimes(self.policy, self.sizes, self.buffer) if steady or self.service_rates.all() else None
 
     def times_to_solve(self, times: Array) -> Array:
-        if (tagged := self._tagged_times) is None or self.service.shares_cores:
-            return super().times_to_solve(times)
-        return tagged.times_to_solve(times)
+        tagged = self._tagged_times
+        return super().times_to_solve(times) if tagged is None else tagged.times_to_solve(times)
 
     def sojourn_details(self, x: Array, times: Array | None) -> dict[str, Array]:
         """The deterministic methods have the stays under sharing and of types too, which a simulation must count."""
@@ -400,8 +401,11 @@ class Supermarket(BuiltIn):
         return self._bottlenecks(system).caveats(jobs, self.buffer, times)
 
     def least_relaxation_time(self) -> float:
-        """A bottleneck rules at high load and small n."""
-        return Bottlenecks.of(self.policy, self.service.jobs, self._peak).relaxation_time(self.buffer)
+        """A bottleneck rules at high load and small n. A run must also meet its heavy jobs, however rare they are."""
+        jobs = self.service.jobs
+        of_bottleneck = Bottlenecks.of(self.policy, jobs, self._peak).relaxation_time(self.buffer)
+        is_mixed = len(set(jobs.sizes)) > 1 and self._peak > 0
+        return max(of_bottleneck, 1 / (self._peak * self.n * jobs.heavy_share)) if is_mixed else of_bottleneck
 
     def kernel(self) -> Kernel:
         if not self.service.is_plain:

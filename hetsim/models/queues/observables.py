@@ -115,7 +115,7 @@ class QueueObservables:
 
     @property
     def meanings(self) -> dict[str, Meaning]:
-        positive, may_abandon = (0, np.inf), not self.service.jobs.patient.all()
+        positive = 0, np.inf
         found = {
             "mean_queue_length": Meaning("mean queue length", positive, "lower"),
             "mean_response_time": Meaning("mean response time", positive, "lower", "decisive"),
@@ -123,7 +123,7 @@ class QueueObservables:
             "loss_probability": Meaning("loss probability", (0, int(self.buffer is not None)), "lower"),
         }
         if self.has_limits:
-            found["abandon_probability"] = Meaning("abandon probability", (0, int(may_abandon)), "lower")
+            found["abandon_probability"] = Meaning("abandon probability", (0, 1), "lower")
             found["departure_rate"] = Meaning("departures from a server", positive, role="detail")
         found["throughput"] = Meaning("throughput", positive, "higher")
         if self.has_cores:

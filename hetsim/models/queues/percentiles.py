@@ -16,7 +16,7 @@ from hetsim.core.results.remedies import Remedy
 from hetsim.core.results.result import NO_JOBS, SIMULATION, Result
 from hetsim.core.spec.names import canonical
 from hetsim.models.queues import ledger
-from hetsim.models.queues.ledger import BEYOND, MARKED_EVERY, LedgerLaw
+from hetsim.models.queues.ledger import BEYOND, MARKED_EVERY, MAX_CELLS, STAYS, LedgerLaw
 from hetsim.models.queues.sizes import EXPONENTIAL
 from hetsim.models.queues.workload import work_survival
 from hetsim.support.arrays import Array
@@ -73,6 +73,8 @@ class _TailError(NamedTuple):
 
 def response_time(result: Result, share: float, of: str | None = None) -> Estimate:
     """One percentile, of all jobs or `of` one type, with its caveats. It is NaN at a time when no job is accepted."""
+    if _lacks_stays(result):
+        raise _no_response_times(result)
     laws = _laws(result, of)
     if not any(laws):
         raise NoValueError(NO_JOBS if of is None else f"No job of type {of!r} was served, so it has no response time.")
@@ -93,6 +95,8 @@ def of_jobs(result: Result, name: str, of: str | None = None) -> Estimate:
     """One of the observables BY_TYPE, for all jobs or `of` one type."""
     if name not in BY_TYPE:
         raise InputError(f"{name!r} is not known for each type of job. Leave of out, or ask for {', '.join(BY_TYPE)}.")
+    if name == "mean_response_time" and _lacks_stays(result):
+        raise _no_response_times(result)
     if name == "mean_response_time" and of is None and "jobs/ledger" not in result.details:
         tops, bottoms = _stays_of_flows(result)
     else:
@@ -115,7 +119,7 @@ def of_jobs(result: Result, name: str, of: str | None = None) -> Estimate:
 
 def summaries(result: Result) -> dict[str, Estimate]:
     """What tables show in steady state, if any job was served: some percentiles, and the figures of a few types."""
-    if result.times is not None or not any(_laws(result, None)):
+    if result.times is not None or _lacks_stays(result) or not any(_laws(result, None)):
         return {}
     found = {f"response_time_p{share}": response_time(result, share / 100) for share in SHOWN}
     names = ledger.type_names(result.details)
@@ -136,34 +140,42 @@ def _more(result: Result) -> Remedy:
 
 
 def _no_job(values: Any) -> Caveat:
-    cause = "no job is accepted, so none has a response time"
+    cause = "no job is accepted, or the service changes during its stay"
     return Caveat(Kind.NO_VALUE, cause, (Remedy("ask for other times"),), np.isnan(values))
+
+
+def _lacks_stays(result: Result) -> bool:
+    if "jobs/ledger" in result.details:
+        return bool(np.isnan(result.details["jobs/ledger"][..., STAYS]).any())
+    return "response/flows" not in result.details
 
 
 def _no_response_times(result: Result) -> InputError:
     if "queue_tail" not in result.observables:
         return InputError("This result has no response times: they come with a Supermarket.")
-    causes = ["All servers must work, and over time keep their speeds, cores and job sizes."]
     if "utilization" not in result.observables:
-        causes.append("For a file from an older release, run its study again with --overwrite.")
+        cause = (
+            "Over time, all its servers must work, and keep their speeds and job sizes. For a file from an older "
+            "release, run its study again with --overwrite."
+        )
     elif result.method == SIMULATION:
-        causes.append("With sharing or types, simulate with engine = 'tuned'.")
+        cause = "All its servers must work. With sharing, types or a change of service, it needs engine = 'tuned'."
+    elif "jobs/ledger" not in result.details:
+        cause = "All its servers must work, and with sharing, types or a change of service `then` needs the simulation."
     elif result.method == "exact":
-        causes.append("Under sharing, the chain must be small and the arrival rate constant. Use the simulation.")
+        cause = "Under sharing, the chain must be small and the arrival rate constant. Use the simulation."
     else:
-        causes.append("Under sharing, the approximations have them only in steady state. Use the simulation.")
-    return InputError(" ".join(["This result has no response times.", *causes]))
+        cause = "Under sharing, the approximations have them only in steady state. Use the simulation."
+    return InputError(f"This result has no response times. {cause}")
 
 
 def _entries(result: Result, of: str | None) -> tuple[Array, Array]:
     """The ledger's entries and the limits, of one type or of all."""
     details, names = result.details, ledger.type_names(result.details)
-    if not {"jobs/ledger", "response/flows"} & set(details):
-        raise _no_response_times(result)
-    if of is not None and not names:
+    if not names and (of is not None or "jobs/ledger" not in details):
         raise InputError(
-            f"of = {of!r}, but this result has no types of job. Give the model job_types. If it has them, ask for "
-            "fewer times: a simulation tells the types apart only while their number times that of the times is small."
+            f"of = {of!r}, but this result has no figures for types of job. The model needs job_types. Under `then` "
+            f"only the simulation has them, and that only for up to {MAX_CELLS:,} types times output times."
         )
     if of is not None and canonical(of) not in names:
         raise unknown("type of job", of, names)
@@ -188,8 +200,6 @@ def _laws(result: Result, of: str | None) -> list[Any]:
 
 def _stays_of_flows(result: Result) -> tuple[Array, Array]:
     """The sum of the stays and the number of the jobs, (batch, ...), for plain servers."""
-    if "response/flows" not in result.details:
-        raise _no_response_times(result)
     table, generator = result.details["response/flows"], result.details.get("response/sizes", EXPONENTIAL.generator)
     flows = result.details.get("response/batches", table[None, ..., 1:])
     waiting, phases = np.divmod(np.arange(flows.shape[-1]), len(generator))

@@ -35,9 +35,10 @@ class Service:
                 'patience limits the wait for a core, and under discipline = "ps" no job waits: give a timeout instead.'
             )
         if service.counts_jobs and not speeds.all():
+            cause = "sharing" if service.shares_cores else "job_types" if jobs.names else "these sizes or limits"
+            detail = "" if service.shares_cores or jobs.names else ", which are not exponential,"
             raise InputError(
-                "service_rates has a 0, and with sharing, types or these limits a server must finish its jobs: leave "
-                "that server out."
+                f"service_rates has a 0, and with {cause}{detail} every server must work: leave that one out."
             )
         return service
 

@@ -54,15 +54,15 @@ class TaggedTimes(ResponseTimes):
         return replace(self, later=(*self.later, (time, other.policy)))
 
     def details_over_time(self, times: Array, probabilities: Array) -> dict[str, Array]:
-        if self.service.shares_cores:  # the later arrivals would have to be followed along the path
-            return {}
         before, growth, between = self._changes(times, probabilities)
         leaving = self._leaving(between)
         flows = leaving + np.cumsum(growth[..., :0:-1], axis=-1)[..., ::-1]
         resolved = (
             flows.sum(axis=2) @ self.policy.counts > RESOLVED_FLOW * abs(leaving).sum(axis=2) @ self.policy.counts
         )
-        return self._by_type(flows * resolved[:, None, None], before, None)
+        # Under sharing, the later arrivals would have to be followed along the path.
+        tables = self._without_stays(flows.shape[-1]) if self.service.shares_cores else None
+        return self._by_type(flows * resolved[:, None, None], before, tables)
 
     def details_of_probes(self, totals: Array) -> dict[str, Array]:
         batches = totals[totals.any(axis=(1, 2, 3))] / probes.WHOLE_JOB
@@ -77,16 +77,11 @@ class TaggedTimes(ResponseTimes):
         routing = policy.pool_routing(jobs, lengths)
         lost = np.moveaxis((routing * (lengths == self.buffer)).sum(axis=2) @ laws.T, 0, -1)
         routing *= lengths != self.buffer
-        if service.shares_cores:
-            if not isinstance(arrival_rate, float):
-                return {}
+        entries = None
+        if service.shares_cores and isinstance(arrival_rate, float):
             arrivals = arrival_rate * policy.n * np.tensordot(jobs.pool_shares, routing, 1)
-            entries = _shared_in_chain(
-                lengths, lumps, arrivals, service.leaving(lengths), laws[..., None, :, None] * routing, self.grid
-            )
-            if entries is None:
-                return {}
-        else:
+            entries = _shared_in_chain(lengths, lumps, arrivals, service.leaving(lengths), routing, laws, self.grid)
+        if entries is None:
             longest, bins = int(lengths.max()) + 1, len(self._coarse.means)
             places = (self._coarse.bins[rows] * longest + lengths).ravel()
             flows = [
@@ -94,7 +89,8 @@ class TaggedTimes(ResponseTimes):
                 for law in np.atleast_2d(laws)
                 for own in routing
             ]
-            entries = self._entries(np.reshape(flows, (*lost.shape, bins, longest)))
+            tables = self._without_stays(longest) if service.shares_cores else self._in_turn(longest)
+            entries = np.tensordot(np.reshape(flows, (*lost.shape, bins, longest)), tables, 2)
         entries[..., LOST] = lost
         return self._kept_of((entries[..., jobs.pool_of, :] * jobs.shares[:, None])[None])
 
@@ -128,6 +124,12 @@ class TaggedTimes(ResponseTimes):
         return self._kept_of((entries[..., jobs.pool_of, :] * jobs.shares[:, None])[None]) | {
             "jobs/by_length": by_length
         }
+
+    def _without_stays(self, longest: int) -> Array:
+        """The ledger's columns for a job that joins, (bin, jobs - 1, column), if only its outcome is known."""
+        column = np.zeros(BEYOND + 1 + len(self.grid))
+        column[[FINISHED, BEYOND, STAYS]] = 1, 1, np.nan
+        return np.broadcast_to(column, (len(self._coarse.means), longest, len(column)))
 
     def _kept_of(self, entries: Array) -> dict[str, Array]:
         return ledger.details_of(entries, np.append(0, self.grid), self.service.jobs)
@@ -197,7 +199,7 @@ def _columns(generator: Array, grid: Array) -> Array:
 
 
 def _shared_in_chain(
-    lengths: Array, lumps: Array, arrivals: Array, leaving: Array, joining: Array, grid: Array
+    lengths: Array, lumps: Array, arrivals: Array, leaving: Array, routing: Array, laws: Array, grid: Array
 ) -> Array | None:
     """A ledger's columns under sharing, by uniformizing the whole chain with one job tagged. None if too slow.
 
@@ -206,7 +208,8 @@ def _shared_in_chain(
         lumps: The lump of each server. Servers of one lump with equal jobs are alike, and one is tagged for them all.
         arrivals: The rate at which each gains a job, (chain state, server).
         leaving: The rate at which it loses one.
-        joining: The chance that a job comes in each state and joins each server, (..., chain state, server).
+        routing: The chance that a job of each pool joins each server, (pool, chain state, server).
+        laws: The chance of each state when the job comes, (..., chain state).
         grid: The ledger's times after 0.
     """
     (count, n), rate = lengths.shape, (arrivals + leaving).sum(axis=1).max()
@@ -214,7 +217,7 @@ def _shared_in_chain(
     steps = int(-np.log(NEGLIGIBLE) * rate / slowest)  # no job is served more slowly than the slowest
     if (
         not steps
-        or work.seconds(work.STREAMED * steps * count * n * (2 * n + joining.size / lengths.size)) > MOST_SECONDS
+        or work.seconds(work.STREAMED * steps * count * n * (2 * n + len(routing) * laws.size / count)) > MOST_SECONDS
     ):
         return None
     codes = lumps * (lengths.max() + 2) + lengths
@@ -235,7 +238,8 @@ def _shared_in_chain(
             targets = tagged_state(after[states], codes[states, servers] + moved * is_own)
             step += sparse.csr_array((rates / rate, (np.arange(len(states)), targets)), shape=step.shape)
         entered[:, mover] = tagged_state(up, codes[:, mover] + 1)
-    starts = np.array([np.bincount(entered.ravel(), own, len(states)) for own in joining.reshape(-1, count * n)])
+    joining = (law[:, None] * own for law in np.atleast_2d(laws) for own in routing)
+    starts = np.array([np.bincount(entered.ravel(), own.ravel(), len(states)) for own in joining])
     staying, by_step = np.ones(len(states)), []
     while staying.max() > NEGLIGIBLE:
         by_step.append(starts @ staying)
@@ -245,7 +249,7 @@ def _shared_in_chain(
     found[:, FINISHED], found[:, STAYS] = chances[0], chances.sum(axis=0) / rate
     for column, mean in enumerate(rate * np.append(0, grid[grid * slowest < -np.log(NEGLIGIBLE)]), BEYOND):
         found[:, column] = np.exp(xlogy(taken, mean) - mean - gammaln(taken + 1)) @ chances
-    return found.reshape(*joining.shape[:-2], -1)
+    return found.reshape(*laws.shape[:-1], len(routing), -1)
 
 
 def _numbering(codes: Array) -> Any:

@@ -7,6 +7,7 @@ each output time. A cell is one type of job in one window.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from hetsim.core.results.estimate import Estimate
 from hetsim.core.spec.schedule import Schedule, segments
 from hetsim.models.queues import ledger
 from hetsim.models.queues.following.records import TICKS
-from hetsim.models.queues.ledger import BEYOND, STAYS
+from hetsim.models.queues.ledger import BEYOND, MAX_CELLS, STAYS
 from hetsim.models.queues.service import Service
 from hetsim.support.arrays import Array
 from hetsim.support.limits import require_memory
@@ -25,8 +26,6 @@ from hetsim.support.limits import require_memory
 HALF_WINDOW = 0.05
 """A window reaches this share of the model's time scale to each side. So a smooth curve is off by about a sixth of the
 square of this share."""
-MAX_CELLS = 4_096
-"""With more cells, a replica's counts would take over 13 MB, and so the types are counted together."""
 
 
 class Counting:
@@ -48,8 +47,11 @@ class Counting:
 
     def __init__(self, models: Sequence[Any], starts: Array, times: Array | None) -> None:
         self.model, self.times, service = models[0], times, models[0].service
-        self.grid = ledger.grid_for(service)
-        is_needed = service.counts_jobs and all(service.same_as(model.service) for model in set(models))
+        self.grid, services = ledger.grid_for(service), [model.service for model in models]
+        self._jobs = min((own.jobs for own in services), key=lambda jobs: jobs.patient.all())  # those with limits
+        self._changes = starts[1:][[not earlier.same_as(later) for earlier, later in pairwise(services)]]
+        can_count = all(own.speeds.all() and own.jobs.names == service.jobs.names for own in services)
+        is_needed = can_count and (service.counts_jobs or len(self._changes) > 0)
         windows = is_needed * (1 if times is None else len(times))
         self.types = len(service.jobs.shares) if 0 < windows * len(service.jobs.shares) <= MAX_CELLS else 1
         self.cells, self.edges, self.first_cells = windows * self.types, np.array([np.inf]), np.zeros(1, np.int64)
@@ -72,6 +74,7 @@ class Counting:
         entries[..., STAYS] *= self.grid[1] / TICKS
         longest_first = entries[..., : BEYOND - 1 : -1]
         np.cumsum(longest_first, axis=-1, out=longest_first)
+        self._drop_interrupted(entries)
         observables, more = {}, remedies.SIMULATE_LONGER if self.times is None else remedies.MORE_REPLICAS
         for name in self.model.counted_observables:
             if name != "throughput":
@@ -82,7 +85,15 @@ class Counting:
             else:
                 estimate, caveats = self._throughput_over_time(completions, replicas, confidence)
             observables[name] = estimate.with_caveats(caveats, self.times)
-        return observables, ledger.details_of(entries, self.grid, self.model.service.jobs)
+        return observables, ledger.details_of(entries, self.grid, self._jobs)
+
+    def _drop_interrupted(self, entries: Array) -> None:
+        """Empty each window of which a job may have stayed until the service changed, since its stay is not known."""
+        for window, (opens, closes) in enumerate(self.edges[:-1].reshape(-1, 2)):
+            for change in self._changes[self._changes > opens][:1]:
+                time_left = max(change - closes, 0)
+                if entries[:, window, :, BEYOND + np.searchsorted(self.grid, time_left, "right") - 1].any():
+                    entries[:, window] = 0
 
     def _steady_throughput(self, entries: Array, confidence: float) -> Estimate:
         """The arrival rate times the share of the jobs that is finished, which has less noise than their number."""

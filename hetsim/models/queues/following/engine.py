@@ -8,12 +8,13 @@ from hetsim.core.results.estimate import Estimate
 from hetsim.core.spec.offers import Kernel
 from hetsim.core.spec.switching import Regime, Switching
 from hetsim.models.queues.following import loop
+from hetsim.models.queues.following.amounts import Scratch, draw_amounts
 from hetsim.models.queues.following.counting import Counting
 from hetsim.models.queues.following.in_turn import InTurn
 from hetsim.models.queues.following.loop import DONE, EDGES_PASSED, IS_CRAMPED, IS_WARM, REGIME, Farm, State
 from hetsim.models.queues.following.records import Discipline, Records
 from hetsim.models.queues.following.sharing import Sharing
-from hetsim.models.queues.following.traffic import BLOCK, Block, Traffic, draw_amounts
+from hetsim.models.queues.following.traffic import BLOCK, Block, Traffic
 from hetsim.models.queues.kernels.steps import RULE_NAMES
 from hetsim.models.queues.ledger import FINISHED
 from hetsim.models.queues.policy import Policy
@@ -73,12 +74,12 @@ class JobEngine(Engine):
         position[[EDGES_PASSED, loop.SEATED]] = np.searchsorted(counting.edges, now), snapshot.sum()
         records = Records.without_servers(counting.shape, counting.grid[1])
         completions = np.zeros(len(counting.edges))
-        state = State(generator, Block.used_up(0, now), records, position, np.array([float(now)]), completions)
-        regime = int(np.searchsorted(self.starts, now, "right")) - 1
-        return self._seated(self._in_regime(state, regime), snapshot)
+        block = self._enter(position, int(np.searchsorted(self.starts, now, "right")) - 1, now)
+        return self._seated(State(generator, block, records, position, np.array([float(now)]), completions), snapshot)
 
     def restore(self, saved: Any) -> State:
-        nested = {"block": Block._make(Block._fields), "records": Records._make(Records._fields)}
+        block = Block._make(Block._fields)._replace(scratch=Scratch._make(Scratch._fields))
+        nested = {"block": block, "records": Records._make(Records._fields)}
         return shaped_like(State._make(map(nested.get, State._fields)), iter(copied(saved)))
 
     def advance(self, state: State, times: Array, out: Array, log: Log | None) -> tuple[State, int]:
@@ -139,26 +140,35 @@ class JobEngine(Engine):
 
     def _run_out(self, state: State) -> State:
         """Run on until the last window has closed, and every job that came in a window has its outcome."""
-        tables, out, end = self.regimes[0], self.blank_snapshot(state)[None], self.counting.edges[-2]
-        step = tables.service.jobs.mean_size / tables.service.speeds.max()
+        out, end = self.blank_snapshot(state)[None], self.counting.edges[-2]
+        # A call from Python takes as long as a block of jobs, so no step is shorter than that.
+        service, intensity = self.regimes[-1].service, self.regimes[-1].traffic.intensity
+        step = max(service.jobs.mean_size / service.speeds.max(), BLOCK / (intensity.rates.max() or np.inf))
         while True:
             state, reached = self.advance(state, np.array([end]), out, None)
-            if reached and not tables.discipline.has_unsettled(state.records, self.counting.cells):
+            if reached and not len(self._unsettled_cells(state)):
                 return state
             if reached:
                 end, step = end + step, 1.5 * step
 
-    def _in_regime(self, state: State, regime: int) -> State:
-        """Arrivals are a Poisson process, which has no memory. So it is exact to drop those that were drawn ahead."""
+    def _unsettled_cells(self, state: State) -> Array:
+        """The cell of each job that counts, and that still lacks its outcome."""
+        cells = self.regimes[state.position[REGIME]].discipline.unsettled_cells(state.records)
+        return cells[cells < self.counting.cells]
+
+    def _enter(self, position: Array, regime: int, now: float) -> Block:
+        """Begin a regime, with no jobs drawn ahead. To drop those is exact, since a Poisson process has no memory."""
         policy = self.regimes[regime].policy
-        state.position[[REGIME, DONE]] = regime, BLOCK
-        return state._replace(block=Block.used_up(policy.choices if policy.samples else 0, state.now[0]))
+        position[[REGIME, DONE]] = regime, BLOCK
+        return Block.ending_at(now, policy.choices if policy.samples else 0)
 
     def _handed_on(self, state: State, regime: int, lengths: Array) -> State:
         """A model may change its service only if its laws are exponential, so that its jobs can begin anew."""
-        state = self._in_regime(state, regime)
+        unsettled = self._unsettled_cells(state)
+        state = state._replace(block=self._enter(state.position, regime, state.now[0]))
         if self.regimes[regime].service.same_as(self.regimes[regime - 1].service):
             return state
+        state.records.ledger[unsettled, -1] += 1  # as the longest of stays, which tells `Counting` to drop their window
         state.records.outcomes[FINISHED] = state.position[loop.COMPLETED]
         return self._seated(state, lengths)
 
@@ -173,7 +183,9 @@ class JobEngine(Engine):
         for first in range(0, len(servers), BLOCK):
             own = servers[first : first + BLOCK]
             state.block.types[: len(own)] = types[first : first + BLOCK]
-            draw_amounts(tables.traffic.laws, state.generator, state.block)
+            draw_amounts(
+                tables.traffic.laws, state.generator, state.block.types, state.block.amounts, state.block.scratch
+            )
             loop.seat(tables.discipline, self._farm(tables, records), state, own, self.counting.shape[0] - 1)
         return state
 
@@ -197,6 +209,7 @@ class JobEngine(Engine):
                 edges=self.counting.edges,
                 cells=self.counting.first_cells,
                 by_type=int(self.counting.types > 1),
+                looks_a_job=int(tables.policy.choices if tables.policy.samples else tables.traffic.sizes.max()),
             )
         return tables.farms[places]
 

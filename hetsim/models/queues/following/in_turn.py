@@ -7,6 +7,7 @@ cores come free: a job that abandons while it waits leaves before any of them.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy import uint64
 
 from hetsim.models.queues.following.records import Job, Records, note_length, row_start, settle
@@ -55,5 +56,5 @@ class InTurn(NamedTuple):
             found += (reinterpret(records.jobs[server, 0, place]) & FINISHES) == FINISHES
         return found
 
-    def has_unsettled(self, records: Records, cells: int) -> bool:
-        return False
+    def unsettled_cells(self, records: Records) -> Array:
+        return np.zeros(0, uint64)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
+from hetsim.models.queues.following.amounts import PATIENCE, SIZE, TIMEOUT
 from hetsim.models.queues.following.records import Discipline, Job, Records, note_length, write_ledger
-from hetsim.models.queues.following.traffic import BLOCK, PATIENCE, SIZE, TIMEOUT, Block, Traffic, draw_block
+from hetsim.models.queues.following.traffic import BLOCK, Block, Traffic, draw_block
 from hetsim.models.queues.ledger import FINISHED, LOST
 from hetsim.sim.engines import random
 from hetsim.sim.engines.base import Log
@@ -51,6 +52,7 @@ class Farm(NamedTuple):
         edges: The times at which each window opens and closes, and then infinity.
         cells: The ledger's first row for the jobs that arrive before each edge.
         by_type: 1 if each type has rows of its own, and else 0.
+        looks_a_job: The most servers that a job looks at.
     """
 
     groups: Array
@@ -61,6 +63,7 @@ class Farm(NamedTuple):
     edges: Array
     cells: Array
     by_type: int
+    looks_a_job: int
 
 
 @kernel
@@ -76,7 +79,7 @@ def advance(
 ) -> int:
     """Look at servers about `budget` times, and return the number of snapshots that were written."""
     records, position, when = state.records, state.position, state.block.when
-    looks_a_job, reached = len(state.block.choices) or traffic.spans[1, 0], 0
+    reached = 0
     while reached < len(times) and budget > 0 and not position[IS_CRAMPED]:
         if position[DONE] == BLOCK:
             draw_block(traffic, state.generator, state.block)
@@ -84,7 +87,7 @@ def advance(
         edge = farm.edges[position[EDGES_PASSED]]
         stop, first = min(times[reached], edge), position[DONE]
         _serve(discipline, farm, traffic, state, stop, log)
-        budget -= (position[DONE] - first) * looks_a_job
+        budget -= (position[DONE] - first) * farm.looks_a_job
         if position[DONE] == BLOCK or position[IS_CRAMPED]:
             state.now[0] = when[position[DONE] - 1]
             continue
@@ -112,7 +115,8 @@ def _serve(discipline: Discipline, farm: Farm, traffic: Traffic, state: State, s
     """
     records, block, position = state.records, state.block, state.position
     i, accepted, first_cell = uint64(position[DONE]), 0, farm.cells[position[EDGES_PASSED]]
-    cramped_at = records.jobs.shape[2] - 1 if farm.buffer >= records.jobs.shape[2] else -1
+    places = records.jobs.shape[2]
+    may_outgrow = farm.buffer >= places
     while i < BLOCK and block.when[i] <= stop:
         now, server, best_key = block.when[i], uint64(0), NO_KEY
         for choice in range(len(block.choices)):
@@ -120,9 +124,9 @@ def _serve(discipline: Discipline, farm: Farm, traffic: Traffic, state: State, s
             key = _key_at(discipline, farm, records, other, now, log)
             server, best_key = select_below(key, best_key, other, server), min(key, best_key)
         if not len(block.choices):
-            first, count = traffic.spans[0, block.types[i]], traffic.spans[1, block.types[i]]
+            first, count = traffic.firsts[block.types[i]], traffic.sizes[block.types[i]]
             pool = traffic.members[first : first + count]
-            server = _best_of_all(discipline, farm, records, pool, block.words[i], now, log)
+            server = _best_of_all(discipline, farm, records, pool, block.scratch.words[i], now, log)
         length, cell = records.lengths[server], first_cell + block.types[i] * farm.by_type
         job = _job(farm, block, i, server, cell)
         i += uint64(1)
@@ -133,7 +137,7 @@ def _serve(discipline: Discipline, farm: Farm, traffic: Traffic, state: State, s
         discipline.admit(records, server, length, now, job)
         records.lengths[server], accepted = length + 1, accepted + 1
         note_length(log, now, server, length + 1)
-        if length + 1 == cramped_at:
+        if length + 2 == places and may_outgrow:  # only the last place is left, which must stay empty
             position[IS_CRAMPED] = True
             break
     position[DONE], position[ACCEPTED] = i, position[ACCEPTED] + accepted

@@ -82,8 +82,8 @@ class Discipline(Protocol):
     def finished_ahead(self, records: Records, server: Any) -> int:
         """The jobs of a server that is up to date, which are already settled as finished but have not left."""
 
-    def has_unsettled(self, records: Records, cells: int) -> bool:
-        """Whether a job of one of the first `cells` still lacks its outcome. This one method is not compiled."""
+    def unsettled_cells(self, records: Records) -> Array:
+        """The cell of each job that still lacks its outcome. This one method is not compiled."""
 
 
 kernel_methods(Discipline.jobs_at, Discipline.admit, Discipline.finished_ahead)

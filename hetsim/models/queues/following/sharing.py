@@ -56,9 +56,9 @@ class Sharing(NamedTuple):
     def finished_ahead(self, records: Records, server: Any) -> int:
         return 0
 
-    def has_unsettled(self, records: Records, cells: int) -> bool:
+    def unsettled_cells(self, records: Records) -> Array:
         is_there = np.arange(records.jobs.shape[2]) < records.lengths[:, None]
-        return bool((records.jobs[:, TAG][is_there].view(uint64) & CELL_BITS < cells).any())
+        return records.jobs[:, TAG][is_there].view(uint64) & CELL_BITS
 
 
 @inline
