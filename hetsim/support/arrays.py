@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence, Sized
 from functools import cache
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -66,10 +67,12 @@ def packed(arrays: Sequence[Array]) -> tuple[Array, tuple[Array, ...]]:
 
 def group(columns: Iterable[Array]) -> tuple[Array, Array]:
     """Group the positions that agree in every column: (one position of each group, each one's group)."""
-    codes: Any = None
-    for column in columns:
-        if codes is None:
-            codes = np.zeros(len(column), np.int64)
+    rest = iter(columns)
+    first = next(rest)
+    if len(first) <= 64:  # sorting so few tuples is faster than some calls of NumPy for each column
+        return _small_groups([column.tolist() for column in (first, *rest)])
+    codes = np.zeros(len(first), np.int64)
+    for column in chain([first], rest):
         if column.min() == column.max():
             continue
         values, own = np.unique(column, return_inverse=True)
@@ -79,6 +82,15 @@ def group(columns: Iterable[Array]) -> tuple[Array, Array]:
     members = np.empty(codes.max() + 1, np.int64)
     members[codes] = np.arange(len(codes))
     return members, codes
+
+
+def _small_groups(columns: list[list[Any]]) -> tuple[Array, Array]:
+    """What `group` returns, in the same order."""
+    rows = list(zip(*columns))
+    last = {row: position for position, row in enumerate(rows)}
+    keeps_order = any(len(set(column)) == len(rows) for column in columns)
+    numbers = {row: number for number, row in enumerate(rows if keeps_order else sorted(last))}
+    return np.array([last[row] for row in numbers]), np.array([numbers[row] for row in rows])
 
 
 def apportion(shares: Array, total: int) -> Array:
