@@ -8,7 +8,6 @@ import numpy as np
 
 from hetsim.core.compiled import functions
 from hetsim.core.compiled.functions import CANCELS as CANCELS
-from hetsim.core.compiled.functions import KINKED as KINKED
 from hetsim.core.compiled.functions import Op as Op
 from hetsim.core.spec.schedule import Schedule
 from hetsim.support.arrays import Array
