@@ -211,10 +211,8 @@ class Result(display.Displayed):
 
     def error_for_missing(self, name: str, others: Sequence[str] = ()) -> InputError:
         """The error for an observable that this result lacks. `others` are further names that the caller accepts."""
-        if name != "mean_response_time" or "mean_queue_length" not in self.observables:
+        if name != "mean_response_time" or not self._is_of_queues:
             return unknown("observable", name, [*self.observables, *others])
-        if self.times is not None:
-            return InputError(f"This result has {name} in steady state only: leave times out.")
         return NoValueError(NO_JOBS)
 
     def _weighted_sum(self, weights: Array) -> Estimate:
@@ -257,14 +255,21 @@ class Result(display.Displayed):
         return percentiles.response_time(self, figure, of)
 
     @property
-    def has_jobs(self) -> bool:
+    def _has_jobs(self) -> bool:
         """Whether the details describe the jobs of a model of queues."""
         return any(key.startswith(("response/", "jobs/")) for key in self.details)
+
+    @property
+    def _is_of_queues(self) -> bool:
+        return "mean_queue_length" in self.observables and "queue_tail" in self.observables
 
     def only_jobs_tell(self, name: str) -> bool:
         """Whether this is the mean response time over time, where it is no ratio of two observables."""
         return (
-            name == "mean_response_time" and self.times is not None and name not in self.observables and self.has_jobs
+            name == "mean_response_time"
+            and self.times is not None
+            and name not in self.observables
+            and self._is_of_queues
         )
 
     def without_objects(self) -> "Result":
@@ -325,7 +330,7 @@ class Result(display.Displayed):
         if self.known_summaries is not None:
             return dict(self.known_summaries)
         found: dict[str, Estimate] = {}
-        if self.has_jobs:
+        if self._has_jobs:
             from hetsim.models.queues import percentiles
 
             found |= percentiles.summaries(self)
