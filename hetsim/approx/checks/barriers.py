@@ -131,8 +131,8 @@ def _momenta(steps: Array, rates: Array) -> Array:
     """
     sizes, sides = abs(steps), np.column_stack([steps > 0, steps < 0])
     momenta = np.zeros(rates.shape[:-1])
-    for _ in range(min(len(set(sizes)), 4)):
-        terms = rates * sizes * exprel(np.minimum(momenta[..., None] * steps, -np.log(TINY)))
+    for is_later in range(min(len(set(sizes)), 4)):
+        terms = rates * sizes * (exprel(np.minimum(momenta[..., None] * steps, -np.log(TINY))) if is_later else 1)
         totals = terms @ sides + TINY
         mean_steps = ((terms * sizes) @ sides + TINY * sizes.max()) / totals
         momenta -= np.log(totals[..., 0] / totals[..., 1]) / mean_steps.mean(axis=-1)

@@ -7,7 +7,7 @@ head count that no Gaussian law describes, `count_laws.py` gives a second estima
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -73,7 +73,7 @@ class ErrorEstimate(NamedTuple):
     reached: float = math.inf
 
 
-def in_steady_state(point: FixedPoint, refined: bool, ways_out: Sequence[Escape]) -> ErrorEstimate:
+def in_steady_state(point: FixedPoint, refined: bool) -> ErrorEstimate:
     """The errors of the mean field, or else of the refinement, at a stable fixed point of a coarsened model.
 
     Raises:
@@ -91,7 +91,7 @@ def in_steady_state(point: FixedPoint, refined: bool, ways_out: Sequence[Escape]
     if reference.ran_away:
         return ErrorEstimate([Errors({}, np.full(1, np.inf))])
     comparison = _Comparison(system, np.zeros(1), refinement, reference.moments, refined)
-    sources = [comparison.of_escape(escape._replace(chance=np.array([escape.lasting_chance]))) for escape in ways_out]
+    sources = [comparison.of_escape(escape) for escape in escapes.from_fixed_point(point, reference.matrices, True)]
     (correlation,), dispersions, spreads = _of_covariances(point.terms, reference.moments.x, reference.matrices)
     shifts = count_laws.shift_in_steady_state(point, dispersions, refined)
     return ErrorEstimate([*sources, Errors(comparison.of_expansion(correlation, shifts, spreads), np.zeros(1))])
@@ -107,38 +107,33 @@ def over_time(system: System, times: Array, refined: bool, has_one_attractor: bo
     """
     terms = Terms.of(system)
     watched = escapes.watched_times(Search.of(system), times[-1])
-    whole_grid = np.union1d(times, watched)
-    ode = Ode(terms, ROUGH, covariance=refined)
-    reference = closure.follow(replace(ode, covariance=True, closure=True), whole_grid, watched)
-    own = closure.follow(ode, whole_grid[: len(reference.moments.x)], watched[:0]).moments
+    grid, ode = np.union1d(times, watched), Ode(terms, ROUGH, covariance=refined)
+    found = closure.follow(replace(ode, covariance=True, closure=True), grid, watched)
+    own = closure.follow(ode, grid[: len(found.moments.x)], watched[:0]).moments
 
-    # Either path may have ended early, so the grid is cut to what both have reached.
-    grid = whole_grid[: len(own.x)]
-    watched = watched[watched <= grid[-1]]
-    comparison = _Comparison(system, grid, own, Moments(*(part[: len(grid)] for part in reference.moments)), refined)
+    # Either path may have ended early. Later times keep the last values that both have reached.
+    last = len(own.x) - 1
+    ran_away, held = found.ran_away and last == len(found.moments.x) - 1, np.minimum(np.arange(len(grid)), last)
+    own, reference = (Moments(*(part[held] for part in moments)) for moments in (own, found.moments))
+    comparison = _Comparison(system, grid, own, reference, refined)
 
-    ways_out = escapes.find(system, whole_grid, has_one_attractor)
-    sources = [comparison.of_escape(escape._replace(chance=escape.chance[: len(grid)])) for escape in ways_out.found]
-
-    # Correlations and counts' laws are found at the watched times, and each holds until the next of those.
+    # Escapes, correlations and counts' laws are found at the watched times, and each holds until the next of those.
     at_watched, last_watched = np.searchsorted(grid, watched), np.searchsorted(watched, grid, "right") - 1
-    found = _of_covariances(terms, reference.moments.x[at_watched], reference.matrices[: len(watched)])
-    correlation, dispersions, spreads = found[0][last_watched], found[1], (part[last_watched] for part in found[2])
-    shifts = count_laws.shifts_over_time(terms, watched, own.x[at_watched], dispersions, refined)[last_watched]
-    sources.append(Errors(comparison.of_expansion(correlation, shifts, spreads), np.zeros(len(grid))))
+    x, matrices = own.x[at_watched], found.matrices[last_watched[held[at_watched]]]
+    ways_out = escapes.find(system, grid, has_one_attractor, path=None if ran_away else (x, matrices))
+    sources = [comparison.of_escape(escape) for escape in ways_out.found]
+    correlation, dispersions, spreads = _of_covariances(terms, reference.x[at_watched], matrices)
+    shifts = count_laws.shifts_over_time(terms, watched, x, dispersions, refined)[last_watched]
+    errors = comparison.of_expansion(correlation[last_watched], shifts, (part[last_watched] for part in spreads))
+    is_explained = np.any([source.overall > STATED_ERROR for source in sources], axis=0)
+    sources.append(Errors(errors, np.where(ran_away & (grid > grid[last]) & ~is_explained, np.inf, 0)))
 
     # Each output time takes the worst of its own errors and those of the last few watched times.
-    outputs = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
+    outputs = np.searchsorted(grid, times)
     recent = [outputs, *(at_watched[np.maximum(last_watched[outputs] - back, 0)] for back in range(MEMORY))]
     sources = [_largest_among(source, np.array(recent)) for source in sources]
-    if reference.ran_away and len(grid) == len(reference.moments.x):
-        is_after, is_explained = times > grid[-1], False
-        for source, escape in zip(sources, ways_out.found):
-            source.overall[is_after] = escape.chance[np.searchsorted(whole_grid, times[is_after])]
-            is_explained |= source.overall > STATED_ERROR
-        sources[-1].overall[np.where(is_explained, False, is_after)] = np.inf
-    elif len(grid) < len(whole_grid):
-        return ErrorEstimate(sources, is_complete=False, reached=grid[-1])
+    if not ran_away and last < len(grid) - 1:
+        return ErrorEstimate(sources, is_complete=False, reached=grid[last])
     return ErrorEstimate(sources, not ways_out.cut_short)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import exprel
 
 from hetsim.approx.checks import attractors, closure
-from hetsim.approx.checks.barriers import Barrier, Refuge
+from hetsim.approx.checks.barriers import TINY, Barrier, Refuge
 from hetsim.approx.checks.coarsening import CHECK_WORK
-from hetsim.approx.integration.fixed_point import FIRST_LOOK, SETTLING_JUMPS, FixedPoint, Search
+from hetsim.approx.integration.fixed_point import FIRST_LOOK, FixedPoint, Search
 from hetsim.approx.integration.ode import Ode
 from hetsim.approx.tolerances import ROUGH
 from hetsim.core.compiled.system import System
@@ -39,13 +39,11 @@ class Escape(NamedTuple):
         refuge: Where it leads.
         chance: That of being there, at each time.
         mean_time: The mean time until it is taken, if that is mostly while the path rests.
-        lasting_chance: That of being there in the long run, if the path stays as it is at the end.
     """
 
     refuge: Refuge
     chance: Array
     mean_time: float = math.inf
-    lasting_chance: float = 0.0
 
     def caveat(self) -> Caveat:
         """What a caveat says of it."""
@@ -78,7 +76,11 @@ def after(found: Sequence[Escape]) -> str:
 
 
 def find(
-    system: System, times: Array, has_one_attractor: bool, whole_path: bool = True, start: Array | None = None
+    system: System,
+    times: Array,
+    has_one_attractor: bool,
+    whole_path: bool = True,
+    path: tuple[Array, Array] | None = None,
 ) -> Escapes:
     """The escapes up to each of these times. The chance at one time does not depend on the other times.
 
@@ -87,7 +89,7 @@ def find(
         times: The output times, in increasing order.
         has_one_attractor: Whether the model is known to have one stable fixed point at most.
         whole_path: Without it, only the initial state is looked at, which needs no solver.
-        start: The probabilities at time 0, if they are not those of the initial state.
+        path: The mean field and the kernels' matrices at the first `watched_times`, if the caller has them.
     """
     if not system.complete or not system.objects_interact or times[-1] == 0:
         return Escapes()
@@ -99,11 +101,14 @@ def find(
         elif not has_one_attractor:
             points, found_all = attractors.stable_points(search, [])
             refuges += [attractors.basin(search, home, away) for home in points for away in points if away is not home]
-        watched = watched_times(search, times[-1]) if refuges else np.zeros(1)
-        x, covariances = system.start()[None], np.zeros((1, system.rows, system.states, system.states))
-        if refuges and whole_path:
-            path = closure.follow(Ode(search.terms, ROUGH, start, covariance=True), watched, watched)
-            x, covariances = path.moments.x, closure.with_counts(system, path.matrices)
+        if not refuges:
+            return Escapes(cut_short=not found_all)
+        watched, size = watched_times(search, times[-1]), system.rows * system.states
+        if path is None and whole_path:
+            moments, matrices, _ = closure.follow(Ode(search.terms, ROUGH, covariance=True), watched, watched)
+            path = moments.x, matrices
+        x, matrices = path or (system.start()[None], np.zeros((1, size, size)))
+        covariances = closure.with_counts(system, matrices)
         with work_budget(CHECK_WORK):
             for refuge in refuges:
                 barrier = Barrier.before(refuge, system, x, watched[: len(x)], covariances @ refuge.normal)
@@ -113,9 +118,9 @@ def find(
     return Escapes([escape for escape in found if escape.chance.any()], not is_complete)
 
 
-def from_fixed_point(point: FixedPoint, has_one_attractor: bool) -> Escapes:
-    """The escapes from a stable fixed point of a small system, once the fluctuations around it have built up."""
-    return find(point.system, np.array([SETTLING_JUMPS * point.relaxation_time]), has_one_attractor, start=point.x)
+def from_fixed_point(point: FixedPoint, matrices: Array, has_one_attractor: bool) -> Sequence[Escape]:
+    """The escapes from a stable fixed point with the kernels' `matrices`, each with its chance in the long run."""
+    return find(point.system, np.array([1 / TINY]), has_one_attractor, path=(point.x[None], matrices)).found
 
 
 def watched_times(search: Search, end: float) -> Array:
@@ -145,6 +150,6 @@ def _added_up(refuge: Refuge, barrier: Barrier, watched: Array, times: Array) ->
     last = np.searchsorted(watched, times, "right") - 1
     kept, gained = carried(last, times - watched[last])
     chance = np.array(chances)[last] * kept + gained
-    is_mostly_by_waiting = barrier.hazard[-1] * times[-1] > chance[-1] / 2
-    mean_time = 1 / barrier.hazard[-1] if is_mostly_by_waiting else math.inf
-    return Escape(refuge, chance, mean_time, barrier.hazard[-1] / (turnover[-1] or 1))
+    hazard = float(barrier.hazard[-1])
+    mean_time = 1 / hazard if hazard * float(times[-1]) > chance[-1] / 2 else math.inf
+    return Escape(refuge, chance, mean_time)

@@ -16,6 +16,7 @@ from hetsim.approx.checks.error_estimate import ErrorEstimate
 from hetsim.approx.equations.drift import Drift
 from hetsim.approx.integration.fixed_point import Search
 from hetsim.approx.integration.steady import SteadyState, solve_on
+from hetsim.approx.refinement.dense import SteadyEquations
 from hetsim.approx.tolerances import STEP_ERROR
 from hetsim.core.compiled.bytecode import extremes
 from hetsim.core.compiled.formula import Formula, Op
@@ -143,10 +144,11 @@ def _at_fixed_point(model: Model, steady: SteadyState, refined: bool) -> Validit
             with work_budget(CHECK_WORK):
                 point = solve_on(model, system, row_means(point.x, point.system.counts, places))
         if point.isolated:
-            ways_out = escapes.from_fixed_point(point, not attractors.others).found
             if attractors.others or attractors.absorbing:  # every number is marked, so no error need be estimated
+                (equations := SteadyEquations(point)).improve_covariance()
+                ways_out = escapes.from_fixed_point(point, equations.matrix[None], not attractors.others)
                 return Validity(steady.caveats(model, escapes.after(ways_out)))
-            return _without_time(_judged(error_estimate.in_steady_state(point, refined, ways_out))).after(caveats)
+            return _without_time(_judged(error_estimate.in_steady_state(point, refined))).after(caveats)
     return Validity(caveats, notes=[_cut_short()])
 
 

@@ -170,7 +170,7 @@ class Ode:
         size = system.rows * system.states
         if self.covariance:
             unknowns = size * (1 + self.width)
-            return 8 * CALL + unknowns**2 / 2 + unknowns * self.step_work / 100
+            return 8 * CALL + unknowns**2 / 2 + FLOP * unknowns**3 / 20 + unknowns * self.step_work / 100
         iterative = 100 * (CALL + self.step_work) if terms.is_coupled else 0
         fields = 0 if terms.is_local else len(terms.fields)
         factoring = FLOP * (size * system.states**2 + size * fields**2 + fields**3) / 4  # at one step in four

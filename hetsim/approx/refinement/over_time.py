@@ -37,7 +37,7 @@ def faster_solver(system: System) -> str:
     """The solver that "auto" stands for over time: the one with less work, while no rate is fast."""
     if Terms.of(system).is_coupled:
         return "dense"
-    dense_work = USUAL_STEPS * Ode(Terms.of(system), covariance=True).step_work
+    dense_work = USUAL_STEPS / 2 * Ode(Terms.of(system), covariance=True).step_work  # its tolerance is not so fine
     is_cheaper = dense_work < segment_work(system, FINE)
     return "dense" if is_cheaper and system.rows * system.states <= dense.MAX_SIZE else "structured"
 
