@@ -14,10 +14,12 @@ from hetsim.support.limits import require_memory
 from hetsim.support.work import seconds
 
 SOLVERS = ("auto", "structured", "dense")
+SMALL = 1e7
+"""In bytes. A smaller mean field mostly takes milliseconds, to which a forecast would add a fifth."""
 
 
-def mean_field_cost(model: Model, times: Array | None) -> Cost:
-    """A forecast of the mean field's cost.
+def mean_field_cost(model: Model, times: Array | None, quick: bool = False) -> Cost:
+    """A forecast of the mean field's cost. With `quick`, a small system is given no time.
 
     Raises:
         InputError: The model has no mean field, or the work would not fit in memory.
@@ -28,7 +30,7 @@ def mean_field_cost(model: Model, times: Array | None) -> Cost:
         require_rules(model, times is None, "mean field")
     memory = linear_memory(system) + output_memory(model, system, times)
     require_memory("The mean field", memory, "Use classes (counts), fewer states or fewer times.")
-    return Cost(seconds(forecast.mean_field_work(model, system, times)), memory)
+    return Cost(0 if quick and memory < SMALL else seconds(forecast.mean_field_work(model, system, times)), memory)
 
 
 def refined_cost(model: Model, times: Array | None, solver: str = "auto") -> Cost:

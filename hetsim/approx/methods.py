@@ -158,7 +158,7 @@ def solve_mean_field(model: Model, times: Array | None) -> Result:
 def mean_field_solution(model: Model, times: Array | None) -> Solution:
     """Solve the mean field of a model, or of the twin that it prefers for this, and check its range."""
     began, model = work_clock(), model.for_mean_field(times is None)
-    expect(mean_field_cost(model, times).seconds)
+    expect(mean_field_cost(model, times, quick=True).seconds)
     with one_blas_thread():
         return _solution(model, times, began, refined=False)
 

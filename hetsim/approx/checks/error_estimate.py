@@ -122,9 +122,12 @@ def over_time(system: System, times: Array, refined: bool, has_one_attractor: bo
     x, matrices = own.x[at_watched], found.matrices[last_watched[held[at_watched]]]
     ways_out = escapes.find(system, grid, has_one_attractor, path=None if ran_away else (x, matrices))
     sources = [comparison.of_escape(escape) for escape in ways_out.found]
-    correlation, dispersions, spreads = _of_covariances(terms, reference.x[at_watched], matrices)
-    shifts = count_laws.shifts_over_time(terms, watched, x, dispersions, refined)[last_watched]
-    errors = comparison.of_expansion(correlation[last_watched], shifts, (part[last_watched] for part in spreads))
+    if refined or terms.factors:
+        correlation, dispersions, spreads = _of_covariances(terms, reference.x[at_watched], matrices)
+        shifts = count_laws.shifts_over_time(terms, watched, x, dispersions, refined)[last_watched]
+        errors = comparison.of_expansion(correlation[last_watched], shifts, (part[last_watched] for part in spreads))
+    else:
+        errors = comparison.of_expansion()
     is_explained = np.any([source.overall > STATED_ERROR for source in sources], axis=0)
     sources.append(Errors(errors, np.where(ran_away & (grid > grid[last]) & ~is_explained, np.inf, 0)))
 

@@ -19,7 +19,7 @@ from hetsim.approx.checks.barriers import TINY, Barrier, Refuge
 from hetsim.approx.checks.coarsening import CHECK_WORK
 from hetsim.approx.integration.fixed_point import FIRST_LOOK, FixedPoint, Search
 from hetsim.approx.integration.ode import Ode
-from hetsim.approx.tolerances import ROUGH
+from hetsim.approx.tolerances import ROUGH, ROUNDING
 from hetsim.core.compiled.system import System
 from hetsim.core.compiled.turning_points import stops
 from hetsim.core.results.caveats import Caveat, Kind
@@ -112,10 +112,12 @@ def find(
         with work_budget(CHECK_WORK):
             for refuge in refuges:
                 barrier = Barrier.before(refuge, system, x, watched[: len(x)], covariances @ refuge.normal)
+                if max(barrier.chance.max(), barrier.hazard.max() * float(times[-1])) < ROUNDING:
+                    continue
                 escape = _added_up(refuge, barrier, watched[: len(x)], times)
                 found.append(escape if whole_path else Escape(refuge, np.maximum(escape.chance, barrier.chance)))
         is_complete = found_all and (len(x) == len(watched) or not whole_path)
-    return Escapes([escape for escape in found if escape.chance.any()], not is_complete)
+    return Escapes(found, not is_complete)
 
 
 def from_fixed_point(point: FixedPoint, matrices: Array, has_one_attractor: bool) -> Sequence[Escape]:
