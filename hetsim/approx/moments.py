@@ -72,6 +72,7 @@ def estimates(
     x: Array,
     v: Array | None = None,
     variances: Any = None,
+    *,
     expand: Callable[..., Any] | None = None,
 ) -> dict[str, Estimate]:
     """Each observable g, by the mean field as g(x), or else refined as g(x) + g'(x) v + g''(x):W / 2.

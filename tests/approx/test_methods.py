@@ -26,6 +26,7 @@ from hetsim.approx.equations.drift import Drift
 from hetsim.approx.equations.terms import Terms
 from hetsim.approx.integration.ode import Ode
 from hetsim.approx.refinement import lyapunov
+from scripts.lib.benchmarks.approximations import q_lru
 from tests.helpers import cache, queues, sis, small_models
 
 
@@ -217,11 +218,7 @@ def test_a_rule_for_each_contact_is_a_sparse_network(times):
 
 def test_a_rule_that_moves_an_object_from_each_of_twelve_places():
     """A q-LRU cache. Objects that are spread evenly would make its longest rule fire 10^8 times too often."""
-    n, places, requests = 60, 12, hetsim.zipf(60, 0.8)
-    rules = [Rule(Move(0, 1, requests / 2), *(Move(at, (at + 1) % (places + 1)) for at in range(1, places + 1)))]
-    rules += [Rule(Move(k, 1, requests), *(Move(at, at + 1) for at in range(1, k))) for k in range(2, places + 1)]
-    model = Model(list(map(str, range(places + 1))), rules, [*range(1, places + 1), *[0] * (n - places)])
-    result = approx.refined(model)
+    result = approx.refined(q_lru(60, places=12))
     assert result.info["relaxation_time"] < 100
     assert_allclose(result.probabilities[:, 1:].sum(axis=0), 1)
 

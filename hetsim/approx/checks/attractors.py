@@ -209,10 +209,9 @@ def _is_new(x: Array, others: list[Array]) -> bool:
 
 def _spread_starts(search: Search) -> Iterator[Array]:
     """Starts with 99% of the objects in one state, for each of a few states."""
-    is_possible = search.reach.states.any(axis=0)
-    states = np.flatnonzero(is_possible)
+    states = np.flatnonzero(search.reach.states.any(axis=0))
     for state in states[np.unique(np.linspace(0, len(states) - 1, STARTS).round().astype(int))]:
-        yield search.spread((np.arange(len(is_possible)) == state) + 0.01 / len(states))
+        yield search.spread((np.arange(search.terms.system.states) == state) + 0.01 / len(states))
 
 
 def _absorbing_state(point: FixedPoint) -> AbsorbingState | None:

@@ -99,7 +99,7 @@ def _jumps_along(way: Array, system: System, normal: Array, times: Any) -> tuple
     """The distinct steps in z, and the total rate of each, (time, place, step), at the probabilities on the `way`."""
     by_state = np.ascontiguousarray(way.transpose(3, 0, 1, 2))
 
-    def total(field: Field) -> Array:
+    def total(field: Field) -> Any:
         spend(by_state[0].size * len(field.states))
         weights = system.counts * system.weights[field.weights] * field.scale
         return sum(by_state[state] @ weights for state in field.states)
@@ -116,7 +116,7 @@ def _jumps_along(way: Array, system: System, normal: Array, times: Any) -> tuple
         if jump.matrix is None:
             rate = sum(sign * math.prod(map(as_one_object, blocks)) for sign, blocks in coincidences(jump.movers))
         else:
-            rate = Pairs(jump.matrix, *(mover.source for mover in jump.movers)).of(way, way)
+            rate = Pairs(jump.matrix, jump.movers[0].source, jump.movers[1].source).of(way, way)
         if jump.factor is not None:
             fields = np.reshape(list(map(total, jump.factor.fields)), (-1, *way.shape[:2]))
             rate = rate * finite(jump.factor.formula(fields, np.reshape(times, (-1, 1))))

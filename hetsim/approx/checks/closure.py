@@ -68,7 +68,8 @@ def follow(ode: Ode, times: Array, watched: Array) -> Spread:
                 matrices.append(stretch.matrix[np.isin(stretch.times, watched)])
             ran_away = sum(len(path.x) for path in paths) < len(times)
         except (BudgetSpentError, TooStiffError):  # a path that blows up between two outputs spends its budget too
-            ran_away = ode.closure and not _is_sound(*np.split(solver.stepper.vectors[END], [solver.size]))
+            x, matrix = np.split(solver.stepper.vectors[END], [solver.size])
+            ran_away = ode.closure and not _is_sound(x, matrix)
         except SolverError:
             ran_away = True
     if not paths:

@@ -1,6 +1,6 @@
 """A coarsened model: a small stand-in for a large system, on which checks are cheap."""
 
-from collections import Counter
+from collections import defaultdict
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -40,7 +40,7 @@ def coarsened(system: System, size: int = MAX_SIZE) -> tuple[System, Array]:
 def _with_equal_jumps_joined(system: System) -> System:
     """Once the weights are averaged, thousands of rules that each named their own objects are copies of a few."""
     _, firsts, kinds = np.unique(system.weights.astype(np.float32), axis=0, return_index=True, return_inverse=True)
-    same, constants = firsts[kinds.ravel()].tolist(), Counter[Any]()
+    same, constants = firsts[kinds.ravel()].tolist(), defaultdict[Any, float](float)
 
     @cache
     def renumbered(part: Mover | Field) -> Any:

@@ -128,8 +128,11 @@ def over_time(system: System, times: Array, refined: bool, has_one_attractor: bo
         errors = comparison.of_expansion(correlation[last_watched], shifts, (part[last_watched] for part in spreads))
     else:
         errors = comparison.of_expansion()
+    is_lost = ran_away & (grid > grid[last])
+    for source, escape in zip(sources, ways_out.found):  # a likely escape explains a runaway, whatever else is found
+        source.overall[is_lost] = escape.chance[is_lost]
     is_explained = np.any([source.overall > STATED_ERROR for source in sources], axis=0)
-    sources.append(Errors(errors, np.where(ran_away & (grid > grid[last]) & ~is_explained, np.inf, 0)))
+    sources.append(Errors(errors, np.where(is_lost & ~is_explained, np.inf, 0)))
 
     # Each output time takes the worst of its own errors and those of the last few watched times.
     outputs = np.searchsorted(grid, times)

@@ -128,7 +128,7 @@ def from_fixed_point(point: FixedPoint, matrices: Array, has_one_attractor: bool
 def watched_times(search: Search, end: float) -> Array:
     """Times from 0 on, which do not depend on the `end` but for where they stop."""
     first = FIRST_LOOK / search.fastest
-    count = math.ceil(WATCHES_PER_DOUBLING * math.log2(max(end / first, 1)))
+    count = math.ceil(WATCHES_PER_DOUBLING * (math.log2(max(end, first)) - math.log2(first)))
     breaks = np.append(0.0, stops(search.terms.system, end)[1:-1][:WATCHED_BREAKS])
     geometric = first * 2 ** (np.arange(count) / WATCHES_PER_DOUBLING)
     return np.unique(np.concatenate([geometric, breaks, (breaks[1:] + breaks[:-1]) / 2]))

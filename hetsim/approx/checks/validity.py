@@ -99,7 +99,7 @@ def _highest(system: System, observable: CompiledObservable, possible: Array) ->
     return np.append(sums, [extra.highest for extra in observable.extras])
 
 
-def _can_be_positive(system: System, observable: CompiledObservable, possible: Array, times: Array | None) -> Any:
+def _can_be_positive(system: System, observable: CompiledObservable, possible: Any, times: Array | None) -> Any:
     """Whether each entry can differ from zero. Interval arithmetic finds a threshold however far it is."""
     highest = _highest(system, observable, possible)
     if not isinstance(observable, FormulaObservable):

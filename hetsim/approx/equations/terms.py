@@ -209,7 +209,7 @@ class Terms:
     @property
     def is_coupled(self) -> bool:
         """Whether the Jacobian has a sparse part, so that solves with it are iterative."""
-        return bool(self.partners) or self.is_local
+        return bool(self.partners or self.is_local)
 
     @property
     def pair_rates(self) -> Polynomials:

@@ -32,7 +32,6 @@ NEWTON_REACH = 0.05
 """Newton's method may move a probability on the path by this much. A longer step could cross into another basin."""
 MAX_NEWTON_STEPS, CONTRACTION = 50, 0.9
 """Newton's method goes on while each step shrinks by this factor, which it does slowly near a threshold."""
-NEGLIGIBLE_BESIDE_FASTEST = ROUNDING
 CLEARLY_POSITIVE = 1e3
 """In negligible rates. A point on a continuum is known less well than Newton's, and so are its eigenvalues."""
 GROWTH, GROWTH_IN_OBJECTS = 1.1, 1e-3

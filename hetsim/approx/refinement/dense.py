@@ -44,7 +44,7 @@ def memory(system: System) -> float:
 def steady(point: FixedPoint) -> SteadyMoments:
     """Solve J W + W J^T + Q = 0 and J v + H:W / 2 = 0 at a stable fixed point."""
     equations = SteadyEquations(point)
-    noise = np.linalg.norm(equations.residuals()[1])
+    noise = float(np.linalg.norm(equations.residuals()[1]))
     moments = equations.refinement()
     residual = np.linalg.norm(equations.residuals()[1]) / max(noise, LEAST_NOISE * equations.fastest_rate)
     return SteadyMoments(Moments(*(part[0] for part in moments)), float(residual))

@@ -8,7 +8,7 @@ import networkx
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from hetsim import Epidemic, Model, Move, Observable, Rule, Schedule, Supermarket, Watch, approx, example
+from hetsim import Epidemic, Model, Move, Observable, Rule, Schedule, Supermarket, Watch, approx, example, zipf
 from hetsim.approx import costs
 from hetsim.support.arrays import Array
 from scripts.lib.benchmarks.gallery import FORECAST_FACTOR, NOTICEABLE_SECONDS
@@ -120,6 +120,14 @@ def random_tensors(n: int = 4, states: int = 3) -> Model:
     return Model.from_tensors(alone, paired, initial=np.arange(n) % states)
 
 
+def q_lru(n: int = 100, places: int = 20) -> Model:
+    """Half of the misses enter at the front, and push every cached object back by one place."""
+    requests = zipf(n, 0.8)
+    rules = [Rule(Move(0, 1, requests / 2), *(Move(at, (at + 1) % (places + 1)) for at in range(1, places + 1)))]
+    rules += [Rule(Move(k, 1, requests), *(Move(at, at + 1) for at in range(1, k))) for k in range(2, places + 1)]
+    return Model(list(map(str, range(places + 1))), rules, [*range(1, places + 1), *[0] * (n - places)])
+
+
 def _day_of_rates() -> Model:
     every_five_minutes = Schedule(5 * np.arange(288), np.random.default_rng(0).uniform(0.1, 2.5, 288))
     return Supermarket([2, 4], every_five_minutes, buffer=10, counts=[5, 5])
@@ -139,13 +147,15 @@ def awkward() -> None:
         "a backlog that drains at 10 / B": (partial(shared_repairer, 0, "10 / B", 50, "down"), [0, 2, 5, 8], both),
         "random tensors": (random_tensors, [0.5, 2], both),
         "a flash drive of 4,225 rules": (lambda: example("flash-drive").model, None, both),
+        "a q-LRU cache of 20 places, as rules": (q_lru, None, both),
         "288 changes of a rate": (_day_of_rates, np.linspace(0, 1_440, 97), both),
         "1,000 seasons": (_seasons, np.linspace(0, 1_000, 101), both),
     }
     start = approx.refined(_sir(), [0]).probabilities[0]
     (unit,) = in_turns(partial(timed, partial(_sir_script, start)), rounds=21)
+    forecasts: tuple[Any, ...] = costs.mean_field_cost, costs.refined_cost
     for name, (build, times, solvers) in cases.items():
-        for solve, forecast in zip(solvers, (costs.mean_field_cost, costs.refined_cost)):
+        for solve, forecast in zip(solvers, forecasts):
             call = partial(lambda solve, build, times: solve(build(), times), solve, build, times)
             seconds = min(timed(call), timed(call))
             expected = forecast(build(), None if times is None else np.array(times, float)).seconds
