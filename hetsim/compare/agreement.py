@@ -48,6 +48,7 @@ class Check:
         low, high: The confidence interval of the difference.
         tolerance: The distance that was allowed, as an absolute number.
         longer: For an undecided check, how many times as long the simulation must be to decide it.
+        reference_value: The reference's own value there.
     """
 
     point: int
@@ -61,6 +62,7 @@ class Check:
     high: float = math.nan
     tolerance: float = math.nan
     longer: float | None = None
+    reference_value: float = math.nan
 
 
 class Judgement(NamedTuple):
@@ -164,7 +166,7 @@ class _Batch:
         longer = _lengthening(difference, np.maximum(below, above), tolerance)
         scores = np.where(undecided, longer, np.maximum(abs(low), abs(high)))
         deciding = np.where(gravity == gravest[:, None], scores, -1).argmax(axis=1)
-        figures = np.stack(np.broadcast_arrays(difference, low, high, tolerance, longer), axis=-1)
+        figures = np.stack(np.broadcast_arrays(difference, low, high, tolerance, longer, self.truth), axis=-1)
         deciding_figures = figures[np.arange(len(deciding)), deciding].tolist()
 
         left_out = ~counted.reshape(-1, *self.shape)
@@ -176,7 +178,8 @@ class _Batch:
                 yield Judgement(None, rare)
             else:
                 verdict = (AGREES, UNDECIDED, DIFFERS)[level]
-                yield Judgement(Check(*names, verdict, pair.place(at), *own[: 4 + (verdict == UNDECIDED)]), rare)
+                own[-2] = own[-2] if verdict == UNDECIDED else None
+                yield Judgement(Check(*names, verdict, pair.place(at), *own), rare)
 
     def _margins(self, confidence: float) -> tuple[Array, Array]:
         """How far the reference's interval reaches below and above its value, at another level than the stored one."""

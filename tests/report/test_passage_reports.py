@@ -1,5 +1,6 @@
 """First passages and split values in summaries, plots and validation."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -35,6 +36,17 @@ def test_a_passage_opens_with_its_answer(until, times, answer):
     assert summary.verdict.level == "sound"
     assert tables.comparison_table(point).header[0] == "first passage"
     assert hetsim.validate(point).passed
+
+
+def test_a_gap_at_an_early_time_is_given_as_a_share_with_that_time():
+    point = both("down >= 2", [1, 51.5])
+    right = point["exact"].observables["probability"].value
+    wrong = replace(point["exact"], observables={"probability": Estimate(right * [3, 1])})
+    verdict = summarise(Comparison({**point, "exact": wrong})).verdict
+    gap = re.fullmatch(
+        r"exact differs from the simulation by up to (\d+)%, in probability \(t = 1\)\.", verdict.sentences[-1]
+    )
+    assert 150 < int(gap[1]) < 250 and verdict.level == "caution"
 
 
 def test_the_curve_is_drawn_on_log_axes_with_the_times_that_were_asked():

@@ -1,5 +1,6 @@
 """The chance that an event has happened, against time."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,4 +36,4 @@ def plot_passage(results: Mapping[str, Result], ax: Axes | None) -> Axes:
         if result.times is not None:
             style.points(ax, method, result.times[asked > 0], probability.at(asked > 0), linestyle="", label="_")
     ax.set(xscale="log", yscale="log")
-    return style.finish(ax, "time t", f"chance by time t that\n{words.shortened(words.event(run))}")
+    return style.finish(ax, "time t", textwrap.fill(f"chance that {words.shortened(words.event(run))} by time t", 40))

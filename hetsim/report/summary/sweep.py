@@ -49,7 +49,8 @@ class Ranking:
         self.label = f"{moment} {quantity.text}" if over_time else quantity.text
         if over_time and (first := having[0]).is_passage and first.times is not None:
             self.label = f"{quantity.text} by time {among(first.times[-1], first.times)}"
-        better = having[0].meaning(quantity).better
+        events = {(run.until, run.unless) for point in having for run in point.runs.values()}
+        better = having[0].meaning(quantity).better if len(events) == 1 else None  # two events are no rival designs
         self.has_direction = better is not None
         self.extremes = ("best", "worst") if self.has_direction else ("lowest", "highest")
 

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from hetsim.compare import agreement
 from hetsim.compare.agreement import AGREES, DIFFERS, NOT_COMPARABLE, NOT_MIXED, UNDECIDED, Check, Pair
 from hetsim.compare.tolerance import Tolerance
+from hetsim.core.results.caveats import at_place
 from hetsim.core.results.diagnostics import Diagnostics
 from hetsim.core.results.intervals import CONFIDENCE
 from hetsim.core.results.quantity import Quantity
@@ -112,15 +113,10 @@ def _agreement(checks: Sequence[Check], tolerance: Tolerance, figures: Sequence[
     named = ""
     for method in (method for method, verdict in verdicts.items() if verdict == DIFFERS):
         differing = [check for check in by_method[method] if check.verdict == DIFFERS]
-        worst = max(differing, key=lambda check: abs(check.difference) / (check.tolerance or math.inf))
-        size = abs(worst.difference) / worst.tolerance * tolerance.size if worst.tolerance else math.inf
-        if method == "exact" or not tolerance.relative:  # the exact answer may have been held to the interval
-            gap = significant(abs(worst.difference), 2)
-        else:
-            gap = percent(size) + of_the_peak
+        gap, subject = _worst_gap(differing, tolerance, of_the_peak, figures)
         against = "" if references([method]) == named else f" from {references([method])}"
         named = references([method])
-        yield f"{method} differs{against} by up to {gap}, in {worst.observable}{_where(differing, points)}."
+        yield f"{method} differs{against} by up to {gap}, in {subject}{_where(differing, points)}."
 
     for verdict, template in UNSETTLED.items():
         methods = [method for method in verdicts if verdicts[method] == verdict]
@@ -130,14 +126,29 @@ def _agreement(checks: Sequence[Check], tolerance: Tolerance, figures: Sequence[
             yield f"{sentence}{_where(unsettled, points)}."
 
 
+def _worst_gap(
+    checks: Sequence[Check], tolerance: Tolerance, of_the_peak: str, figures: Sequence[PointFigures]
+) -> tuple[str, str]:
+    """The size of the largest of these differences, and what it is in. A rare value's is a share of that value."""
+    worst = max(checks, key=lambda check: abs(check.difference) / (check.tolerance or math.inf))
+    run = next(point for point in figures if point.number == worst.point).runs[worst.reference]
+    if run.is_relative(worst.observable) and worst.reference_value:
+        return percent(abs(worst.difference / worst.reference_value)), at_place(worst.observable, worst.where)
+    if tolerance.relative and worst.tolerance:
+        return percent(abs(worst.difference) / worst.tolerance * tolerance.size) + of_the_peak, worst.observable
+    return significant(abs(worst.difference), 2), worst.observable
+
+
 def _gravest(checks: Sequence[Check]) -> str:
     verdicts = {check.verdict for check in checks}
     return next(verdict for verdict in (DIFFERS, *UNSETTLED, AGREES) if verdict in verdicts)
 
 
 def _where(checks: Sequence[Check], points: int) -> str:
-    affected = len({check.point for check in checks})
-    return "" if affected == points else f", at {affected:,} of {points:,} points"
+    affected = {check.point for check in checks}
+    if len(affected) == points:
+        return ""
+    return f", at {words.points(affected)}" if len(affected) == 1 else f", at {len(affected):,} of {points:,} points"
 
 
 def _replay_gap(figures: Sequence[PointFigures], quantity: Quantity) -> Iterator[str]:
