@@ -158,9 +158,8 @@ def idle_refuges(search: Search) -> list[Refuge]:
     x = system.start() * is_idle
     ends = (m.target for jump in system.jumps for m in jump.movers if is_idle[m.target] and not is_idle[m.source])
     x[x.sum(axis=1) == 0, next(ends, is_idle.argmax())] = 1
-    return [
-        Refuge(x, _with_those_that_lead_there(system, is_idle), float(system.counts @ x @ together / system.objects))
-    ]
+    leaving_rate = float(system.counts @ x @ together / system.objects)
+    return [Refuge(x, _with_those_that_lead_there(system, is_idle), leaving_rate)]
 
 
 def _with_those_that_lead_there(system: System, is_idle: Array) -> Array:

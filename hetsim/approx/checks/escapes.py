@@ -30,6 +30,8 @@ from hetsim.support.errors import SolverError
 
 WATCHES_PER_DOUBLING, WATCHED_BREAKS = 4, 64
 """The path is watched at times that grow geometrically, and at and between the first breaks of its schedules."""
+FOR_EVER = 1 / TINY
+"""Later times count as this one, so that no product with a rate overflows."""
 
 
 class Escape(NamedTuple):
@@ -103,6 +105,7 @@ def find(
             refuges += [attractors.basin(search, home, away) for home in points for away in points if away is not home]
         if not refuges:
             return Escapes(cut_short=not found_all)
+        times = np.minimum(times, FOR_EVER)
         watched, size = watched_times(search, times[-1]), system.rows * system.states
         if path is None and whole_path:
             moments, matrices, _ = closure.follow(Ode(search.terms, ROUGH, covariance=True), watched, watched)
@@ -122,13 +125,13 @@ def find(
 
 def from_fixed_point(point: FixedPoint, matrices: Array, has_one_attractor: bool) -> Sequence[Escape]:
     """The escapes from a stable fixed point with the kernels' `matrices`, each with its chance in the long run."""
-    return find(point.system, np.array([1 / TINY]), has_one_attractor, path=(point.x[None], matrices)).found
+    return find(point.system, np.array([FOR_EVER]), has_one_attractor, path=(point.x[None], matrices)).found
 
 
 def watched_times(search: Search, end: float) -> Array:
     """Times from 0 on, which do not depend on the `end` but for where they stop."""
     first = FIRST_LOOK / search.fastest
-    count = math.ceil(WATCHES_PER_DOUBLING * (math.log2(max(end, first)) - math.log2(first)))
+    count = math.ceil(WATCHES_PER_DOUBLING * math.log2(max(min(end, FOR_EVER) / first, 1)))
     breaks = np.append(0.0, stops(search.terms.system, end)[1:-1][:WATCHED_BREAKS])
     geometric = first * 2 ** (np.arange(count) / WATCHES_PER_DOUBLING)
     return np.unique(np.concatenate([geometric, breaks, (breaks[1:] + breaks[:-1]) / 2]))

@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve, pascal
+from scipy.linalg import lapack, lu_solve, pascal
 from scipy.optimize import approx_fprime
 
 from hetsim.approx.integration.collocation import CONVERGED, FREE_ITERATIONS
@@ -144,7 +144,9 @@ class _DenseJacobian(NamedTuple):
     matrix: Array
 
     def resolvent(self, shift: float) -> Callable[[Array], Array]:
-        factors = lu_factor(self.matrix - shift * np.eye(len(self.matrix)), check_finite=False)
+        *factors, is_singular = lapack.dgetrf(self.matrix - shift * np.eye(len(self.matrix)))
+        if is_singular:  # a very long step's shift is lost in rounding
+            raise np.linalg.LinAlgError
         return partial(lu_solve, factors, check_finite=False)
 
 
