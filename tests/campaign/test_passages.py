@@ -74,10 +74,10 @@ def test_a_finer_precision_runs_a_passage_again_only_if_it_must(here):
     def run(precision):
         return hetsim.run(STUDY | {"passage": STUDY["passage"] | {"relative_precision": precision}}, "out.h5")[0]
 
-    first = run(0.3)
+    first = run(None)
     time = first["simulation"].observable("mean_time")
     reached = (time.high - time.low) / 2 / time.value
-    kept, finer = run(min(1.01 * reached, 0.299)), run(reached / 2)
+    kept, finer = run(1.01 * reached), run(reached / 2)
     assert kept["simulation"].seconds == first["simulation"].seconds != finer["simulation"].seconds
     assert finer["exact"].seconds == first["exact"].seconds
 

@@ -68,8 +68,8 @@ class Draws:
             for name, result in briefs[index].items():
                 if method not in (None, name):
                     continue
-                if quantity.share is not None and quantity.text not in result.estimates:
-                    result = campaign[index][name]  # an unusual percentile is worked out from the probabilities
+                if quantity.text not in result.estimates:
+                    result = campaign[index][name]  # a figure about jobs may be worked out from the whole result
                 try:
                     estimate = quantity.estimate(result)
                 except InputError as error:  # not every method gives every observable, nor at every draw

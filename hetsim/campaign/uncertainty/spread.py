@@ -7,7 +7,7 @@ import numpy as np
 from hetsim.campaign.uncertainty.draws import FINER_PRECISION, Draws
 from hetsim.core.results.caveats import Caveat, Kind, sentence
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.outcomes import BAND, Outcome
+from hetsim.core.results.outcomes import BAND, BAND_EDGES, Outcome
 from hetsim.core.results.remedies import MORE_POINTS
 
 NOISY = 0.1
@@ -99,7 +99,7 @@ class Spread(Outcome):
         return [Caveat(Kind.NOISE, cause, (FINER_PRECISION,))]
 
     def __repr__(self) -> str:
-        low, high = (self.quantile(share).value for share in ((1 - BAND) / 2, (1 + BAND) / 2))
+        low, high = (self.quantile(share).value for share in BAND_EDGES)
         about = f"mean {self.mean.value:.4g}, {BAND:.0%} between {low:.4g} and {high:.4g}"
         caveat = f". {self.caveat}" if self.caveat else ""
         return f"<Spread of {self.name} in {len(self.samples):,} draws: {about}{caveat}>"

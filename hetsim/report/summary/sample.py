@@ -13,7 +13,7 @@ from hetsim.campaign.uncertainty.spread import Spread
 from hetsim.core.results.caveats import Caveat, sentence
 from hetsim.core.results.digits import digits_apart
 from hetsim.core.results.estimate import Estimate
-from hetsim.core.results.outcomes import BAND
+from hetsim.core.results.outcomes import BAND, BAND_EDGES
 from hetsim.core.results.quantity import Quantity
 from hetsim.core.results.result import SIMULATION
 from hetsim.report.figures.courses import Moment
@@ -25,7 +25,7 @@ from hetsim.report.sweep_keys import SweepKeys
 from hetsim.report.tables.full import Table
 from hetsim.support.errors import NoValueError
 
-SHARES = ((1 - BAND) / 2, 0.5, (1 + BAND) / 2)
+SHARES = (BAND_EDGES[0], 0.5, BAND_EDGES[1])
 """The quantiles that are shown."""
 
 
