@@ -234,6 +234,7 @@ def _percentile(result: Result, law: Any, share: float, moment: Any) -> _Percent
 
 def _rests_on(result: Result, moment: Any, marked_lengths: Array, law: Any, share: float, value: float) -> bool:
     """Whether many of the jobs that stay for longer than `value` joined queues of the marked lengths."""
+    by_length: Array
     if isinstance(law, ResponseLaw):
         beyond = law.tails(value)
         by_length = np.bincount(np.arange(len(beyond)) // len(law.generator), beyond)

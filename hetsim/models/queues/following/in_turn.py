@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
-from hetsim.models.queues.following.records import Job, Records, note_length, row_start, settle
+from hetsim.models.queues.following.records import Job, Records, note_length, row_start, settle_later
 from hetsim.models.queues.ledger import FINISHED, GAVE_UP, TIMED_OUT
 from hetsim.sim.engines.base import Log
 from hetsim.support.arrays import Array
@@ -46,7 +46,7 @@ class InTurn(NamedTuple):
         gives_up = job.patience < min(wait, job.timeout)
         outcome = select(gives_up, GAVE_UP, select(job.timeout < wait + job.work, TIMED_OUT, FINISHED))
         stay = reinterpret(select(gives_up, reinterpret(job.patience), reinterpret(stay)))
-        settle(records, job.cell, outcome, stay)
+        settle_later(records, job.cell, outcome, stay)
         departure = reinterpret(reinterpret(now + stay) & ~FINISHES | uint64(outcome == FINISHED))
         insert(records.jobs, row_start(records, server), length, (departure,))
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64
 
 from hetsim.models.queues.following.amounts import PATIENCE, SIZE, TIMEOUT
-from hetsim.models.queues.following.records import Discipline, Job, Records, note_length, write_ledger
+from hetsim.models.queues.following.records import Discipline, Job, Records, note_length, settle_backlog
 from hetsim.models.queues.following.traffic import BLOCK, Block, Traffic, draw_block
 from hetsim.models.queues.ledger import FINISHED, LOST
 from hetsim.sim.engines import random
@@ -184,7 +184,7 @@ def _catch_up(discipline: Discipline, state: State, log: Log | None, at_an_edge:
     records, position, present = state.records, state.position, 0
     for server in range(uint64(len(records.lengths))):
         present += discipline.jobs_at(records, server, state.now[0], log)
-    write_ledger(records)
+    settle_backlog(records)
     if at_an_edge or log is not None:
         position[COMPLETED] = records.outcomes[FINISHED]
         for server in range(uint64(len(records.lengths))):

@@ -39,9 +39,9 @@ class Records(NamedTuple):
         clocks: What it keeps of each server, (server, field).
         outcomes: The number of jobs with each outcome of the ledger, since the start.
         ledger: (cell, column), with the columns of `queues.ledger`. Here each bin of the stays holds only its own jobs.
-        unit: The first time of the ledger's grid.
-        settled: Room for jobs that are not yet in the ledger: the cell, the outcome and the bits of the stay of each.
-        settled_count: Its one entry is their number.
+        ticks: Its one entry is the number of those in a unit of time; see TICKS.
+        backlog: Room for the jobs of `settle_later`: the cell, the outcome and the bits of the stay of each.
+        backlog_length: Its one entry is their number.
     """
 
     lengths: Array
@@ -49,17 +49,16 @@ class Records(NamedTuple):
     clocks: Array
     outcomes: Array
     ledger: Array
-    unit: Array
-    settled: Array
-    settled_count: Array
+    ticks: Array
+    backlog: Array
+    backlog_length: Array
 
     @classmethod
     def without_servers(cls, ledger_shape: tuple[int, int], unit: float) -> "Records":
-        """Records in which nothing has been counted. Their `settled` fit the first-level cache."""
+        """Records in which nothing has been counted. `unit` is the first time of the grid after 0."""
         none, outcomes, ledger = np.zeros(0), np.zeros(STAYS, np.int64), np.zeros(ledger_shape, np.int64)
-        return cls(
-            none, none, none, outcomes, ledger, np.array([unit]), np.zeros((256, 3), np.uint64), np.zeros(1, np.int64)
-        )
+        backlog, backlog_length = np.zeros((256, 3), np.uint64), np.zeros(1, np.int64)
+        return cls(none, none, none, outcomes, ledger, np.array([TICKS / unit]), backlog, backlog_length)
 
 
 class Discipline(Protocol):
@@ -98,31 +97,33 @@ def row_start(records: Records, server: Any) -> int:
 
 @inline
 def settle(records: Records, cell: Any, outcome: Any, stay: float) -> None:
-    """Count an accepted job. It waits among the `settled` for its turn in the ledger.
+    """Count an accepted job. The grid's times are the floats with GRID_BITS bits, so a stay's bits give its bin."""
+    ledger, ticks, dropped = records.ledger, stay * records.ticks[0], np.uint64(52 - GRID_BITS)
+    steps = int(np.int64(reinterpret(ticks) >> dropped) - np.int64(reinterpret(float(TICKS)) >> dropped))
+    ledger[cell, np.uint64(min(BEYOND + 1 + max(steps, -1), ledger.shape[1] - 1))] += 1
+    ledger[cell, outcome] += 1
+    ledger[cell, STAYS] += np.int64(ticks + 0.5)
+    records.outcomes[outcome] += 1
 
-    Its place there is known late, and a processor may hold up every later read until it knows the place of a write.
+
+@inline
+def settle_later(records: Records, cell: Any, outcome: Any, stay: float) -> None:
+    """`settle`, for a stay that ends a long chain of steps.
+
+    The job's bin is then known late, and a processor may hold up later reads until it knows the place of each write.
     """
-    at = np.uint64(records.settled_count[0])
-    records.settled[at, 0], records.settled[at, 1], records.settled[at, 2] = cell, outcome, reinterpret(stay)
-    records.settled_count[0] += 1
-    if at + 1 == len(records.settled):
-        write_ledger(records)
+    at = np.uint64(records.backlog_length[0])
+    records.backlog[at, 0], records.backlog[at, 1], records.backlog[at, 2] = cell, outcome, reinterpret(stay)
+    records.backlog_length[0] += 1
+    if at + 1 == len(records.backlog):
+        settle_backlog(records)
 
 
 @subroutine
-def write_ledger(records: Records) -> None:
-    """Enter the settled jobs. The grid's times are the floats with GRID_BITS bits, so a stay's bits give its bin."""
-    ledger, dropped = records.ledger, np.uint64(52 - GRID_BITS)
-    offset = BEYOND + 1 - np.int64(reinterpret(records.unit[0]) >> dropped)
-    ticks = TICKS / records.unit[0]
-    for at in range(np.uint64(records.settled_count[0])):
-        cell, outcome, bits = records.settled[at, 0], records.settled[at, 1], records.settled[at, 2]
-        column = min(max(int(np.int64(bits >> dropped) + offset), BEYOND), ledger.shape[1] - 1)
-        ledger[cell, np.uint64(column)] += 1
-        ledger[cell, outcome] += 1
-        ledger[cell, STAYS] += np.int64(reinterpret(bits) * ticks + 0.5)
-        records.outcomes[outcome] += 1
-    records.settled_count[0] = 0
+def settle_backlog(records: Records) -> None:
+    for at in range(np.uint64(records.backlog_length[0])):
+        settle(records, records.backlog[at, 0], records.backlog[at, 1], reinterpret(records.backlog[at, 2]))
+    records.backlog_length[0] = 0
 
 
 @inline
