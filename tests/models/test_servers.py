@@ -1,7 +1,10 @@
 """Cores, sharing, limits and types of job, against full chains, Erlang's formulas and an event simulation in Python."""
 
+import errno
 import itertools
 import math
+import os
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from scipy.stats import poisson
 
 import hetsim
 from hetsim import Flow, InputError, JobType, PhaseType, Schedule, Supermarket, approx, exact, sim
+from hetsim.campaign.store.parts import WriteError
 from hetsim.core.results.quantity import Quantity
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetsim.HetsimWarning")
@@ -446,3 +450,36 @@ def test_a_study_with_types_from_files(here):
     stored = hetsim.load("out.h5")[0]
     assert stored["exact"].response_time(0.99).value == pytest.approx(7.0056792, rel=1e-7)
     assert_near(stored["simulation"].response_time(0.9, of="b"), stored["exact"].response_time(0.9, of="b").value)
+
+
+@pytest.mark.parametrize("keys", [{"simulation": {"duration": 200}}, {"times": [1, 30], "simulation": {}}])
+@pytest.mark.slow
+def test_a_run_resumes_from_its_checkpoints(here, monkeypatch, keys):
+    model = {"kind": "supermarket", "service_rates": [2, 1], "cores": [1, 2], "arrival_rate": 3, "discipline": "ps"}
+    model["job_types"] = {
+        "a": {"share": 0.5, "timeout": 4},
+        "b": {"share": 0.5, "size": {"erlang": 2}, "timeout": {"mean": 9}},
+    }
+    study = keys | {
+        "model": model,
+        "methods": ["simulation"],
+        "simulation": keys["simulation"] | {"replicas": 6, "seed": 1},
+    }
+    whole = hetsim.run(study, "whole.h5")[0]["simulation"]
+    replace, writes, attempts = os.replace, itertools.count(1), 0
+
+    def on_a_disk_that_fills(*paths):
+        if not next(writes) % 7:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(*paths)
+
+    monkeypatch.setattr("hetsim.campaign.store.journal.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("hetsim.sim.replicas.dispatch.SLICE_SECONDS", 0)
+    monkeypatch.setattr("hetsim.models.queues.following.engine.LOOKS_A_CALL", 1)
+    monkeypatch.setattr(os, "replace", on_a_disk_that_fills)
+    resumed = None
+    while resumed is None and (attempts := attempts + 1) < 200:
+        with suppress(WriteError):
+            resumed = hetsim.run(study, "out.h5", workers=1)[0]["simulation"]
+    assert attempts > 1
+    assert np.array_equal(resumed.details["jobs/ledger"], whole.details["jobs/ledger"])

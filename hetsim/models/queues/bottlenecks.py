@@ -144,7 +144,10 @@ class Bottlenecks(NamedTuple):
 def _captive_work(policy: Policy, jobs: Jobs, work: Array, order: Array) -> Array:
     """The captive work that each row adds to the set of the rows before it in `order`. `work` is each pool's."""
     members, firsts, sizes = jobs.pools.indices, jobs.pools.indptr[:-1], np.diff(jobs.pools.indptr)
-    rows = members[np.argsort(np.repeat(np.arange(len(sizes)) * len(order), sizes) + np.argsort(order)[members])]
+    if jobs.restricted:
+        rows = members[np.argsort(np.repeat(np.arange(len(sizes)) * len(order), sizes) + np.argsort(order)[members])]
+    else:
+        rows = np.tile(order, len(sizes))
     shares = np.append(0, np.cumsum((policy.counts * policy.shares)[rows]))
     before, after = (np.repeat(shares[ends], sizes) for ends in (firsts, firsts + sizes))
     servers = np.repeat(jobs.pools @ policy.counts, sizes)

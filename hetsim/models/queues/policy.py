@@ -148,6 +148,8 @@ class Policy:
 
     def groups(self) -> tuple["Policy", Array]:
         """The policy on one row of each group that it cannot tell apart at equal lengths, and each row's group."""
+        if self.prefer == "shortest" and self.choices != "idle":
+            return self.in_order(np.zeros(1, int)), np.zeros(len(self.speeds), int)
         _, members, groups = np.unique(self.ranking(), axis=0, return_index=True, return_inverse=True)
         return self.in_order(members), groups.ravel()
 
