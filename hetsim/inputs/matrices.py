@@ -71,7 +71,8 @@ def _from_table(source: Table, repeats: str | None) -> Named:
     headers.find_start(source, columns)
     remaining = source.rows()
     rows = list(islice(remaining, len(source.columns) + 1))
-    if len(rows) != len(columns) and (parts := _columns_of_entries(source)):
+    names_entries = has_ends(source.names) or {"row", "col"} <= {folded(name)[:3] for name in source.names}
+    if (len(rows) != len(columns) or names_entries) and (parts := _columns_of_entries(source)):
         return _from_entries(source, [*rows, *remaining], parts, repeats)
     source.refuse_total(rows[-1])
     if source.names and len(columns) == len(rows) + 1:  # the first column numbers the rows
@@ -108,7 +109,8 @@ def _named(source: Table, values: Array, names: list[str] | None, passed_over: l
 
 def _columns_of_entries(source: Table) -> list[int] | None:
     """The columns of the row, the column and the value, if the table has just three and the first two share names."""
-    columns = [c for c in source.columns if not (source.names and role_of(source.name(c)) == "index")]
+    has_index = len(source.columns) > 3 and bool(source.names)
+    columns = [c for c in source.columns if not (has_index and role_of(source.name(c)) == "index")]
     columns = sorted(columns, key=lambda column: column in source.numeric)
     if len(columns) != 3 or columns[2] not in source.numeric + source.measured:
         return None

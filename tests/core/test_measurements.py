@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 import hetsim
 from hetsim import HetsimWarning, InputError, PhaseType, Schedule
-from hetsim.core.spec import phase_fitting
+from hetsim.core.spec import phase_mixtures
 from hetsim.core.spec.durations import Durations
 
 
@@ -137,8 +137,8 @@ def test_the_likelihood_of_intervals_is_scipys_and_so_is_its_gradient(variables)
         return data.weights @ np.log(softmax(at[:2]) @ parts)
 
     at = np.array(variables)
-    mixture = phase_fitting.Mixture(softmax(at[:2]), orders, orders / np.exp(at[2:]))
-    likelihood, gradient = phase_fitting._log_likelihood(mixture, data)
+    mixture = phase_mixtures.Mixture(softmax(at[:2]), orders, orders / np.exp(at[2:]))
+    likelihood, gradient = phase_mixtures._log_likelihood(mixture, data)
     assert likelihood == pytest.approx(by_scipy(at))
     assert_allclose(gradient, approx_fprime(at, by_scipy), atol=1e-5)
 

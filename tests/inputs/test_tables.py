@@ -154,6 +154,21 @@ def test_a_long_form_that_is_unclear_asks(saved, content, message):
         read_matrix(saved(content))
 
 
+def test_three_entries_are_no_dense_matrix(saved):
+    assert read_matrix(saved("row,col,value\n1,1,5\n1,2,6\n2,2,7"), skip_blank=True).values.tolist() == [[5, 6], [0, 7]]
+
+
+def test_a_typical_day_counts_from_midnight(saved):
+    path = saved(arrivals([0, 3_600, 86_400]))
+    for keys in ({}, {"start": "00:00"}):
+        assert_allclose(read_schedule(path, unit="hour", every=6, period=24, **keys).values, [0, 0.25, 0, 0])
+
+
+def test_intervals_that_split_whole_days_get_a_warning(saved):
+    with pytest.warns(HetsimWarning, match="rounded to steps of 1, so intervals of 1.5"):
+        read_schedule(saved("onset\n" + "2031-02-01\n2031-02-02\n2031-02-03\n" * 10), unit="day", every=1.5)
+
+
 def test_a_rate_with_a_unit_is_converted_to_that_of_the_model(saved):
     path = saved("Time,requests\n2031-03-04 10:00,58.5 req/s\n2031-03-04 10:01,1.2K req/s\n2031-03-04 10:02,60 rpm")
     assert_allclose(read_schedule(path, unit="second").values, [58.5, 1_200, 1])
@@ -180,6 +195,7 @@ def test_events_are_counted_into_rates(tmp_path_factory, seconds, every):
         ("id,onset\na,2031-02-09\nb,2031-02-01\nc,2031-02-01", {"unit": "day", "every": 7}, [2 / 7, 1 / 7]),
         ("at\n23:58\n23:58\n00:01", {"unit": "minute", "every": 2}, [1, 0.5]),
         ("".join(LOG.format(at, 1) for at in (0, 1, 1, 4)), {"unit": "second", "every": 2}, [1.5, 0, 0.5]),
+        ("".join(LOG.format(at, 1) for at in (0, 1)), {"unit": "second", "every": 2, "columns": [4]}, [1]),
         ("t,cases\n0,4\n1,2\n2,8", {"every": 2, "weights": "cases"}, [3, 4]),
         ("0\n0\n1\n2\n2\n2\n2", {"every": 1, "period": 2}, [3, 1]),
         ("0\n1\n1\n1", {"every": 1, "linear": True}, [1, 1, 3]),

@@ -24,6 +24,7 @@ class Durations:
         weights: How many measurements each interval holds. Fractions are shares, with no sampling error.
         source: What the measurements are, in words.
         known_mean: Their mean, if it was recorded beside a histogram.
+        unit: Their unit of time, if a file said it.
         summary: What was read, for measurements from a file.
     """
 
@@ -32,6 +33,7 @@ class Durations:
     weights: Array
     source: str
     known_mean: float | None = None
+    unit: str | None = None
     summary: str = ""
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ from hetsim.core.compiled.phases import Clock
 from hetsim.core.spec import phase_fitting, phase_targets
 from hetsim.core.spec.durations import Durations
 from hetsim.core.spec.phase_fitting import GOOD, POOR, FitReport
+from hetsim.core.spec.schedule import Schedule
 from hetsim.support import checks
 from hetsim.support.arrays import Array
 from hetsim.support.errors import HetsimWarning, InputError
@@ -57,6 +58,7 @@ class PhaseType(Frozen):
     initial: Array
     generator: Array
     _report: FitReport | None = field(repr=False)
+    _unit: str | None = field(repr=False)
 
     def __init__(self, initial: ArrayLike, generator: ArrayLike) -> None:
         chances = checks.vector("initial", initial)
@@ -74,7 +76,7 @@ class PhaseType(Frozen):
         used = _reached(rates, chances > 0)
         self.initial = checks.vector("initial", chances[used] / chances.sum())
         self.generator = checks.numbers("generator", rates[np.ix_(used, used)], signed=True)
-        self._report = None
+        self._report = self._unit = None
         if (trapped := np.flatnonzero(used)[~_reached(self.generator.T, self.exit_rates > 0)]).size:
             raise InputError(
                 f"The generator never ends once it is in phase {trapped[0]}. Give that phase a way out: a row that "
@@ -172,7 +174,8 @@ class PhaseType(Frozen):
             return cls._fitted(phase_targets.of_distribution(samples), max_phases)
         if isinstance(samples, Real) or getattr(samples, "ndim", None) == 0:  # a constant
             samples = np.full(phase_targets.LEAST_SAMPLES, samples)
-        return cls._fitted(phase_targets.of_durations(Durations.of(samples, weights, censored)), max_phases)
+        data = Durations.of(samples, weights, censored)
+        return cls._fitted(phase_targets.of_durations(data), max_phases)._replaced(_unit=data.unit)
 
     @classmethod
     def from_histogram(cls, edges: ArrayLike, counts: ArrayLike, *, max_phases: int = CHOSEN_PHASES) -> "PhaseType":
@@ -333,6 +336,23 @@ class PhaseType(Frozen):
     def __repr__(self) -> str:
         summary = f"PhaseType of {self.phases} phase{'s' * (self.phases > 1)}, mean {self.mean:.4g}, cv {self.cv:.3g}"
         return f"<{summary}>" if self._report is None else f"<{summary}. {self._report}>"
+
+
+def check_units(values: Iterable[Any]) -> None:
+    """Warn if the laws and schedules among a model's values were read in different units of time.
+
+    It is no error, since a law's draw is divided by a rate, which may convert it.
+    """
+    values = list(values)
+    of_laws = [value._unit for value in values if isinstance(value, PhaseType) and value._unit]
+    of_schedules = [value._origin.unit for value in values if isinstance(value, Schedule) and value._origin.unit]
+    if others := [unit for unit in of_schedules + of_laws if of_laws and unit != of_laws[0]]:
+        warnings.warn(
+            f"One of the model's durations was read in {of_laws[0]}s, and another of its inputs in {others[0]}s. A "
+            "model has one unit of time: give each file the same unit, unless a rate converts between them.",
+            HetsimWarning,
+            stacklevel=3,
+        )
 
 
 def as_law(name: str, value: Any) -> PhaseType:

@@ -216,7 +216,13 @@ def _of_dates(texts: Sequence[str], calendar: Calendar, period: float | None, lo
     if reference.tzinfo is None:
         _require_no_skipped_hour(moments, seconds, order, locate)
     first, last = moments[order[0]], moments[order[-1]]
-    start = first if calendar.start is None else _start(calendar, zone, moments)
+    midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
+    if calendar.start is None:
+        start = midnight if calendar.events and period else first
+    elif (time_of_day := dates.clock_time(str(calendar.start))) is not None and ":" in str(calendar.start)[:3]:
+        start = midnight + time_of_day
+    else:
+        start = _start(calendar, zone, moments)
     times = (seconds[order] - (start - reference).total_seconds()) / unit
     span = f"{_written(first)} to {_written(last)}"
     _require_start_inside(times, period, calendar, _written(start), span)

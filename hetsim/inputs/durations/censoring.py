@@ -1,15 +1,18 @@
 """The column that says which durations have not ended."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 
+from hetsim.core.spec import dates
 from hetsim.core.spec.names import listed
 from hetsim.inputs.durations.kinds import kind_named
 from hetsim.inputs.tables import selection
 from hetsim.inputs.tables.layout import Column, one_of, spelling
+from hetsim.inputs.tables.roles import role_of
 from hetsim.inputs.tables.table import Table
 from hetsim.support.arrays import Array
 from hetsim.support.errors import InputError
@@ -22,6 +25,8 @@ _UNENDED = re.compile(
     r"|open|pending|in.?(service|progress)|s",
     re.IGNORECASE,
 )
+_END = re.compile(r"end|stop|fail|death|died|discharge|recover|finish|close|complet")
+"""Found in the name of a column of dates that is blank while a duration lasts."""
 _TRUTHS = dict.fromkeys(("1", "true", "yes", "y", "t"), True) | dict.fromkeys(("0", "false", "no", "n", "f"), False)
 
 
@@ -42,7 +47,8 @@ class Censoring:
         elif censored is False or event is False:
             self.columns = []
         else:
-            suspects = filter(self._is_suspect, others)
+            traits = [c for c in others if kind_named(table.name(c)) != "label" and role_of(table.name(c)) != "name"]
+            suspects = [column for column in others if self._is_suspect(column, traits == [column])]
             self.columns = sorted(suspects, key=lambda column: self._meaning(column) not in ("censored", "event"))
 
     def flags(self, found: dict[int, list[str]]) -> tuple[int | None, Array | None]:
@@ -52,27 +58,27 @@ class Censoring:
             if meaning in ("censored", "event") and None not in truths.values():
                 return column, np.array([truths[cell] for cell in found[column]]) == (meaning == "censored")
             is_binary = None not in truths.values() or set(map(spelling, truths)) <= {"", "0", "1", "2"}
-            may_censor = len(truths) > 1 and (is_binary or any(map(_UNENDED.fullmatch, truths)))
+            lacks_an_end = "" in truths and any(map(dates.is_date, truths))
+            may_censor = len(truths) > 1 and (is_binary or lacks_an_end or any(map(_UNENDED.fullmatch, truths)))
             if meaning in ("censored", "withdrawn") and not is_binary and all(map(str.isdecimal, truths)):
                 raise InputError(
                     f"{self.table.path}: {self.table.title(column)} looks like counts of censored durations. Give "
                     "those rows of their own, with a count and a flag, or set censored = false to leave them out."
                 )
             if may_censor or self._given or meaning == "censored":
-                raise self._question(column, list(truths))
+                raise self._question(column, found[column])
         return None, None
 
     def _meaning(self, column: int) -> str | None:
         return self._key if self._given else kind_named(self.table.name(column))
 
-    def _is_suspect(self, column: int) -> bool:
-        cells = {cell.lower() for cell in self.table.first_cells(column)}
-        is_unnamed_flag = cells == {"0", "1"} and not self.table.names
-        return (
-            self._meaning(column) in ("censored", "event", "withdrawn", "flag")
-            or is_unnamed_flag
-            or "censored" in cells
-        )
+    def _is_suspect(self, column: int, is_alone: bool) -> bool:
+        """A column of 0 and 1 with an unknown name may be any trait, unless it `is_alone` beside the durations."""
+        cells, name = {cell.lower() for cell in self.table.first_cells(column)}, self.table.name(column).lower()
+        if self._meaning(column) in ("censored", "event", "withdrawn", "flag") or "censored" in cells:
+            return True
+        is_an_end = _END.search(name) is not None and any(map(dates.is_date, cells))
+        return is_an_end or cells == {"f", "s"} or (cells == {"0", "1"} and (is_alone or not self.table.names))
 
     def _truths(self, column: int, cells: list[str]) -> dict[str, bool | None]:
         """What each distinct cell says, or None if that is not known."""
@@ -87,9 +93,17 @@ class Censoring:
         return {cell: is_true(cell) for cell in cells}
 
     def _question(self, column: int, cells: list[str]) -> InputError:
-        example = selection.example(self.table, column, next(filter(_UNENDED.fullmatch, cells), min(cells)))
+        """A word such as RUNNING speaks for itself. 0 and 1 are used both ways, so both readings are offered."""
+        counts = Counter(cells)
+        offered = [cell for cell in counts if _UNENDED.fullmatch(cell)][:1] or sorted(counts)[
+            : 1 if "" in counts else 2
+        ]
+        readings = (
+            f"censored = {selection.example(self.table, column, cell)} for {counts[cell] / len(cells):.0%} of them"
+            for cell in offered
+        )
         return InputError(
-            f"{self.table.path}: {self.table.title(column)} has {listed(cells)}, and may say which durations have not "
-            f"ended. Name the cells that do, such as censored = {example}, or set event to those that have ended, or "
-            "censored = false if all have."
+            f"{self.table.path}: {self.table.title(column)} has {listed(counts)}, and may say which durations have not "
+            f"ended. Name the cells that mean so, such as {', or '.join(readings)}. If all have ended, set "
+            "censored = false."
         )

@@ -21,7 +21,7 @@ from hetsim.support.arrays import Array
 Given = Column | Literal[False] | None
 """A column, or False if the user says that there is none."""
 
-BINS = ("upper", "lower", "middle", "cumulative")
+BINS = ("upper", "lower", "middle", "cumulative", "remaining")
 
 
 class Keys(NamedTuple):
@@ -96,7 +96,7 @@ class Companions:
         if not self._is_sorted:
             return
         is_grid = 2 * np.isclose(abs(self._steps), abs(self._steps).min()).sum() > len(self._steps)
-        for column in self._of_kind(None) if is_grid or len(self._kinds) == 1 else ():
+        for column in self._of_kind(None, "survival") if is_grid or len(self._kinds) == 1 else ():
             numbers = self._numbers(column)
             if (numbers == np.floor(numbers)).all() and numbers.max() > 1 and not (np.diff(numbers) > 0).all():
                 self._ask_about_count(column)
@@ -108,6 +108,13 @@ class Companions:
         readable = [column for column in named if cells.shares(self.table.first_cells(column)) is not None]
         if readable or (named and self._is_sorted):  # then a bad cell is an error
             return (readable or named)[0]
+        for column in self._of_kind("survival", None) if self._is_sorted else ():
+            shares = cells.shares(self.table.first_cells(column))
+            if shares is not None and shares[0] != shares[-1] and self._rises(-shares):
+                if self._kinds[column] == "survival" and self._numbers(column).max() <= 1:
+                    return column
+                if self._kinds[column] == "survival" or self._numbers(column).max() <= 1:
+                    self._ask(column, "a survival curve", "percentiles", "it is the share that outlast each duration")
         for column in self._of_kind(None, "share", "metric", "duration"):
             if (shares := self._rising_shares(column)) is None:
                 continue
@@ -145,7 +152,7 @@ class Companions:
         if own in ("bin", "edge") or (own == "upper" and rises):
             self.question = self.question or (
                 f"{self._subject(self.column)} names bins. Say which point of each it gives: set "
-                'bins = "upper", "lower" or "middle", or "cumulative" if each count includes all shorter durations.'
+                'bins = "upper", "lower" or "middle", or "cumulative" if each count includes the one before.'
             )
         return {"le": "upper", "upper": "upper", "lower": "lower"}.get(own or "")
 
@@ -196,7 +203,10 @@ class Companions:
         return f"{self.table.path}: {self.table.title(column)}"
 
     def _ask_about_count(self, column: int) -> None:
-        self._ask(column, "a count", "weights", "it says how often each duration came")
+        meaning = "it says how often each duration came"
+        if self._rises(-self._numbers(column)):
+            meaning += ' (with bins = "remaining" if it counts all that outlast it)'
+        self._ask(column, "a count", "weights", meaning)
 
     def _ask(self, column: int, what: str, key: str, meaning: str) -> None:
         name = f'"{self.table.name(column)}"' if self.table.name(column) else column + 1

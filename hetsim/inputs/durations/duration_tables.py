@@ -134,7 +134,7 @@ def _as_meant(beside: Companions, lines: list[int], found: dict[int, list[str]],
     weights = None if beside.weights is None else source.numbers(lines, found[beside.weights], beside.weights)
     if weights is None and beside.bins:
         raise InputError(f"{source.path}: a histogram needs its counts. Set weights to their column.")
-    if beside.percentiles is not None or beside.bins == "cumulative":
+    if beside.percentiles is not None or beside.bins in ("cumulative", "remaining"):
         return _cumulative(beside, np.array(lines), high, weights, found)
     if beside.bins in ("upper", "lower"):
         edges, places = np.unique(low, return_inverse=True)
@@ -152,12 +152,17 @@ def _as_meant(beside: Companions, lines: list[int], found: dict[int, list[str]],
 def _cumulative(
     beside: Companions, lines: Array, times: Array, counts: Array | None, found: dict[int, list[str]]
 ) -> Durations:
-    """From a table of the share or the number of durations that end by each time."""
+    """From a table of the share or the number of durations that end by each time, or that outlast it."""
     source = beside.table
     shares = None if beside.percentiles is None else cells.shares(found[beside.percentiles])
     ended = shares if counts is None else counts
     if ended is None:
         raise InputError(f"{source.path}: the percentiles must be such as 0.99, 99, 99% or p99. Correct them.")
+    if beside.bins == "remaining" or (counts is None and ended[times.argmax()] < ended[times.argmin()]):
+        ended = (1 if counts is None else ended.max()) - ended  # a survival curve
+        whole = 1 if counts is None else counts.max()
+    else:
+        whole = 1 if counts is None else ended.max() if shares is None else ended.max() // shares.max()
     order = np.lexsort([ended, times])
     times, ended = times[order], ended[order]
     if (falls := np.diff(ended) < 0).any():
@@ -165,7 +170,7 @@ def _cumulative(
             f"{source.place(lines[order][falls.argmax() + 1])}: fewer durations end by this time than by a shorter "
             "one. If the file holds several series, choose one with select."
         )
-    total = 1 if counts is None else ended[-1] if shares is None else max(ended[-1], ended[-1] // shares.max())
+    total = max(whole, ended[-1])
     finite = np.isfinite(times)
     words = f"a histogram of {len(times):,} bins" if shares is None else f"{len(times):,} percentiles"
     return replace(

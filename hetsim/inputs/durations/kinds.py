@@ -11,6 +11,7 @@ from hetsim.support.errors import InputError
 _UNIT = r"(\(.*\)|[mnuμ]?s|(m?sec|min|hour|day|week|month|year)[a-z]*)?"
 KINDS = {
     "percentiles": r".*(percentile|quantile|pctl).*|e?cdf|cum(ulative)?(share|percent(age)?|prob(ability)?|fraction)",
+    "survival": r"surv(ival)?(prob(ability)?|share|fraction|percent)?|s|s\(t\)|sf|ccdf|reliability",
     "cumulative": r"(cum(ulative)?|running)(count|freq(uency)?|n|total|cases)|cum(ulative)?|totalcount",
     "count": rf"{roles.TALLY.pattern}|n|number|num|quantity|qty|numberinstate",
     "share": r"share|prob(ability)?|proportion|percent.*|pct|%|p|fraction|pmf|density|weights?|w|rel.*freq.*",
@@ -19,7 +20,7 @@ KINDS = {
     "withdrawn": r".*(censored|withdraw(n|als)|lost|losses|suspensions)",
     "flag": r".*(cens|event|status|state|outcome).*|(is|has|still)?(result|delta|dead|deaths?|died|fail(ed|ure)?|broken"
     r"|completed?|done|ended|finished|recovered|discharged|churn(ed)?|alive|running|ongoing|active|open|suspended"
-    r"|timed?out)|e|d",
+    r"|timed?out)|e|d|fustat",
     "metric": r"metric(name)?|measure(ment)?|variable|field|series|stat(istic)?",
     "le": "le",
     "lower": rf"((bin|bucket)?(lower|low|left)(bound|edge|limit)?|(bin|bucket)(start|min|from)){_UNIT}",

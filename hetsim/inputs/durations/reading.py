@@ -57,9 +57,10 @@ def read_durations(
             {"State": ["RUNNING", "TIMEOUT"]}. False if all have ended.
         event: The same for the durations that have ended.
         select: Keep only the rows that have these cells, such as {"metric_name": "http_req_duration"}.
-        percentiles: The column of the share that end by each duration. False if there is none.
+        percentiles: The column of the share that end by each duration, or that outlast it. False if there is none.
         bins: For a histogram with one number for each bin: whether that is its "upper" edge, its "lower" edge or its
-            "middle". "cumulative" is an upper edge whose count includes all shorter durations.
+            "middle". "cumulative" is an upper edge whose count includes all shorter durations, and "remaining" a time
+            whose count is of all that outlast it.
         written_in: The unit of the file's plain numbers, if the column's name does not say it.
         layout: The keys of docs/files.md that settle how a table is read. A duration of -1, -9 or -99 is unknown
             and is left out, as is one that `missing` names.
@@ -111,7 +112,7 @@ def _in_unit(path: Path, reading: Reading, unit: str | None, written_in: str | N
         )
     unit = unit or next((name for name in UNITS if seconds_in(name) == seconds), None)
     about = [data.source, *reading.about, *[f"in {unit}s"] * bool(unit)]
-    return replace(data, summary=summary(path, about, reading.passed_over))
+    return replace(data, unit=unit, summary=summary(path, about, reading.passed_over))
 
 
 def _from_array(path: Path, column: Any, keys: Keys) -> Reading:

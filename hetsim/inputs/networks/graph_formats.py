@@ -157,8 +157,11 @@ def from_matrix_market(path: Path, weight: str | bool | None) -> Graph:
     body = content[header.end() :]
     if b"," in body and re.search(rb"(?m)^[^%\n,]*+,", body):
         raise InputError(f"{path} has a comma in an entry. Write numbers with a decimal point, between spaces.")
-    with warnings.catch_warnings(action="ignore"):  # of a matrix with no entries
-        entries = np.loadtxt(BytesIO(body), comments="%", ndmin=2, encoding="latin-1")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of a matrix with no entries
+            entries = np.loadtxt(BytesIO(body), comments="%", ndmin=2, encoding="latin-1")
+    except ValueError as error:  # its row counts from the first entry, and would be taken for the line
+        raise ValueError(str(error).partition(" at row")[0]) from None
     if form == "array":
         is_symmetric = symmetry == "symmetric"
         across, down = np.triu_indices(rows) if is_symmetric else np.indices((columns, rows)).reshape(2, -1)

@@ -44,11 +44,13 @@ def rate_of_events(
     require_at_most("intervals in a schedule", times[-1] / every, MAX_TIMES)
     intervals = (times / every * (1 + SHORTEST_PIECE)).astype(int)  # 0.3 begins the fourth interval of 0.1
     rates = np.bincount(intervals, late) / every
-    _warn_of_early_end(source, times, len(rates) * every, rates[-1], every)
+    _warn_of_coarse_times(source, times, late, every)
     about = [f"{counted(round(late.sum()), 'event')} from {' and '.join(map(source.title, columns))}"]
     about += [f"as rates in {counted(len(rates), 'interval')} of {every:g}", *timeline.about]
     if period is not None:
-        rates = _averaged(rates, every, period)
+        rates = _averaged(rates, intervals[0], every, period)
+    else:
+        _warn_of_early_end(source, times, len(rates) * every, rates[-1], every)
     knots = every * np.arange(len(rates), dtype=float)
     if linear:  # an interval's mean rate belongs to its middle
         knots += every / 2
@@ -93,13 +95,28 @@ def _distinct_times(source: Table, columns: list[int], weighing: int | None) -> 
     return list(firsts.values()), np.array(list(counts.values()))
 
 
-def _averaged(rates: Array, every: float, period: float) -> Array:
-    """The mean rate in each interval of the period, over the periods that the events span."""
+def _averaged(rates: Array, first: int, every: float, period: float) -> Array:
+    """The mean rate in each interval of the period, from the interval of the `first` event to that of the last."""
     count = round(period / every)
     if not math.isclose(count * every, period):
         raise InputError(f"period = {period:g} is no multiple of every = {every:g}. Choose one that is.")
-    phases = np.arange(len(rates)) % count
-    return np.bincount(phases, rates, count) / np.maximum(np.bincount(phases, minlength=count), 1)
+    phases = np.arange(first, len(rates)) % count
+    return np.bincount(phases, rates[first:], count) / np.maximum(np.bincount(phases, minlength=count), 1)
+
+
+def _warn_of_coarse_times(source: Table, times: Array, counts: Array, every: float) -> None:
+    """Warn if the times are rounded, as to whole days, and the intervals do not each hold as many of those steps."""
+    gaps = np.diff(np.unique(times))
+    if not len(gaps) or counts.sum() < len(times) + ENOUGH:  # rounding makes many events share a time
+        return
+    steps = every / gaps.min()
+    if np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min())) and abs(steps - round(steps)) > steps / 100:
+        warnings.warn(
+            f"{source.path}: the times are rounded to steps of {gaps.min():g}, so intervals of {every:g} hold unequal "
+            "numbers of them, and the rates zigzag. Set every to a multiple of that step.",
+            HetsimWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_of_early_end(source: Table, times: Array, end: float, last_rate: float, every: float) -> None:

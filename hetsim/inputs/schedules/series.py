@@ -74,7 +74,9 @@ def read_schedule(
             raise InputError(f"{path}: give columns for the times and then for the values. {events.ADVICE}")
         return _series(source, given, calendar, period, linear)
     every = checks.number("every", every, positive=True)
-    time_columns = given or SeriesColumns(source).of_events()
+    known = SeriesColumns(source)
+    time_columns = given + [column for column in known.offsets if column - 1 in given and column not in given]
+    time_columns = time_columns or known.of_events()
     source.skip_blank(time_columns)
     if weights is None:
         events.refuse_counts(source, time_columns)

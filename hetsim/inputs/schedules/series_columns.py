@@ -85,6 +85,8 @@ class SeriesColumns:
 
     def of_events(self) -> list[int]:
         """The columns that make up the time of an event."""
+        if self.offsets:  # a web server's log, where the date stands just before its offset
+            return [self.offsets[0] - 1, self.offsets[0]]
         times = self._times()
         is_a_guess = set(times) <= set(self.numbers).difference(self.named_times) and len(self.numbers) > 1
         if not times or is_a_guess:
