@@ -483,3 +483,26 @@ def test_a_run_resumes_from_its_checkpoints(here, monkeypatch, keys):
             resumed = hetsim.run(study, "out.h5", workers=1)[0]["simulation"]
     assert attempts > 1
     assert np.array_equal(resumed.details["jobs/ledger"], whole.details["jobs/ledger"])
+
+
+def test_with_many_sets_of_servers_the_losses_are_counted_too(monkeypatch):
+    truth = exact.solve(small(job_types=THREE_TYPES))
+    for module in ("service", "observables"):
+        monkeypatch.setattr(f"hetsim.models.queues.{module}.MAX_POOLS", 2)
+    model = small(job_types=THREE_TYPES)
+    assert "loss_probability" in model.counted_observables
+    assert_same_figures(sim.simulate(model, duration=4e3, seed=1), truth)
+
+
+def test_many_types_at_many_times_are_counted_together():
+    model = small(timeout=2.0, eligibility=[(name, name % 3) for name in range(300)])
+    result = sim.simulate(model, np.linspace(1, 20, 20), replicas=200, seed=1)
+    assert result.response_time(0.99).value[-1] == 2
+    with pytest.raises(InputError, match="4,096 types times output times"):
+        result.response_time(0.5, of=7)
+
+
+def test_the_default_run_of_the_tier_is_short():
+    """Each machine has many cores, so its queue forgets its state about as fast as its longest job."""
+    tier = hetsim.example("tier").model
+    assert sim.simulate(tier, duration=0.1, warmup=0, replicas=2, seed=1).info["relaxation_time"] < 1

@@ -23,8 +23,6 @@ CRITICAL_LOAD = 1 - 1e-12
 """A load that is 1 up to rounding has no steady state."""
 NOTABLE_JOBS = 5
 """A bound of fewer jobs than this is of the order of the mean field's usual error, and gets no caveat."""
-NOTABLE_LOAD = 0.5
-"""A queue with a lower load holds less than one job, so that its bound need not be computed."""
 STABLE_SHARE, OVERLOADED_SHARE = 0.8, 2.0
 """The mean field is marked where the bound exceeds these shares of its own jobs. A stable set holds its bound's jobs
 and others too, so a bound near the mean field's value already shows an error. The mean field does see an overload
@@ -97,7 +95,6 @@ class Bottlenecks(NamedTuple):
             times: The output times, or None for the steady state.
         """
         sets = self._binding()
-        sets = sets[self.loads[sets] > NOTABLE_LOAD]
         loads = self.loads[sets]
         bound = self._jobs_in_single_queues(sets, buffer, times)
         predicted = np.cumsum(jobs[..., self.order], axis=-1)[..., sets]

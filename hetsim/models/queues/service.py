@@ -90,7 +90,8 @@ class Service:
             cores = " to ".join(dict.fromkeys(f"{count:,}" for count in (self.cores.min(), self.cores.max())))
             found += f" Each has {cores} core{'s' * (cores != '1')}, with {DISCIPLINES[self.discipline]}."
         if jobs.names:
-            found += f" Jobs are of {len(jobs.names):,} type{'s' * (len(jobs.names) > 1)}."
+            found += f" Jobs are of {len(jobs.names):,} type{'s' * (len(jobs.names) > 1)}"
+            found += ", and each sees only its own servers." if jobs.restricted else "."
         if any(sizes.law is not None for sizes in jobs.sizes):
             found += f" Job sizes have mean {jobs.mean_size:.3g} and cv {np.sqrt(2 * jobs.variability - 1):.3g}."
         for name, limits in (("timeout", set(jobs.timeouts)), ("patience", set(jobs.patiences))):
