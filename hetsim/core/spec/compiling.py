@@ -17,6 +17,7 @@ from hetsim.core.spec.flows import Flow, flow_observable, with_total_masks
 from hetsim.core.spec.observables import Observable, compile_observable
 from hetsim.core.spec.offers import Offers
 from hetsim.core.spec.parameters import require_known
+from hetsim.core.spec.phase_type import check_units
 from hetsim.core.spec.rules import Rule
 from hetsim.core.spec.schedule import Schedule, check_in_step
 from hetsim.core.spec.translation import Translator, clocks_of
@@ -120,6 +121,8 @@ class Compilable(Frozen, Offers):
             if not self._systems:
                 named = [value for value in self.parameters.values() if isinstance(value, Schedule)]
                 check_in_step([*system.schedules, *named * (not system.complete)])  # with no rules, it lists none
+                durations = (rule.duration for rule in self._named_rules)
+                check_units([*system.schedules, *self.parameters.values(), *durations])
             self._systems.setdefault(size, system)
         return self._systems[size]
 
