@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -131,13 +132,18 @@ class Asked:
         variables, *_ = event.on(model, model.system(first_layout(model)))
         if score is not None:
             formula_of("score", score, variables)
+        if (
+            relative_precision is not None
+            and not checks.number("relative_precision", relative_precision, positive=True) < 1
+        ):
+            raise InputError(f"relative_precision = {relative_precision}: give a share below 1, such as 0.1 for ±10%.")
         cap = 60.0 if relative_precision is None else DEFAULT_CAP_SECONDS
         return cls(
             model=model,
             event=event,
-            times=checks.times(times),
+            times=checks.times([times] if isinstance(times, Real) else times),
             score=score,
-            precision=0.1 if relative_precision is None else checks.fraction("relative_precision", relative_precision),
+            precision=0.1 if relative_precision is None else float(relative_precision),
             confidence=checks.fraction("confidence", confidence),
             seed=new_seed() if seed is None else checks.whole("seed", seed),
             cap=cap if max_seconds is None else checks.number("max_seconds", max_seconds, positive=True),

@@ -9,7 +9,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from hetsim.core.results import display
+from hetsim.core.results.caveats import Caveat, Kind
 from hetsim.core.results.estimate import Estimate
+from hetsim.core.results.remedies import Remedy
 from hetsim.core.results.result import Result
 from hetsim.support import checks
 from hetsim.support.arrays import Array
@@ -88,12 +90,16 @@ class Passage(display.Displayed):
         if self.probability.low is None:
             return Estimate(value)
         high, low = (_inverse(times, side / ever, p, smooth=False) for side in shares[1:])
-        return Estimate(value, low, high).with_caveats(
-            own._replace(where=True)
-            for own in self.probability.at(
-                () if self.times is None else min(np.searchsorted(self.times, value), len(self.times) - 1)
-            ).caveats
-        )
+        last = min(np.searchsorted(self.times, value), len(self.times) - 1) if self.times is not None else ()
+        caveats = [own._replace(where=True) for own in self.probability.at(last).caveats]
+        before = max(np.searchsorted(times, value) - 1, 0)
+        if not shares[2][before] < 3 * shares[1][before]:  # as wide as an interval from a dozen hits
+            remedy = Remedy(f"give times up to about {value:.3g}, which get runs of their own")
+            caveats.append(Caveat(Kind.FEW_EVENTS, "few runs met the event that early", (remedy,)))
+        estimate = Estimate(value, low, high).with_caveats(caveats)
+        if estimate.caveat:
+            warnings.warn(estimate.caveat, HetsimWarning, stacklevel=2)
+        return estimate
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The chance of the event against time, on logarithmic scales, with its interval."""

@@ -5,6 +5,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import hetsim
 from hetsim import (
@@ -67,7 +68,7 @@ PASSAGES = {
     "two movers from one state": (dimers(), "bound >= 8", {}),
     "durations": (wearing(), "down >= 4", {"times": [20]}),
     "a formula of time": (busy_days(), "down >= 5", {"times": [9]}),
-    "a network": (sis(transmission_rate=0.15, contacts=RING, infected=[1, 0, 0, 0, 0, 0, 0]), "I >= 6", {}),
+    "a network": (sis(transmission_rate=0.15, network=sparse.csr_array(RING), infected=1), "I >= 6", {}),
     "a rival": (gallery("tandem")["tandem"](6), "full >= 1", {"unless": "second == 0"}),
     "a count of jumps": (
         disks([1, 2, 3]).with_observables(repairs=Flow(1, cumulative=True)),
@@ -76,6 +77,12 @@ PASSAGES = {
     ),
     "a rare extinction is the rival": (sis(counts=[50], infected=25), "I >= 44", {}),
     "a start near the event": (sis(transmission_rate=2.6, counts=[90], infected=28), "S >= 72", {"times": [3_000]}),
+    "a deadline and no repairs": (
+        Model(["up", "down"], [Rule(Move("up", "down"), rate=0.01)], "up", counts=[40]),
+        "down >= 12",
+        {"times": [2]},
+    ),
+    "a long climb": (Supermarket([1.0], 0.4, buffer=60), "longest_queue >= 16", {"times": [100]}),
     "an unbounded queue": (Supermarket([1.0], 0.8), "longest_queue >= 50", {}),
     "scheduled queues": (
         Supermarket([1.0, 2.0], Schedule([0, 2], [0.2, 0.9]), buffer=7),
@@ -90,7 +97,8 @@ PASSAGES = {
 def test_a_simulated_passage_agrees_with_the_exact_one(name):
     model, until, options = PASSAGES[name]
     truth, found = (
-        hetsim.first_passage(model, until, **options, method=own, seed=1) for own in ("exact", "simulation")
+        hetsim.first_passage(model, until, **options, method=own, seed=1, max_seconds=30)
+        for own in ("exact", "simulation")
     )
     assert "reason" not in truth.info
     for observable, estimate in found.result.observables.items():
@@ -195,6 +203,22 @@ def test_a_rate_that_keeps_changing_is_not_extended_in_silence(monkeypatch):
         Model(["up", "down"], rules, "up", counts=[6]), "down >= 6", relative_precision=0.3, seed=1
     )
     assert Kind.UNSETTLED_HAZARD in kinds(found.mean_time)
+
+
+def test_a_rare_common_cause_is_marked():
+    failure = Rule(Move("up", "down"), rate="0.001 + 0.5 * storms", where={"storms": Watch("storm")})
+    weather = [Rule(Move("calm", "storm"), rate=1e-9, name="shock"), Rule(Move("storm", "calm"))]
+    model = Model(
+        ["up", "down", "calm", "storm"], [failure, Rule(Move("down", "up")), *weather], ["up", "calm"], counts=[10, 1]
+    )
+    assert "Rule 'shock' is so unlikely" in hetsim.first_passage(model, "down >= 4", [100], seed=1).caveat
+
+
+def test_a_quantile_before_the_first_hits_is_marked():
+    wear = hetsim.first_passage(Model(["up", "down"], [Rule(Move("up", "down"))], "up", n=40), "down >= 8", seed=1)
+    assert wear.quantile(0.5).caveat is None
+    with pytest.warns(hetsim.HetsimWarning, match="give times"):
+        wear.quantile(1e-6)
 
 
 def test_an_event_that_a_conserved_sum_forbids_gets_a_plain_answer():

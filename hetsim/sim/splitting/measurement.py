@@ -24,6 +24,7 @@ class Measurement(NamedTuple):
         means: The tallies per root behind the answers; see `left_out_in_turn`.
         caveats: What marks all the answers.
         notes: What marks none.
+        early_errors: The standard errors of the first points of a curve, if those come from another run.
     """
 
     design: Design
@@ -35,6 +36,7 @@ class Measurement(NamedTuple):
     means: Tally = {}  # noqa: RUF012
     caveats: tuple[Caveat, ...] = ()
     notes: tuple[Caveat, ...] = ()
+    early_errors: Array = np.empty(0)
 
     @property
     def runs(self) -> int:

@@ -40,7 +40,9 @@ class PassageQuestion(Question):
         return wanted.margin, other.margin
 
     def default_score(self, variables: Variables) -> Steps:
-        return scores.of_condition(self._conditions(variables)[0], variables)
+        wanted = self._conditions(variables)[0]
+        self.races_the_clock = scores.never_falls(wanted, variables)
+        return scores.of_condition(wanted, variables)
 
     def _conditions(self, variables: Variables) -> tuple[Condition, Condition]:
         until = Condition.of("until", self.event.until, variables)
@@ -52,7 +54,7 @@ class PassageQuestion(Question):
 
     def gains(self, batch: Batch, design: Design) -> Array:
         notes = batch.notes  # under a late design, the early hits get a run of their own
-        return notes["weight"] * (notes["kind"] == HIT) * (notes["time"] > design.late * WINDOWS[0] * design.horizon)
+        return notes["weight"] * (notes["kind"] == HIT) * (notes["time"] > 2 * design.split_from)
 
     def tally(self, batch: Batch, design: Design) -> Tally:
         kinds, weights, grid = batch.notes["kind"], batch.notes["weight"], self.grid(design)
@@ -61,7 +63,7 @@ class PassageQuestion(Question):
         windows = np.searchsorted(edges, ends)
         return {
             "hits": np.bincount(np.searchsorted(grid, ends), hits, len(grid)),
-            "hit_times": np.bincount(windows > 0, hits * ends, 2),
+            "hit_times": hits @ ends,
             "others": others.sum(),
             "survivors": weights @ (kinds == SURVIVED),
             "gained": np.bincount(windows, hits, len(edges))[1:],
@@ -86,7 +88,7 @@ class PassageQuestion(Question):
         found["unsettled"] = left * (self.end > horizon)
         if self.times is not None:
             return found | {"wanted": curve[:, -1:]}
-        hit_times = means["hit_times"].sum(axis=1) + np.where(to_come > 0, to_come * (horizon + 1 / leaving), 0)
+        hit_times = means["hit_times"] + np.where(to_come > 0, to_come * (horizon + 1 / leaving), 0)
         ever = reached[:, -1] + to_come
         wanted = hazard[:, None] if self.of_rival else np.column_stack([ever / whole, np.nan_to_num(hit_times / ever)])
         return found | {"wanted": wanted}

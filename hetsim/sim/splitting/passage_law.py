@@ -13,8 +13,8 @@ from hetsim.core.results.intervals import FEW_EVENTS, effective_events, unseen_s
 from hetsim.core.spec.model import Model
 from hetsim.sim.splitting.measurement import Measurement
 from hetsim.sim.splitting.passage import PassageQuestion
-from hetsim.sim.splitting.question import WINDOWS
 from hetsim.sim.splitting.stages import Aim, measure, second_opinion
+from hetsim.sim.splitting.thresholds import NEGLIGIBLE
 from hetsim.support.arrays import Array
 
 TIME, VALUE, LOW, HIGH, ERROR = range(5)
@@ -89,27 +89,30 @@ def _by_times(found: Measurement, question: PassageQuestion, times: Array, aim: 
 
 
 def _with_early_hits(found: Measurement, question: PassageQuestion, aim: Aim) -> Measurement:
-    """The answers with the hits before the first window from a run of its own, whose thresholds suit that time.
+    """The answers with the early hits from a run of their own, since the design did not split on the way from the
+    start.
 
-    The start may lie nearer to the event than the settled chain ever comes. That run gives up once it has shown that
-    its hits are too few to matter, and is only as precise as their share of the answer needs.
+    They last until the families that began once it did split have had time to arrive. That run is only as precise as
+    their share of the answer needs.
     """
-    until, answer, grid = WINDOWS[0] * found.design.horizon, found.values["wanted"][0], question.grid(found.design)
-    earlier = PassageQuestion(question.model, question.event, np.array([until]), question.score)
-    rough = aim._replace(precision=max(aim.precision, 0.4), relaxation=math.inf)
-    early = measure(earlier, rough, negligible=aim.precision / 10 * answer / until)
-    if early.values and (needed := aim.precision / 2 * max(answer / early.values["wanted"][0], 1)) < rough.precision:
+    grid, (gained, climbing) = question.grid(found.design), found.mean("climb")
+    bins = min(np.searchsorted(grid, 2 * found.design.split_from + 4 * climbing / (gained or 1)) + 1, len(grid))
+    earlier = PassageQuestion(question.model, question.event, grid[:bins], question.score)
+    rough, answer = aim._replace(precision=max(aim.precision, 0.3), relaxation=math.inf), found.values["wanted"][0]
+    early = measure(earlier, rough, negligible=NEGLIGIBLE * aim.precision * found.values["hazard"])
+    if early.values and (needed := aim.precision * max(answer / early.values["wanted"][0] / 2, 0.9)) < rough.precision:
         early = measure(earlier, rough._replace(precision=needed))
     found = found._replace(steps=found.steps + early.steps)
     if not early.values:
         return found._replace(caveats=found.caveats + _unmeasured(early, "the chance of an early hit"))
-    value, error, bins = early.values["wanted"][0], early.errors["wanted"][0], np.searchsorted(grid, until, "right")
-    shares = np.diff(np.interp(grid[:bins], early.values["grid"], early.values["curve"]), prepend=0) / value
+    places = np.searchsorted(early.values["grid"], grid[:bins])
+    curve, errors = early.values["curve"][places], early.errors["curve"][places]
     means = {name: rows.copy() for name, rows in found.means.items()}
-    means["hits"][:, :bins] = np.outer(found.as_means(value, error), shares)
-    means["hit_times"][:, 0] = means["hits"][:, :bins] @ (grid[:bins] - np.diff(grid[:bins], prepend=0) / 2)
-    caveats = found.caveats + early.caveats * bool(value > answer / 2)
-    return found.answering(question, means, aim.confidence)._replace(caveats=caveats)
+    means["hits"][:, :bins] = np.outer(found.as_means(curve[-1], errors[-1]), np.diff(curve, prepend=0) / curve[-1])
+    means["hit_times"] += (means["hits"] - found.means["hits"]) @ (grid - np.diff(grid, prepend=0) / 2)
+    found = found.answering(question, means, aim.confidence)
+    caveats = found.caveats + early.caveats * bool(curve[-1] > answer / 2)
+    return found._replace(caveats=caveats, early_errors=errors)
 
 
 def _with_rare_rival(found: Measurement, question: PassageQuestion, aim: Aim) -> Measurement:
@@ -120,7 +123,7 @@ def _with_rare_rival(found: Measurement, question: PassageQuestion, aim: Aim) ->
     if found.mean("lost")[1:].sum() * found.runs >= FEW_EVENTS:
         return found
     rival = PassageQuestion(question.model, question.event, None, None, of_rival=True)
-    other = measure(rival, aim, negligible=aim.precision / 10 * max(found.values["hazard"], 1 / question.end))
+    other = measure(rival, aim, negligible=NEGLIGIBLE * aim.precision * max(found.values["hazard"], 1 / question.end))
     found = found._replace(steps=found.steps + other.steps)
     if not other.values:
         return found._replace(caveats=found.caveats + _unmeasured(other, "the rate of the other endings"))
@@ -138,7 +141,8 @@ def _unmeasured(unseen: Measurement, subject: str) -> tuple[Caveat, ...]:
 
 
 def _curve(found: Measurement, aim: Aim) -> Array:
-    values, errors = np.minimum(found.values["curve"], 1), found.errors["curve"]
+    values, errors = np.minimum(found.values["curve"], 1), found.errors["curve"].copy()
+    errors[: len(found.early_errors)] = found.early_errors
     low, high = _share_interval(values, errors, found, aim)
     low, high = np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1]  # the true curve cannot fall
     return np.array([found.values["grid"], values, np.minimum(low, values), np.maximum(high, values), errors])

@@ -47,8 +47,8 @@ class Design(NamedTuple):
         thresholds, factors: Where trials are split, and into how many.
         stride: In steady state, one stay in so many is noted.
         grid: Further times at which a question may keep sums.
-        late: Whether the thresholds suit the settled chain. Splitting then starts shortly before the first window,
-            since the way from the start may lead through any scores.
+        late: Whether splitting starts only at `split_from`, since the way from the start needs other thresholds.
+        slope: What a unit of time takes off the score.
     """
 
     horizon: float
@@ -58,6 +58,11 @@ class Design(NamedTuple):
     stride: int = 1
     grid: Array = np.empty(0)
     late: bool = False
+    slope: float = 0.0
+
+    @property
+    def split_from(self) -> float:
+        return float(self.late * WINDOWS[0] / 2 * self.horizon)
 
 
 class Batch(NamedTuple):
@@ -67,6 +72,7 @@ class Batch(NamedTuple):
     seen: Array
     course: Any
     variables: Variables
+    rule_counts: Array
 
 
 class _Layout(NamedTuple):
@@ -86,11 +92,13 @@ class Question:
         end: The last time that matters, or infinity.
         score: The user's score, if there is one.
         start_score: The score of the initial state.
+        races_the_clock: Whether the default score never falls, and must rise to 1 by the end.
         counted: The mask of the cumulative flows whose jumps are noted.
         stay_times: The times at which stays are noted, or None to note them all along.
     """
 
     counted = 0
+    races_the_clock = False
     stay_times: Array | None = np.empty(0)
 
     def __init__(self, model: Model, end: float, score: str | None) -> None:
@@ -123,6 +131,11 @@ class Question:
         """
         raise NotImplementedError
 
+    def rule_of(self, jump: int) -> str:
+        """How a message names the rule of one of the system's jumps."""
+        origin = self._layout(first_layout(self.model)).variables.system.jumps[jump].origin
+        return f"rule {origin.name!r}" if origin.name else f"rule {origin.position}"
+
     def on_any_layout(self, use: Callable[[Iterator[Batch]], Value], *replica: Any) -> Value:
         """What `use` makes of the batches of `_replica`.
 
@@ -141,7 +154,8 @@ class Question:
         system = variables.system
         orders = Orders(
             horizon=float(design.horizon),
-            split_from=design.late * WINDOWS[0] / 2 * design.horizon,
+            split_from=design.split_from,
+            slope=float(design.slope),
             windows=np.concatenate([[-math.inf], design.thresholds, [math.inf]]),
             factors=np.array(design.factors, float),
             weights=1 / np.cumprod(np.append(1.0, design.factors)),
@@ -154,7 +168,8 @@ class Question:
         parts = walker.records(system), monitor.readings(variables), np.zeros(3)
         memory, arrays = packed(leaves(parts))
         trial = Trial(memory.view(uint64), *shaped_like(parts, iter(arrays)))
-        replica = _new_replica(trial, monitor, walker, orders, random.new_generator(key, index))
+        rule_counts = np.zeros((len(system.jumps) * (pilot_steps > 0 and index == 0), 2))
+        replica = _new_replica(trial, monitor, walker, rule_counts, orders, random.new_generator(key, index))
         course, feed = replica.course[0], Feed(self.model, design.horizon, key, index)
         steps_a_call = max((1 << 24) // (len(trial.memory) + 64), 1)
         while course["status"] != BETWEEN_ROOTS or course["roots"] < design.roots or course["steps"] < pilot_steps:
@@ -171,7 +186,9 @@ class Question:
                     raise _why_stuck(system, walker, replica)
                 feed.refill(int(course["roots"]), trial.records, replica.walker_scratch)
                 course["status"] = restart.RUNNING
-            yield Batch(replica.notes[: course["notes"]], replica.seen[: course["notes"]], course, variables)
+            yield Batch(
+                replica.notes[: course["notes"]], replica.seen[: course["notes"]], course, variables, rule_counts
+            )
 
     def _layout(self, size: int) -> _Layout:
         """A model's own kernel is the fastest walker. Rules serve large classes, and count the jumps of flows."""
@@ -200,7 +217,9 @@ class Question:
         return variables, [score, *conditions]
 
 
-def _new_replica(trial: Trial, monitor: Monitor, walker: Any, orders: Orders, generator: Array) -> Replica:
+def _new_replica(
+    trial: Trial, monitor: Monitor, walker: Any, rule_counts: Array, orders: Orders, generator: Array
+) -> Replica:
     levels, readings = len(orders.weights), trial.readings
     require_memory("Splitting", levels * trial.memory.nbytes, "Use fewer objects.")
     saved, course = np.empty((levels, len(trial.memory)), uint64), np.zeros(1, COURSE)
@@ -216,7 +235,7 @@ def _new_replica(trial: Trial, monitor: Monitor, walker: Any, orders: Orders, ge
         seen=np.empty((notes, width)),
         moves=np.zeros(walker.most_moves, MOVE),
         supply=Words.of(generator),
-        walker_scratch=walker.scratch(),
+        walker_scratch=walker.scratch(rule_counts),
         monitor_scratch=monitor.scratch(),
     )
 

@@ -36,7 +36,7 @@ class Replay(NamedTuple):
     def records(self, system: System) -> tuple[Array, Array]:
         return np.repeat(system.initial, system.counts).astype(STATE), np.zeros(3)
 
-    def scratch(self) -> Log:
+    def scratch(self, rule_counts: Array) -> Log:
         return Log.empty()
 
     def take_step(self, records: Any, scratch: Any, supply: Words, now: float, moves: Array) -> tuple[float, int, Any]:

@@ -2,11 +2,14 @@
 
 A trial pauses whenever its score leaves the window between two thresholds. When it has crossed threshold i upwards, it
 is copied so that `factors[i]` trials go on. The copies end when they fall below that threshold again, and the original
-goes on. Between thresholds i and i + 1 a trial has the weight 1 / (factors[0] ... factors[i]), so every weighted sum is
-unbiased, whatever the score. With no thresholds, this is a plain simulation that tests the conditions at every jump.
+goes on, to be split again if it rises again. A fractional factor is rounded at random. Between thresholds i and i + 1 a
+trial has the weight 1 / (factors[0] ... factors[i]), so every weighted sum is unbiased, whatever the score. With no
+thresholds, this is a plain simulation that tests the conditions at every jump.
 
 A *root* is a trial from time 0, and so an ordinary path of the chain. A *family* is one rise of a root above the first
-threshold, with all the copies that descend from it. The kernel keeps no statistics, and only writes down notes.
+threshold, with all the copies that descend from it. Whatever is noted below that threshold is a family of its own. A
+trial's *record* is its highest score since it was last below it. The kernel keeps no statistics, and only writes down
+notes.
 """
 
 import math
@@ -34,6 +37,7 @@ RUNNING, BETWEEN_ROOTS, STUCK, OUTGROWN = range(4)
 
 It is STUCK if the walker cannot go on, and OUTGROWN if an object has left the states laid out.
 """
+COPIES, FLOOR = range(2)
 NOW, SINCE, RECORD = range(3)
 """The entries of `Trial.clock`."""
 COURSE = np.dtype(
@@ -58,7 +62,9 @@ class Orders(NamedTuple):
 
     Attributes:
         horizon: The time at which every trial ends.
-        split_from: The time before which no trial is split.
+        split_from: If this time is positive, a root is split only once it has been below the first threshold after it.
+            A root that starts high would otherwise be copied at every threshold at once.
+        slope: What a unit of time takes off the score.
         windows: The thresholds, between minus and plus infinity.
         factors: The splitting factor at each threshold.
         weights: The weight of a trial at each level.
@@ -66,11 +72,12 @@ class Orders(NamedTuple):
         stride: If it is positive, one stay in so many is noted.
         counted: The mask of the cumulative flows whose jumps are noted.
         notes_rises: Whether rises are noted.
-        boundary: The first state that is not laid out.
+        boundary: The first state for which an unbounded queue needs larger tables.
     """
 
     horizon: float
     split_from: float
+    slope: float
     windows: Array
     factors: Array
     weights: Array
@@ -85,8 +92,8 @@ class Trial(NamedTuple):
     """The running trial. The other arrays lie in `memory`, so that all can be copied at once.
 
     Attributes:
-        clock: The time of its last step, the time since which it has been in its state, and its family's record: the
-            highest score on its path since that was below the first threshold.
+        records: The chain's state, in the walker's own form.
+        clock: The time of its last step, the time since which it has been in its state, and its record.
     """
 
     memory: Array
@@ -101,7 +108,7 @@ class Replica(NamedTuple):
     Attributes:
         course: One COURSE.
         saved: The trial's memory at time 0, and then where it last crossed each threshold.
-        waiting: For each level, the copies that are still to run from there, and the floor of their original.
+        waiting: For each level, the COPIES that are still to run from there, and the FLOOR of their original.
         seen: The variables, and any states, at each STAY among the `notes`.
     """
 
@@ -121,7 +128,7 @@ def run(walker: Any, monitor: Monitor, orders: Orders, trial: Trial, replica: Re
     """Take this many steps, unless so many roots have ended first, the notes are full, or Python must step in."""
     course, readings, clock, moves = replica.course[0], trial.readings, trial.clock, replica.moves
     for _ in range(steps):
-        if course.notes + 4 > len(replica.notes):
+        if course.notes + 3 > len(replica.notes):  # a step may note a stay, a counted jump and an ending
             return
         if course.status == BETWEEN_ROOTS:
             if course.roots == roots:
@@ -134,39 +141,44 @@ def run(walker: Any, monitor: Monitor, orders: Orders, trial: Trial, replica: Re
             _split(orders, trial, replica)
             continue
 
-        time, count, mask = walker.take_step(trial.records, replica.walker_scratch, replica.supply, clock[NOW], moves)
+        time, count, flows = walker.take_step(trial.records, replica.walker_scratch, replica.supply, clock[NOW], moves)
         course.steps += 1
         if math.isnan(time):
             course.status = STUCK
             return
         clock[NOW] = time
-        if count == 0 and time <= orders.horizon:
+        if count == 0 and time <= orders.horizon:  # the step changed nothing
             continue
         if orders.stride or len(orders.times):
             _note_stay(orders, trial, replica, time)
         score = readings.formulas[SCORE]
-        if time > orders.horizon:
+        if time > orders.horizon:  # at an infinite time, the chain has stopped for good
             _note(orders, replica, SURVIVED if time < math.inf else ENDED, clock[SINCE], score, score)
             _next_trial(trial, replica)
             continue
 
-        clock[SINCE], changed = time, mask != 0
+        clock[SINCE], changed = time, flows != 0
         for move in range(uint64(count)):
             if int64(moves[move].target) >= orders.boundary:
                 course.status = OUTGROWN
                 return
             changed |= note_move(monitor, readings, moves[move])
         if changed:
-            if mask & orders.counted:
+            if flows & orders.counted:
                 _note(orders, replica, COUNTED, time, score, score)
-            note_totals(monitor, readings, mask)
+            note_totals(monitor, readings, flows)
             evaluate(monitor, readings, replica.monitor_scratch)
+            readings.formulas[SCORE] -= orders.slope * time
             _judge(orders, trial, replica)
 
 
 @inline
 def _judge(orders: Orders, trial: Trial, replica: Replica) -> None:
-    """End the trial if a condition holds, or if it has fallen below its floor. A jump has the weight from before it."""
+    """End the trial if a condition holds, which its margin shows by being at least 0, or if it has fallen below its
+    floor.
+
+    A jump has the weight from before it.
+    """
     course, formulas, time, before = replica.course[0], trial.readings.formulas, trial.clock[NOW], trial.clock[RECORD]
     if formulas[UNTIL] >= 0 or formulas[UNLESS] >= 0:
         _note(orders, replica, HIT if formulas[UNTIL] >= 0 else ENDED, time, math.inf, before)
@@ -189,11 +201,12 @@ def _split(orders: Orders, trial: Trial, replica: Replica) -> None:
     course = replica.course[0]
     if course.level == 0:
         course.family, course.birth = course.family + 1, trial.clock[NOW]
-    copies = int64(orders.factors[course.level] + next_uniform(replica.supply)) - 1
+    copies = int64(orders.factors[course.level] + next_uniform(replica.supply)) - 1  # beside the original
     course.level += ONE
     if copies:
         _copy(trial.memory, replica.saved[course.level])
-        replica.waiting[course.level, 0], replica.waiting[course.level, 1] = copies - 1, int64(course.floor)
+        replica.waiting[course.level, COPIES] = copies - 1  # the running trial becomes the first
+        replica.waiting[course.level, FLOOR] = course.floor
         course.floor = course.level
 
 
@@ -206,9 +219,10 @@ def _next_trial(trial: Trial, replica: Replica) -> None:
         return
     _copy(replica.saved[course.floor], trial.memory)
     course.level = course.floor
-    if replica.waiting[course.level, 0] == 0:
-        course.floor = replica.waiting[course.level, 1]
-    replica.waiting[course.level, 0] -= 1
+    if replica.waiting[course.level, COPIES]:
+        replica.waiting[course.level, COPIES] -= 1
+    else:
+        course.floor = replica.waiting[course.level, FLOOR]
 
 
 @inline

@@ -10,17 +10,20 @@ from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question
 from hetsim.sim.splitting.restart import HIT, RISE, STAY, SURVIVED
 from hetsim.support.arrays import Array
 
+UNLIKELY = 1e-3
+"""A rule is unlikely if it makes less than this share of the steps in which it could fire."""
 RUNAWAY_STEPS = 2.5e7
 """A round that is still among copies after so many steps, and far past its budget, is cut."""
 
 
 class Notes(NamedTuple):
-    """All the `notes` of a round with their `gains`, from so many `roots` and `steps`."""
+    """All the `notes` of a round with their `gains`, from so many `roots` and `steps`. See `Pilot.unlikely`."""
 
     notes: Array
     gains: Array
     roots: int
     steps: int
+    unlikely: Array
 
     @classmethod
     def of(
@@ -34,7 +37,8 @@ class Notes(NamedTuple):
             if not go_on() or (batch.course["floor"] > 0 and steps > max(RUNAWAY_STEPS, 8 * budget)):
                 break
         notes, gains = map(np.concatenate, zip(*kept))
-        return cls(notes, gains, int(batch.course["roots"]), steps)
+        roots, (fires, chances) = int(batch.course["roots"]), batch.rule_counts.T
+        return cls(notes, gains, roots, steps, fires * (fires < UNLIKELY * chances) / roots)
 
     def weight(self, kind: int, after: float = -math.inf) -> float:
         """The weight, for one root, of the notes of a kind."""
@@ -73,7 +77,7 @@ class Climb(NamedTuple):
     stays: float = 1.0
 
     @classmethod
-    def of(cls, found: Notes, design: Design, above: float) -> "Climb":
+    def of(cls, found: Notes, design: Design, above: float = -math.inf) -> "Climb":
         """The climb through the scores that lie `above` some value."""
         notes, gains = found.notes, found.gains
         rises = notes[((notes["kind"] == RISE) | (notes["kind"] == HIT)) & (notes["score"] > above)]

@@ -25,10 +25,13 @@ from hetsim.support.intrinsics import select
 from hetsim.support.jit import inline, subroutine
 
 ONE = uint64(1)
-RULE = np.dtype([("constant", float), ("formula", int64), ("matrix", int64), ("totals", uint64), ("skip", uint64)])
+RULE = np.dtype(
+    [("constant", float), ("formula", int64), ("matrix", int64), ("totals", uint64), ("skip", uint64), ("jump", uint64)]
+)
 """A rule.
 
-`formula` and `matrix` are numbers, or -1 for none. `skip` is the next rule with another pool for its first mover.
+`formula` and `matrix` are numbers, or -1 for none. `skip` is the next rule with another pool for its first mover, and
+`jump` is its place in the system.
 """
 MOVER = np.dtype([("pool", uint64), ("source", uint64), ("target", uint64)])
 FACTOR = np.dtype([("scale", float), ("less", float), ("most", float)])
@@ -72,9 +75,10 @@ class RuleWalker(NamedTuple):
         formulas, matrices = (
             {own: number for number, own in enumerate(kind)} for kind in (system.factors, layout.sides)
         )
+        places = {jump: place for place, jump in enumerate(system.jumps)}
         leading = [numbers[own[0][0]] for own in movers]
         rules = [
-            (jump.constant, formulas.get(jump.factor, -1), matrices.get(jump, -1), jump.totals, skip)
+            (jump.constant, formulas.get(jump.factor, -1), matrices.get(jump, -1), jump.totals, skip, places[jump])
             for jump, skip in zip(jumps, np.searchsorted(leading, leading, "right"))
         ]
         both_ways = [side for jump in matrices for side in (jump.matrix, jump.matrix.T)]
@@ -113,13 +117,13 @@ class RuleWalker(NamedTuple):
             )
         return counts, forest
 
-    def scratch(self) -> tuple[Array, Array, Array, Array]:
-        """The rules that can fire, their rates, the formulas' workspace and their memo."""
+    def scratch(self, rule_counts: Array) -> tuple[Array, ...]:
+        """The rules that can fire, their rates, the formulas' workspace, their memo, and the counts."""
         work, size = bytecode.new_work(self.code), len(self.rules)
-        return np.zeros(size, uint64), np.zeros(size), work, new_memo(self.code, self.fields)
+        return np.zeros(size, uint64), np.zeros(size), work, new_memo(self.code, self.fields), rule_counts
 
     def take_step(self, records: Any, scratch: Any, supply: Words, now: float, moves: Array) -> tuple[float, int, Any]:
-        (counts, forest), (able, rates, work, memo) = records, scratch
+        (counts, forest), (able, rates, work, memo, rule_counts) = records, scratch
         length, total = _list_rates(self, forest, able, rates)
         has_schedules = len(self.code.periods) > 0
         if len(self.code.first_step) > 1:
@@ -136,6 +140,9 @@ class RuleWalker(NamedTuple):
             return work[STATUS, HORIZON], 0, uint64(0)
         if total == 0:
             return math.inf, 0, uint64(0)
+        for place in range(length if len(rule_counts) else uint64(0)):
+            rule_counts[self.rules[able[place]].jump, 0] += rates[place] / total
+            rule_counts[self.rules[able[place]].jump, 1] += rates[place] > 0
         chosen, target = uint64(0), total * next_uniform(supply)
         for place in range(length):  # rounding cannot choose a rule of rate 0
             chosen = select((rates[place] > 0) & (target >= 0), able[place], chosen)

@@ -40,6 +40,22 @@ def of_condition(condition: Condition, variables: Variables) -> Steps:
     return (*progress, (Op.CONSTANT, 1.0), (Op.MIN, 0))
 
 
+def never_falls(condition: Condition, variables: Variables) -> bool:
+    """Whether every variable of a condition moves one way only, as the failures of parts that are not repaired do."""
+    system = variables.system
+    moves = np.reshape(
+        [(mover.source, mover.target) for jump in system.jumps for mover in jump.movers], (-1, 2)
+    ).astype(int)
+
+    def moves_one_way(variable: Any) -> bool:
+        if not isinstance(variable, Sum):
+            return isinstance(variable, Total)
+        changes = np.diff(variable.values[:, np.unique(moves, axis=0)])
+        return bool((changes >= 0).all() or (changes <= 0).all())
+
+    return system.complete and all(moves_one_way(variables.found[number]) for number in _read_by(condition.margin))
+
+
 def of_observable(name: str, variables: Variables) -> Steps:
     """The mean progress of those variables that must leave their start for the observable, or its rate, to be large."""
     observable = variables.system.observables[name]

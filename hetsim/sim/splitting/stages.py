@@ -9,13 +9,13 @@ import numpy as np
 
 from hetsim.core.results import remedies
 from hetsim.core.results.caveats import Caveat, Kind
-from hetsim.core.results.intervals import critical_value
+from hetsim.core.results.intervals import FEW_EVENTS, critical_value
 from hetsim.core.spec.model import Model
 from hetsim.sim.planning.scales import relaxation_time
 from hetsim.sim.splitting.measurement import Measurement, left_out_in_turn
 from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question, Tally
 from hetsim.sim.splitting.tasks import Tasks
-from hetsim.sim.splitting.thresholds import Pilot, find_design
+from hetsim.sim.splitting.thresholds import Brief, Pilot, find_design
 from hetsim.support import work
 from hetsim.support.arrays import Array
 from hetsim.support.progress import expect
@@ -52,28 +52,49 @@ def measure(question: Question, aim: Aim, negligible: float = 0.0) -> Measuremen
 
     If the answer is a rate below `negligible`, it may be left unseen.
     """
-    first = Design(min(RELAXATIONS * aim.relaxation, question.end), late=True)
-    pilot = late_pilot = _piloted(question, aim, first, negligible)
-    if pilot.design.late and pilot.early_hits and not pilot.families and not negligible:  # all hits come early
-        pilot = _piloted(question, aim, first._replace(late=False), negligible)
+    brief = Brief(min(RELAXATIONS * aim.relaxation, question.end), True, negligible, aim.precision)
+    pilot = first_pilot = _piloted(question, aim, brief)
+    if pilot.early_hits and not pilot.families and not negligible:  # all hits come before the chain has settled
+        pilot = _piloted(question, aim, brief._replace(may_settle=False))
     found = Measurement(pilot.design, pilot.spent)
     if pilot.families:
-        found = _stages(question, aim, pilot, needs_a_rate=not late_pilot.negligible)
-    return found if pilot.negligible else _with_reservations(found, question, aim)
+        found = _stages(question, aim, pilot, needs_a_rate=not first_pilot.is_negligible)
+        found = found._replace(caveats=(*_untried_rules(found, question, aim, pilot), *found.caveats))
+    return found if pilot.is_negligible else _with_reservations(found, question, aim)
 
 
-def _piloted(question: Question, aim: Aim, first: Design, negligible: float) -> Pilot:
+def _piloted(question: Question, aim: Aim, brief: Brief) -> Pilot:
     stream, key = aim.tasks.new_stream()
-    for design, *rest in aim.tasks.run(stream, partial(_pilot, question, first, negligible, aim.precision, key), [0]):
+    for design, *rest in aim.tasks.run(stream, partial(_pilot, question, brief, key), [0]):
         return Pilot(Design(*design), *rest)
-    return Pilot(first)
+    return Pilot(Design(brief.horizon))
 
 
-def _pilot(*arguments: Any) -> Any:
-    """`find_design` as a task."""
-    *asked, _, go_on = arguments
-    pilot = find_design(*asked, go_on)
+def _pilot(question: Question, brief: Brief, key: Array, _: int, go_on: Callable[[], bool]) -> Any:
+    """`find_design` as a task, whose result is plain values and arrays."""
+    pilot = find_design(question, brief, key, go_on)
     return [list(pilot.design), *pilot[1:]] if go_on() else None
+
+
+def _untried_rules(found: Measurement, question: Question, aim: Aim, pilot: Pilot) -> Iterator[Caveat]:
+    """Splitting helps a path of many unlikely steps, and cannot bring about one jump that is rare by itself.
+
+    So such a jump, like a common cause of failures, may be a way to the event that no trial has taken.
+    """
+    if not (found.values and len(found.design.thresholds) and len(pilot.unlikely)):
+        return
+    fires = pilot.unlikely * (found.design.horizon / pilot.design.horizon if pilot.survives else 1)
+    untried = fires * (fires * found.runs < FEW_EVENTS)
+    if untried.sum() > aim.precision * found.mean("visits"):
+        cause = (
+            f"{question.rule_of(int(untried.argmax()))} is so unlikely that the runs seldom or never fired it, and yet "
+            "it is likelier than the event, so a way through it may be missed"
+        )
+        yield Caveat(
+            Kind.POOR_SCORE,
+            cause,
+            (remedies.USE_EXACT, remedies.Remedy("start the model just after that jump, and multiply by its chance")),
+        )
 
 
 def _stages(question: Question, aim: Aim, pilot: Pilot, needs_a_rate: bool) -> Measurement:
@@ -132,6 +153,7 @@ def _replica(question: Question, design: Design, key: Array, number: int, go_on:
             last_family, last_gain = families[-1:], by_family[-1:]
             climb = np.array([gains.sum(), gains @ (notes["time"] - notes["birth"])])
             own = question.tally(batch, design) | {"moments": _moments(by_family[:-1], design), "climb": climb}
+            own["visits"] = notes["weight"] @ (gains > 0)  # a bound on the weight of the paths behind the answer
             total = {name: total.get(name, 0) + part for name, part in own.items()}
         total["moments"] += _moments(last_gain, design)
         return total | {"steps": np.array(float(batch.course["steps"]))}
@@ -168,15 +190,14 @@ def _with_reservations(found: Measurement, question: Question, aim: Aim) -> Meas
         found = found._replace(notes=(Caveat(Kind.CUT_SHORT, cause, (needed,)),))
     if found.values and found.values["wanted"].any():
         return found
+    advice: tuple[remedies.Remedy, ...]
     cause, advice = (
         "no trial got there, so it is impossible or too rare for this score",
         (remedies.GIVE_A_SCORE, remedies.USE_EXACT),
     )
-    if found.notes or not question.can_split:
-        cause, advice = (
-            "no run got there" + ", and this model's runs cannot be split" * (not question.can_split),
-            (remedies.SIMULATE_LONGER,) * len(found.notes),
-        )
+    if not question.can_split:
+        cause, advice = "no run got there, and this model's runs cannot be split", ()
+    advice = (remedies.SIMULATE_LONGER,) * len(found.notes) + advice
     return found._replace(values={}, caveats=(Caveat(Kind.NEVER_SEEN, cause, advice),))
 
 

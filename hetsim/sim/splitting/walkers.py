@@ -59,8 +59,12 @@ class Walker(Protocol):
     def records(self, system: System) -> Any:
         """The chain's state at time 0, as nested tuples of arrays."""
 
-    def scratch(self) -> Any:
-        """Working space, which all the trials of one replica share."""
+    def scratch(self, rule_counts: Array) -> Any:
+        """Working space, which all the trials of one replica share.
+
+        If `rule_counts` has a row for each jump of the system, a walker on rules adds two sums over its steps there:
+        the chance that the jump is the next, and 1 if that is positive.
+        """
 
     def take_step(self, records: Any, scratch: Any, supply: Words, now: float, moves: Array) -> tuple[float, int, Any]:
         """Make the next step after `now`, and list its moves.
@@ -104,7 +108,7 @@ class KernelWalker(NamedTuple):
         states = np.repeat(system.initial, system.counts).astype(STATE)
         return self.tables.arrange(states.copy()), states
 
-    def scratch(self) -> _Block:
+    def scratch(self, rule_counts: Array) -> _Block:
         words, picks = (
             aligned_zeros((self.tables.draws, WORDS), uint64),
             np.zeros((self.tables.picks, WORDS), np.uint32),

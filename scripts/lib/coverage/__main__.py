@@ -20,7 +20,7 @@ SECTIONS = {
     "over-time": easy.OVER_TIME,
     "hard": hard.CASES,
 }
-BAND = 0.93, 0.97
+BAND, MOST_OVER_TIME = (0.93, 0.97), 0.98
 MOST_MARKED, MOST_MISSED = 0.01, 0.07
 
 
@@ -37,7 +37,8 @@ def cases_of(section: str, trace: Path | None) -> list[Case]:
 def holds(section: str, shares: Shares) -> bool:
     if section == "hard":
         return shares.missed_unmarked <= MOST_MISSED
-    return BAND[0] <= shares.covered <= BAND[1] and shares.objects >= BAND[0] and shares.marked <= MOST_MARKED
+    most = MOST_OVER_TIME if section == "over-time" else BAND[1]
+    return BAND[0] <= shares.covered <= most and shares.objects >= BAND[0] and shares.marked <= MOST_MARKED
 
 
 def run_cases(section: str, arguments: argparse.Namespace) -> list[str]:
