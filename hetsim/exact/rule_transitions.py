@@ -74,7 +74,14 @@ class RuleDynamics:
     def transitions(self, table: StateTable, origins: range, going: Array) -> Iterator[Transitions]:
         states = table.states[origins.start : origins.stop]
         ones, scales = 1.0 * going, dict[Factor, Array]()
+        present = (
+            set(np.flatnonzero(np.bincount(states[going].ravel())).tolist()) if len(self._rules) > len(states) else None
+        )
         for rule, factor in self._rules:
+            if present is not None and not present.issuperset(
+                rule.sources.tolist()
+            ):  # a long, thin chain has many such
+                continue
             if factor is None or factor in self._varying:
                 yield from self._of_one_rule(table, rule, origins, ones, factor)
                 continue

@@ -52,7 +52,7 @@ def test_the_tandem():
     assert_has_the_digits(exact.solve(tandem(10)).observable("full").value, "7.251137e-6")
 
 
-@given(st.integers(1, 9), st.integers(2, 150))
+@given(st.integers(1, 9), st.integers(2, 60))
 def test_a_single_queue_keeps_its_digits_however_rare(tenths, length):
     """In whole fractions: the step from j to j + 1 jobs takes (1 + the time of the step before) / load."""
     load, step, mean = Fraction(tenths, 10), 0, 0

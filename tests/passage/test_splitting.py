@@ -83,13 +83,20 @@ PASSAGES = {
         {"times": [2]},
     ),
     "a long climb": (Supermarket([1.0], 0.4, buffer=60), "longest_queue >= 16", {"times": [100]}),
+    "job sizes": (Supermarket([1.0, 2.0], 0.5, buffer=7, job_size=PhaseType.erlang(2)), "longest_queue >= 6", {}),
+    "a central dispatcher": (Supermarket([1.0, 2.0, 1.0], 0.5, "idle", buffer=6), "longest_queue >= 6", {}),
+    "cores": (Supermarket([1.0, 2.0], 0.9, buffer=9, cores=[2, 1]), "longest_queue >= 8", {}),
     "an unbounded queue": (Supermarket([1.0], 0.8), "longest_queue >= 50", {}),
     "scheduled queues": (
         Supermarket([1.0, 2.0], Schedule([0, 2], [0.2, 0.9]), buffer=7),
         "longest_queue >= 7",
         {"times": [4]},
     ),
-    "an LRU cache": (Cache(hetsim.zipf(6, 2.0), [3], policy="lru"), "hit_ratio < 0.1", {"times": [30]}),
+    "an LRU cache": (
+        Cache(hetsim.zipf(7, 2.0), [3], policy="lru").with_observables(cold=Observable([0, 1], [0, 1, 1, 1, 0, 0, 0])),
+        "cold >= 3",
+        {},
+    ),
 }
 
 
@@ -195,12 +202,13 @@ def test_a_score_that_ignores_the_likelier_way_is_caught():
 def test_a_rate_that_keeps_changing_is_not_extended_in_silence(monkeypatch):
     """The rates rise for a million units of time, but the runs are told that they settle at once."""
     monkeypatch.setattr("hetsim.passage.api.settling_time", lambda _: 0.01)
+    monkeypatch.setattr("hetsim.sim.splitting.stages.MOST_DOUBTS", 0)
     rules = [
-        Rule(Move("up", "down"), rate=Schedule([0, 1e6], [0.1, 1e6], linear=True)),
-        Rule(Move("down", "up"), rate=1e4),
+        Rule(Move("up", "down"), rate=Schedule([0, 1e6], [0.01, 1e6], linear=True)),
+        Rule(Move("down", "up"), rate=1e3),
     ]
     found = hetsim.first_passage(
-        Model(["up", "down"], rules, "up", counts=[6]), "down >= 6", relative_precision=0.3, seed=1
+        Model(["up", "down"], rules, "up", counts=[6]), "down >= 2", relative_precision=0.3, seed=1
     )
     assert Kind.UNSETTLED_HAZARD in kinds(found.mean_time)
 

@@ -14,7 +14,7 @@ from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import Jump, System
 from hetsim.core.conditions.condition import Condition
 from hetsim.core.conditions.event import Event, octave
-from hetsim.core.conditions.variables import Steps, Sum, Variables
+from hetsim.core.conditions.variables import Steps, Sum, Total, Variables
 from hetsim.core.spec.model import Model
 from hetsim.sim.splitting import scores
 from hetsim.sim.splitting.question import WINDOWS, Batch, Design, Question, Tally
@@ -49,6 +49,10 @@ class PassageQuestion(Question):
         rivals = [Condition.of("unless", self.event.unless, variables)] * (self.event.unless is not None)
         rivals = [rival for rival in rivals if rival.can_hold(variables)] + _traps(variables, until)
         self.has_rival = bool(rivals)
+        if variables.totals:  # a count that need not end the wait at its first jump keeps the past for ever
+            is_counted = np.array([isinstance(own, Total) for own in variables.found])
+            once = variables.at_start()[:, None] + np.diag(is_counted)
+            self.can_settle &= bool(Condition.joining(Op.MAX, [until, *rivals]).holds(once)[is_counted].all())
         rival = Condition.joining(Op.MAX, rivals or [Condition.of("unless", None, variables)])
         return (rival, until) if self.of_rival else (until, rival)
 

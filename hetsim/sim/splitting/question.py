@@ -92,6 +92,7 @@ class Question:
         end: The last time that matters, or infinity.
         score: The user's score, if there is one.
         start_score: The score of the initial state.
+        can_settle: Whether the chance of the rare thing in a unit of time may become constant.
         races_the_clock: Whether the default score never falls, and must rise to 1 by the end.
         counted: The mask of the cumulative flows whose jumps are noted.
         stay_times: The times at which stays are noted, or None to note them all along.
@@ -103,6 +104,7 @@ class Question:
 
     def __init__(self, model: Model, end: float, score: str | None) -> None:
         self.model, self.end, self.score = model, end, score
+        self.can_settle = not any(one.slopes[-1] and not one.period for one in model.system(0).schedules)
         self._layouts: dict[int, _Layout] = {}
         layout = self._layout(first_layout(model))
         self.can_split = not isinstance(layout.walker, Replay)

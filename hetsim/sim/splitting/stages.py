@@ -52,7 +52,8 @@ def measure(question: Question, aim: Aim, negligible: float = 0.0) -> Measuremen
 
     If the answer is a rate below `negligible`, it may be left unseen.
     """
-    brief = Brief(min(RELAXATIONS * aim.relaxation, question.end), True, negligible, aim.precision)
+    settled = RELAXATIONS * aim.relaxation if question.can_settle or question.end == math.inf else math.inf
+    brief = Brief(min(settled, question.end), True, negligible, aim.precision)
     pilot = first_pilot = _piloted(question, aim, brief)
     if pilot.early_hits and not pilot.families and not negligible:  # all hits come before the chain has settled
         pilot = _piloted(question, aim, brief._replace(may_settle=False))
@@ -111,7 +112,7 @@ def _stages(question: Question, aim: Aim, pilot: Pilot, needs_a_rate: bool) -> M
         found = Measurement(design, steps, len(tallies)).answering(
             question, left_out_in_turn(tallies, design), aim.confidence
         )
-        found = found._replace(caveats=tuple(_doubts(found, needs_a_rate)))
+        found = found._replace(caveats=tuple(_doubts(found, question, needs_a_rate)))
         shortfall, steps_a_replica = found.shortfall(aim.precision), (found.steps - earlier_steps) / len(tallies)
         if tasks.out_of_time or (shortfall <= 1 and (doubts == MOST_DOUBTS or not found.caveats)):
             break
@@ -167,11 +168,11 @@ def _moments(gains: Array, design: Design) -> Array:
     return np.array([squares.sum(), squares @ squares])
 
 
-def _doubts(found: Measurement, needs_a_rate: bool) -> Iterator[Caveat]:
+def _doubts(found: Measurement, question: Question, needs_a_rate: bool) -> Iterator[Caveat]:
     """A rate has settled if it is the same in all windows, and a family's way to the answer is short beside them."""
     design, (gained, climbing) = found.design, found.mean("climb")
     is_steady = found.mean("gained")[1:].any() and (abs(found.values["changes"]) <= 3 * found.errors["changes"]).all()
-    has_settled = is_steady and 3 * climbing <= WINDOWS[1] * design.horizon * gained
+    has_settled = question.can_settle and is_steady and 3 * climbing <= WINDOWS[1] * design.horizon * gained
     if needs_a_rate and found.values["unsettled"] > 0 and not has_settled:
         cause = f"the answer extends the rate at time {design.horizon:.3g}, which had not settled"
         yield Caveat(Kind.UNSETTLED_HAZARD, cause, (remedies.USE_EXACT, remedies.Remedy("ask for times up to then")))
@@ -195,6 +196,8 @@ def _with_reservations(found: Measurement, question: Question, aim: Aim) -> Meas
         "no trial got there, so it is impossible or too rare for this score",
         (remedies.GIVE_A_SCORE, remedies.USE_EXACT),
     )
+    if found.notes:
+        cause = "the time ran out before the runs got there"
     if not question.can_split:
         cause, advice = "no run got there, and this model's runs cannot be split", ()
     advice = (remedies.SIMULATE_LONGER,) * len(found.notes) + advice
@@ -202,12 +205,9 @@ def _with_reservations(found: Measurement, question: Question, aim: Aim) -> Meas
 
 
 def settling_time(model: Model) -> float:
-    """The time in which the chain forgets its state, with its schedules' periods.
-
-    It is infinite if a rate never settles.
-    """
+    """The time in which the chain forgets its state, after its schedules' periods or last changes."""
     schedules = model.system(0).schedules
-    spans = [schedule.period or (math.inf if schedule.slopes[-1] else schedule.times[-1]) for schedule in schedules]
+    spans = [schedule.period or schedule.times[-1] for schedule in schedules]
     return relaxation_time(model) + max(spans, default=0.0)
 
 

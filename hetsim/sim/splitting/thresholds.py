@@ -79,7 +79,8 @@ def find_design(question: Question, brief: Brief, key: Array, go_on: Callable[[]
         found = question.on_any_layout(partial(Notes.of, question, design, budget, go_on), design, key, number, budget)
         spent, early_hits = spent + found.steps, max(early_hits, found.weight(HIT))
         unlikely = found.unlikely if number == 0 else unlikely
-        survives, fading = found.weight(SURVIVED) > 0, found.is_fading(design)
+        survives = found.weight(SURVIVED) > 0
+        fading = found.is_fading(design) if question.can_settle else survives
         settles = brief.may_settle and survives and not fading and design.horizon < question.end
         climb = Climb.of(found.late(design), design) if settles else Climb.of(found, design, question.start_score)
         stalled = [] if climb.frontier > highest else [*stalled, found.steps]

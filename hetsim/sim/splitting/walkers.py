@@ -80,7 +80,10 @@ kernel_methods(Walker.take_step)
 
 
 class _Block(NamedTuple):
-    """A block of uniformized steps, as in `uniformization.py`, of which `used[0]` are spent."""
+    """A block of uniformized steps, as in `uniformization.py`, of which `used[0]` are spent.
+
+    The last row of `words` gives the waits, which stand in `when` until a step is taken.
+    """
 
     words: Array
     picks: Array
@@ -110,7 +113,7 @@ class KernelWalker(NamedTuple):
 
     def scratch(self, rule_counts: Array) -> _Block:
         words, picks = (
-            aligned_zeros((self.tables.draws, WORDS), uint64),
+            aligned_zeros((self.tables.draws + 1, WORDS), uint64),
             np.zeros((self.tables.picks, WORDS), np.uint32),
         )
         return _Block(words, picks, np.zeros(WORDS), np.array([WORDS], uint64), Log.empty(self.most_moves))
@@ -121,10 +124,9 @@ class KernelWalker(NamedTuple):
         if used[0] == WORDS:
             for row in range(len(words)):
                 random.fill(supply.generator, words[row])
-            self.tables.draw_block(own, words, picks)
-            random.fill(supply.generator, when.view(uint64))
+            self.tables.draw_block(own, words[: len(words) - 1], picks)
             for step in range(WORDS):
-                when[step] = random.exponential(when.view(uint64)[step]) / self.rate
+                when[step] = random.exponential(words[len(words) - 1, step]) / self.rate
             used[0] = 0
         step = used[0]
         used[0], log.length[0] = step + uint64(1), 0
