@@ -105,7 +105,7 @@ class KernelWalker(NamedTuple):
 
     @property
     def most_moves(self) -> int:
-        return int(self.tables.picks)
+        return max(int(self.tables.picks), 2)  # a request to a cache picks one object, and swaps it with another
 
     def records(self, system: System) -> Any:
         states = np.repeat(system.initial, system.counts).astype(STATE)
