@@ -211,3 +211,20 @@ def test_a_study_takes_the_same_measurements(here, saved, keys, law):
 def test_a_table_that_lacks_what_its_header_promises(saved, content):
     with pytest.raises(InputError, match="no data below it|the percentiles must be"):
         read_durations(saved(content), "days" if "days" in content else "ms")
+
+
+def test_inputs_in_different_units_get_a_warning(saved):
+    def model(unit, rate=1.0):
+        up, down = (
+            PhaseType.fit(read_durations(saved("ms,count\n1,6\n9,9"), unit=own), max_phases=1) for own in ("s", unit)
+        )
+        rules = [
+            hetsim.Rule(hetsim.Move("up", "down"), rate=rate, duration=up),
+            hetsim.Rule(hetsim.Move("down", "up"), duration=down),
+        ]
+        return hetsim.Model(["up", "down"], rules, "up", n=1)
+
+    with pytest.warns(HetsimWarning, match="read in seconds, and another of its inputs in milliseconds"):
+        model(None).system()
+    with pytest.warns(HetsimWarning, match="another of its inputs in hours"):
+        model("second", hetsim.Schedule(["08:00", "17:00"], [1, 2], unit="hour", period=24)).system()
