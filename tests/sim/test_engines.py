@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import hetsim
-from hetsim import Epidemic, Model, Move, RandomCache, Rule, Schedule, Supermarket, Watch, approx, exact, sim
+from hetsim import Cache, Epidemic, Model, Move, RandomCache, Rule, Schedule, Supermarket, Watch, approx, exact, sim
 from hetsim.sim.engines import alias, random
 from hetsim.sim.engines.alias import Alias
+from hetsim.sim.engines.base import LOG_CAPACITY, Log
 from hetsim.sim.engines.populations.engine import PopulationEngine
 from hetsim.sim.engines.uniformization import UniformizedEngine
 from tests.helpers import assert_agrees, assert_near, cache, queues, small_models
@@ -166,3 +167,15 @@ def test_replicas_in_batches_take_the_paths_that_they_take_alone(model, engine, 
     batched = sim.simulate(model, **options)
     monkeypatch.setattr(engine, "run_short_replicas", lambda *_: 0)
     assert_array_equal(sim.simulate(model, **options).probabilities, batched.probabilities)
+
+
+@pytest.mark.parametrize("policy", ["lru", "fifo", "random"])
+def test_a_log_has_room_for_a_swap_at_every_request(policy, monkeypatch):
+    """Nearly every request misses. The log is given spare room here, so that an overflow is seen and does no harm."""
+    lengths, drain = [], Log.drain
+    monkeypatch.setattr(Log.empty.__func__, "__defaults__", (2 * LOG_CAPACITY,))
+    monkeypatch.setattr(Log, "drain", lambda log: lengths.append(log.length[0]) or drain(log))
+    model = Cache(np.ones(1_000), [10], policy)
+    result = sim.simulate(model, [200], replicas=1, events=True, control=False, seed=1)
+    assert LOG_CAPACITY / 4 < max(lengths) <= LOG_CAPACITY
+    assert len(result.events(0).times) == pytest.approx(2 * 0.99 * 200_000, rel=0.01)

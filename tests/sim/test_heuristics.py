@@ -104,5 +104,5 @@ def test_replicas_that_started_in_each_basin_need_not_be_seen_there():
 
 def test_an_interval_with_no_noise_left_allows_for_the_truncation():
     """The control variate solves a lone queue exactly, on all the lengths that the replicas reach."""
-    length = sim.simulate(Supermarket([1.0], 0.5, choices=1), seed=1).observable("mean_queue_length")
-    assert length.low <= 1 <= length.high < 1 + 1e-6
+    length = sim.simulate(Supermarket([1.0], 0.9, choices=1), seed=1).observable("mean_queue_length")
+    assert length.low <= 9 <= length.high < 9 + 1e-6

@@ -114,8 +114,8 @@ class UniformizedEngine(Engine):
         self, state: UniformizedState, times: Array, out: Array, log: Log | None
     ) -> tuple[UniformizedState, int]:
         budget = WORK_A_CALL // self.tables.draws
-        if log is not None:  # a step logs at most one move for each row of picks, and a block may be finished
-            budget = min(budget, LOG_CAPACITY // self.tables.picks - self.block_length)
+        if log is not None:  # a step logs a swap, or one move for each row of picks, and a block may be finished
+            budget = min(budget, LOG_CAPACITY // max(self.tables.picks, 2) - self.block_length)
         reached = _advance(
             self.tables, self.rate, self.timed, *state, times, out[: len(times)], log, max(budget, 1), _NO_REPEATS
         )

@@ -221,7 +221,7 @@ def _spacing(plan: Plan) -> float:
         affordable = max(affordable, min(steps_to_move / 1_000, 100))
     elif plan.control is not None and scales.steady is not None:
         # Measuring the drift may take as long as the steps, which bounds the loss if the control variate gains nothing.
-        affordable = max(affordable, len(scales.steady.point.terms.channels) / choice.step_work)
+        affordable = max(affordable, len(scales.steady.point.terms.rates.monomials) / choice.step_work)
     return max(min(steps_to_move, max(n, affordable)), n / 8, 8) / scales.step_rate
 
 
