@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 from hetsim.support.clock import wall_clock
 
 FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+BAR: dict[str, Any] = {"total": 1, "bar_format": FORMAT, "leave": False, "miniters": 0, "smoothing": 0}
 QUIET_SECONDS = 2.0
 """A solver that is done within this time shows no bar, which would only flicker."""
 LONG_SECONDS = 10.0
@@ -20,20 +21,6 @@ LONG_SECONDS = 10.0
 
 Value = TypeVar("Value")
 _watch: ContextVar["_Watch | None"] = ContextVar("watch", default=None)
-
-
-@contextmanager
-def progress_bar(label: str, show: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. With `show` None, the bar appears on a terminal only."""
-    hidden = None if show is None else not show
-    with tqdm(total=1, desc=label, bar_format=FORMAT, disable=hidden, leave=False, miniters=0, smoothing=0) as bar:
-
-        def report(share: float) -> None:
-            if share < bar.n - 0.25:  # a new stage has begun
-                bar.reset()
-            bar.update(max(min(share, 1) - bar.n, 0))
-
-        yield report
 
 
 @contextmanager
@@ -91,17 +78,20 @@ class _Watch:
         self.label, self.show, self.cap, self.instead, self.stack = label, show, cap, instead, stack
         self.began = self.stage_began = wall_clock()
         self.share = 0.0
-        self.bar: Callable[[float], None] | None = None
+        self.bar: Any = None
         self.settled = threading.Event()
 
     def report(self, share: float) -> None:
-        if share < self.share:
-            self.stage_began = wall_clock()
-        self.share = share
         if self.bar is None and (self.show or (self.show is None and wall_clock() - self.began >= QUIET_SECONDS)):
-            self.bar = self.stack.enter_context(progress_bar(self.label, self.show))
+            hidden = False if self.show else None  # None hides it unless standard error is a terminal
+            self.bar = self.stack.enter_context(tqdm(desc=self.label, disable=hidden, **BAR))
+        if share < self.share / 2:  # a new stage has begun
+            self.stage_began = wall_clock()
+            if self.bar is not None:
+                self.bar.reset()
+        self.share = share
         if self.bar is not None:
-            self.bar(share)
+            self.bar.update(max(min(share, 1) - self.bar.n, 0))
 
     def speak_if_late(self) -> None:
         """Wait until the call has taken LONG_SECONDS, apart from compiling, which has a notice of its own."""
