@@ -118,7 +118,7 @@ def _by_generator(model: Model, chosen: GeneratorPlan, times: Array | None, outp
         name: _variables(system, observable, chain.states.T) for name, observable in system.observables.items()
     }
     scalars = {name: own.value(variables[name], 0.0)[:, 0] for name, own in system.observables.items() if own.scalar}
-    if times is None:
+    if times is None or outputs is None:
         law = stationary.limit(chain.rates, chosen.shape.planar, list(scalars.values()))
         return _answer(model, chosen, chain, variables, [law], None, None)
     rewards, turns = _rewards(system, variables, len(chain.states)), stops(chosen.lumped.system, times[-1])

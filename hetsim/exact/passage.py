@@ -103,9 +103,9 @@ def _by_times(stopped: Stopped, times: Array) -> Array:
     survivors, floor = None if stopped.chain.varying else _Survivors.of(stopped), MARGIN**2
     while True:
         if survivors is None:
-            grid = np.union1d(times, [octave(times[-1] / 2**back) for back in range(1, 8)])
+            grid = np.union1d(times, np.concatenate([octave(times[-1] / 2**back) for back in range(1, 8)]))
             laws = transient.distributions(stopped.chain, grid, stopped.turns, floor=floor)
-            curve = np.array([grid, [law[stopped.hit].sum() for law in laws]])
+            curve = np.vstack([grid, [law[stopped.hit].sum() for law in laws]])
         else:
             curve = _with_times(survivors, times, floor)
         values = curve[1, np.searchsorted(curve[0], times[times > 0])]
@@ -134,7 +134,7 @@ def _with_times(survivors: _Survivors, times: Array, floor: float) -> Array:
     curve = _curve(survivors, times[-1], floor, np.inf)
     early, late = times[times < curve.settled], times[times >= curve.settled]
     laws = transient.distributions(survivors.with_endings(), early, floor=floor) if len(early) else ()
-    points = np.hstack([[times, [*(law[-1] for law in laws), *curve.later(late)]], curve.points])
+    points = np.hstack([np.vstack([times, [*(law[-1] for law in laws), *curve.later(late)]]), curve.points])
     grid, firsts = np.unique(points[0], return_index=True)
     return points[:, firsts[grid <= times[-1]]]
 

@@ -149,7 +149,7 @@ class Asked:
             cap=cap if max_seconds is None else checks.number("max_seconds", max_seconds, positive=True),
         )
 
-    def tasks(self, workers: Workers, saved: Any = None, save: Callable[[bool], None] = bool) -> Tasks:
+    def tasks(self, workers: Workers, saved: Any = None, save: Callable[[bool], None] = lambda _: None) -> Tasks:
         return Tasks(workers, self.seed, self.cap, saved, save)
 
     def exactly(self) -> Result:

@@ -1,6 +1,5 @@
 """The names that a condition or a score may use, as formulas of a few variables that each jump updates."""
 
-from collections.abc import Hashable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -59,7 +58,7 @@ class Variables:
     def __init__(self, model: Model, system: System) -> None:
         self.model, self.system = model, system
         self.found: list[Any] = []
-        self._numbers: dict[Hashable, int] = {}
+        self._numbers: dict[Any, int] = {}
 
     def add(self, variable: Any) -> Step:
         """The step that pushes a variable, which is added unless an equal one is there."""

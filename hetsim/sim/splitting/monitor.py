@@ -69,7 +69,7 @@ class Monitor(NamedTuple):
         highest = [number for number, variable in enumerate(found) if isinstance(variable, Highest)]
         ranks = np.reshape([found[number].values for number in highest], (-1, system.rows, system.states))
         totals = [(number, variable.number) for number, variable in enumerate(found) if isinstance(variable, Total)]
-        places = np.searchsorted(read, np.arange(len(found)))
+        places = np.searchsorted(read, np.arange(len(found))).tolist()
         return cls(
             values=values,
             ranks=np.ascontiguousarray(np.moveaxis(ranks, 0, -1), int64),

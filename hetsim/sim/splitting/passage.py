@@ -116,7 +116,7 @@ def _traps(variables: Variables, until: Condition) -> list[Condition]:
     system, found = variables.system, []
     if not system.complete:
         return []
-    for state in np.flatnonzero(Reach.of(system).states.all(axis=0)):
+    for state in np.flatnonzero(Reach.of(system).states.all(axis=0)).tolist():
         there = np.broadcast_to(np.arange(system.states) == state, (system.rows, system.states))
         is_trap = not any(_fires_with_all_in(state, jump, system) for jump in system.jumps)
         if is_trap and (system.initial != state).any() and not until.holds(variables.in_state(there)):

@@ -49,9 +49,8 @@ def _ever(found: Measurement, question: PassageQuestion, aim: Aim) -> Law:
     values, errors = found.values["wanted"], found.errors["wanted"]
     caveats = [*found.caveats, _few_hits((effective_events(values, errors) < FEW_EVENTS).any())]
     (ever, mean), (ever_error, mean_error) = values.tolist(), errors.tolist()
-    probability = Estimate(
-        min(ever, 1.0), *map(float, _share_interval(values[0], errors[0], found, aim)), ever_error, True
-    )
+    low, high = map(float, _share_interval(values[0], errors[0], found, aim))
+    probability = Estimate(min(ever, 1.0), low, high, ever_error, True)
     if (
         found.values["unsettled"] > 0
         and found.values["hazard"] > 0

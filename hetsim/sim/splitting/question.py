@@ -34,7 +34,7 @@ NOTES = 1 << 13
 """The notes that the kernel takes before Python reads them."""
 
 Value = TypeVar("Value")
-Tally = dict[str, Array]
+Tally = dict[str, Any]
 """Sums over one replica's notes, by name. Those of several replicas have one more axis, in front."""
 
 

@@ -39,7 +39,7 @@ class Replay(NamedTuple):
     def scratch(self, rule_counts: Array) -> Log:
         return Log.empty()
 
-    def take_step(self, records: Any, scratch: Any, supply: Words, now: float, moves: Array) -> tuple[float, int, Any]:
+    def take_step(self, records: Any, scratch: Any, supply: Words, now: float, moves: Array) -> tuple[float, Any, Any]:
         (states, progress), log = records, scratch
         first = last = int64(progress[HANDED])
         if first == progress[LOGGED]:

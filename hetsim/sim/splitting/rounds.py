@@ -90,7 +90,7 @@ class Climb(NamedTuple):
             scores=scores,
             crossings=np.maximum.accumulate(crossings[::-1])[::-1],
             families=_at_or_above(scores, tops, np.ones(len(tops))),
-            tries=np.count_nonzero(rises["score"] == highest) * copies,
+            tries=float(np.count_nonzero(rises["score"] == highest) * copies),
         )
         if not gains.any():
             return climb

@@ -81,7 +81,7 @@ class RuleWalker(NamedTuple):
             (jump.constant, formulas.get(jump.factor, -1), matrices.get(jump, -1), jump.totals, skip, places[jump])
             for jump, skip in zip(jumps, np.searchsorted(leading, leading, "right"))
         ]
-        both_ways = [side for jump in matrices for side in (jump.matrix, jump.matrix.T)]
+        both_ways = [side for matrix in layout.matrices for side in (matrix, matrix.T)]
         stacked = sparse.vstack([*both_ways, sparse.csr_array((1, system.rows))], format="csr")
         return cls(
             rules=np.array(rules, RULE),
@@ -160,6 +160,7 @@ class _Layout:
     """Numbers the factors of the rules. A pool is (state, number of its weight vector)."""
 
     def __init__(self, system: System) -> None:
+        self.matrices = [jump.matrix for jump in system.jumps if jump.matrix is not None]
         self.vectors = list(system.weights)
         self.factors: dict[tuple[Any, float, float, float], int] = {}
         self.sides = {jump: self._add_sides(jump.matrix) for jump in system.jumps if jump.matrix is not None}
@@ -295,7 +296,7 @@ def _draw_movers(walker: RuleWalker, counts: Array, forest: Array, rule: Any, su
 
 
 @inline
-def _carry_out(walker: RuleWalker, counts: Array, forest: Array, rule: Any, moves: Array) -> int:
+def _carry_out(walker: RuleWalker, counts: Array, forest: Array, rule: Any, moves: Array) -> Any:
     """Move the objects whose rows are drawn, complete the list of moves, and return its length."""
     first, movers = walker.first_mover[rule], walker.first_mover[rule + ONE] - walker.first_mover[rule]
     for part in range(movers):

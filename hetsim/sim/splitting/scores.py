@@ -68,7 +68,7 @@ def of_observable(name: str, variables: Variables) -> Steps:
     def largest(number: int, low: float, high: float) -> float:
         box = ranges.copy()
         box[:, number] = low, high
-        return extremes(size, *box, cells=1)[1]
+        return extremes(size, box[0], box[1], cells=1)[1]
 
     at_start = {number: largest(number, start[number], start[number]) for number in read}
     needed = [number for number in read if at_start[number] == 0] or read

@@ -139,7 +139,7 @@ class KernelWalker(NamedTuple):
 
 
 @inline
-def read_move(log: Log, entry: int, rows: Array, states: Array, move: Any) -> None:
+def read_move(log: Log, entry: Any, rows: Array, states: Array, move: Any) -> None:
     """Fill in a move from an entry of an engine's log, and carry it out in `states`."""
     mover = log.objects[entry]
     move.object, move.row, move.source, move.target = mover, rows[mover], states[mover], log.states[entry]

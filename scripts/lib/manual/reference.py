@@ -8,16 +8,18 @@ from types import ModuleType
 from typing import Any
 
 import hetsim
+from hetsim.campaign.uncertainty.importance import Importance
+from hetsim.campaign.uncertainty.spread import Spread
 from hetsim.compare.agreement import Check
 from hetsim.compare.validation import Validation
 from hetsim.core.results.outcomes import Outcome
 
 PAGE = "docs/reference"
-RETURNED = (Outcome, Validation, Check)
+RETURNED = (Outcome, Validation, Check, Spread, Importance)
 """Classes that users are given and never import."""
 HEADINGS = {
     "Models": ("hetsim.core.spec", "hetsim.models"),
-    "Methods": ("hetsim.sim", "hetsim.approx", "hetsim.exact"),
+    "Methods": ("hetsim.sim", "hetsim.approx", "hetsim.exact", "hetsim.passage"),
     "Results": ("hetsim.core.results", "hetsim.compare"),
     "Input files": ("hetsim.inputs",),
     "Errors": ("hetsim.support",),
