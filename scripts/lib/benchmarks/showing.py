@@ -14,9 +14,9 @@ import hetsim
 from hetsim.campaign.store import layout, writing
 from hetsim.campaign.store.result_file import ResultFile
 from hetsim.report.pages import terminal
-from scripts.lib.benchmarks.approximations import _sir, _sir_script
 from scripts.lib.benchmarks.campaigns import CACHE
 from scripts.lib.benchmarks.harness import in_turns, scratch, show, timed
+from scripts.lib.benchmarks.unit import script_seconds
 
 
 def _repeated(source: ResultFile, points: int) -> Path:
@@ -48,8 +48,7 @@ def summaries() -> None:
     sweep = {"model.rates.zipf": np.linspace(0.2, 1, 20)}
     hetsim.run({"model": CACHE, "methods": ["exact", "mean_field", "refined"], "sweep": sweep}, scratch() / "show.h5")
     few, many = (_repeated(ResultFile(scratch() / "show.h5"), points) for points in (1_000, 10_000))
-    start = hetsim.approx.refined(_sir(), [0]).probabilities[0]
-    (unit,) = in_turns(partial(timed, partial(_sir_script, start)), rounds=21)
+    unit = script_seconds()
     for name, call in (("after the imports", _in_this_process), ("the whole command", _as_a_command)):
         (seconds,) = in_turns(partial(timed, partial(call, few)), rounds=3)
         show(f"show of 1,000 points, {name}: scripts", seconds / unit, f"{seconds:.2f} s", at_most=100)
