@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import breadth_first_order
 
 from hetsim.core.compiled.phases import Clock
+from hetsim.core.results import display
 from hetsim.core.spec import phase_fitting, phase_targets
 from hetsim.core.spec.durations import Durations
 from hetsim.core.spec.phase_fitting import GOOD, POOR, FitReport
@@ -305,9 +306,7 @@ class PhaseType(Frozen):
         Returns:
             The Matplotlib axes.
         """
-        from hetsim.report.plots.durations import plot_law
-
-        return plot_law(self, ax)
+        return display.plot(self, ax)
 
     def clock(self) -> Clock:
         """The same law in a form that always starts in phase 0, so that entering a state needs no random draw.
