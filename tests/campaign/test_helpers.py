@@ -77,7 +77,9 @@ def test_the_work_of_a_lost_helper_is_done_here(here, left_to_helpers, monkeypat
 
     monkeypatch.setattr(Helper, "receive", killed_at_work)
     keys = study(model=lambda skew: kind(hetsim.zipf(10, skew), [3, 3]), sweep=SKEWS, methods=["exact"])
-    assert_same_campaign(hetsim.run(keys, "shared.h5", workers=2), hetsim.run(keys, "alone.h5", workers=1))
+    shared = hetsim.run(keys, "shared.h5", workers=2, notify=(said := []).append)
+    assert_same_campaign(shared, hetsim.run(keys, "alone.h5", workers=1))
+    assert said[-1].startswith("A helper process died")
     assert len(left_to_helpers) > 4
 
 

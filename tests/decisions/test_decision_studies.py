@@ -245,6 +245,8 @@ def test_an_edit_to_any_candidate_that_was_tried_is_noticed(here, solves):
     assert hetsim.run(edited_farms(0), "out.h5").answer.value == 5 and not solves
     with pytest.raises(InputError, match=r"the model at model.counts = \d is not the one that was run then"):
         hetsim.run(edited_farms(10), "out.h5")
+    with pytest.raises(InputError, match="the model is not the one that was run then"):
+        hetsim.run(edited_farms(20), "out.h5")
     assert hetsim.run(edited_farms(10), "out.h5", overwrite=True).answer.value == 10
 
 

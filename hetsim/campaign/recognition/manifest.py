@@ -88,7 +88,12 @@ class Manifest:
     def _search_conflicts(self, new: "Manifest") -> list[str]:
         """A search chooses its own points, so only the same search can take them over."""
         if self.search is None or new.search is None or self.search["fingerprint"] != new.search["fingerprint"]:
-            return self.changed_inputs(new) + self._changed_keys(new) or ["its candidates or its method differ"]
+            differences = self.changed_inputs(new) + self._changed_keys(new)
+            if self.study.get("methods", [])[:1] != new.study.get("methods", [])[:1]:
+                differences.append("the first of its methods differs")
+            if not differences and self.study.get("sweep") != new.study.get("sweep"):
+                return ["its sweep has other candidates"]
+            return differences or ["the model is not the one that was run then"]
         # The new search has planned the old one's trials again, from its own models.
         for point, successor in zip(self.points, new.points if self.answer else ()):
             if point.unstable != successor.unstable or (point.methods and point.fingerprint != successor.fingerprint):

@@ -40,6 +40,7 @@ class Execution:
 
     Attributes:
         caveats: A line for each new result that has a caveat as a whole.
+        lost_helpers: The number of helpers that ended while there was work for them.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Execution:
         self.study, self.planned, self.parts, self.workers = study, planned, parts, workers
         self.helpers = list(helpers[: self._points_at_once() - 1])
         self.caveats: list[str] = []
+        self.lost_helpers = 0
         self._solver = Solver(study, parts, workers, alone=bool(self.helpers))
         self._waiting: deque[int] = deque()
         self._failures: dict[int, dict[str, str]] = {}
@@ -170,6 +172,7 @@ class Execution:
                 fair_share = len(self._waiting) // (2 * self.workers.count)
                 size = max(1, min(int(JOB_SECONDS * len(reservations) / max(seconds, 1e-3)), fair_share))
         except HelperLostError:
+            self.lost_helpers += bool(sent or self._waiting)
             self.parts.take_stock()
             self._waiting.extendleft(index for batch in sent for index in batch)
 

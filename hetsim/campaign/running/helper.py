@@ -3,7 +3,8 @@
 It is a fresh interpreter that runs this module. It never imports the user's script, which therefore needs no guard
 on `__main__`, and it is sent models that are already built, so the function that built them may be a lambda.
 
-A helper only ever saves time. If it cannot start, cannot take its work or dies, the campaign does that work itself.
+A helper only ever saves time. If it cannot start, cannot take its work or dies, the campaign does that work itself,
+and says so. Any error therefore simply ends a helper, and its exit status means nothing.
 """
 
 import os
@@ -18,7 +19,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 stop = threading.Event()
-"""In a helper, this is set once the campaign has been stopped."""
+"""In a helper, this is set once the campaign has been stopped. The helper's `Workers` look for it."""
 
 
 class HelperLostError(Exception):
@@ -29,6 +30,7 @@ class Helper:
     """A process that makes the calls which it is sent, one after another."""
 
     def __init__(self) -> None:
+        # -P keeps a file in the current folder from hiding a module, since it is to have this process's path.
         # Its standard error is dropped, since whatever goes wrong there is met again when the work is repeated here.
         self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
@@ -50,7 +52,7 @@ class Helper:
             return pickle.load(self._process.stdout)
 
     def ask_to_stop(self) -> None:
-        """Let it save its simulation and end."""
+        """Let it save its simulation and end. The caller allows a moment for that. On Windows it ends at once."""
         self._process.terminate()
 
     def kill(self) -> None:
@@ -93,7 +95,7 @@ def serve() -> None:
     calls: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
 
     def listen() -> None:
-        """The input ends with the campaign's process, even if that is killed. Its lock is then gone, so stop dead."""
+        """The input ends if the campaign is killed. Another run may then take over its output, so write no more."""
         try:
             while True:
                 calls.put(pickle.load(sys.stdin.buffer))

@@ -131,6 +131,8 @@ def run(
                 planned = search.planned()
             execution = Execution(source, planned, parts, crew, hands[:for_points])
             execution.supervise(partial(_compute_and_assemble, execution, manifest, notify), report)
+        if execution.lost_helpers:
+            notify("A helper process died or could not take the model, so its share ran here, which may be slower.")
         parts.clear()
     campaign = ResultFile(path).campaign()
     _warn_of_reservations(campaign, execution.caveats)
