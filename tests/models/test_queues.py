@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from hetsim import InputError, Observable, Supermarket, approx, exact, sim
 from hetsim.approx import methods
 from hetsim.approx.refinement.over_time import Accuracy, Refinement
+from hetsim.core.results.caveats import Kind
 from hetsim.models.queues import model as queue_model
 from tests.helpers import assert_near
 
@@ -42,3 +43,16 @@ def test_a_long_buffer_is_followed_only_as_far_as_it_is_used(arrival_rate, times
     assert_allclose(grown.probabilities, whole.probabilities, atol=1e-6)
     for name, estimate in whole.observables.items():
         assert_allclose(grown.observable(name).value, estimate.value, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "is_marked"),
+    [
+        (Supermarket([0.04, 1], 0.78, counts=[1, 19]), True),
+        (Supermarket([1], 0.55, counts=[2]), False),
+        (Supermarket([1], 1.3, counts=[20], buffer=8), False),
+    ],
+    ids=["one server at 97%", "a bound of one job", "an overload that the mean field sees"],
+)
+def test_a_stability_limit_that_the_mean_field_misses_is_marked(model, is_marked):
+    assert any(caveat.kind is Kind.UNSTABLE for caveat in approx.mean_field(model).caveats) == is_marked
