@@ -378,10 +378,15 @@ def test_an_infinite_slope_has_a_caveat(method):
     assert "not smooth in r" in sensitivity(switch("1 + sqrt(r)", r=0.0), "on", "r", method=method).caveat
 
 
+def test_a_square_at_zero_has_a_slope_of_exactly_zero():
+    found = sensitivity(switch("1 + r^2", r=0.0), "on", "r")
+    assert found.value == 0 and found.caveat is None
+
+
 def test_only_the_mean_field_resolves_a_steep_slope_at_a_tiny_value():
     model = switch("1 + sqrt(r)", r=1e-20)
     assert sensitivity(model, "on", "r").value == pytest.approx(1e10 / 8, rel=1e-6)
-    assert "cannot tell from 0" in sensitivity(model, "on", "r", method="exact").caveat
+    assert "may swamp it" in sensitivity(model, "on", "r", method="exact").caveat
 
 
 @pytest.mark.parametrize("weights", [1.0, [1.0]])

@@ -193,6 +193,8 @@ def _why_undecided(unsure: list[Trial], position: int, name: str) -> str:
     if nearest is None:
         return "The search ended before the candidates near the answer were solved: raise max_seconds."
     who = named(name, nearest.candidate)
+    if nearest.caveat is not None and nearest.cut:
+        return f"The run for {who} was cut short before it could be trusted: raise max_seconds."
     if nearest.caveat is not None:
         return f"The result for {who} has a caveat. {nearest.caveat}"
     return f"The result for {who} is too close to the target to call: raise max_seconds, or accept either side."

@@ -42,7 +42,7 @@ class Derivatives(NamedTuple):
 
 def not_smooth(name: str, detail: str) -> Caveat:
     """The caveat for a parameter at whose value the observable has no derivative."""
-    return Caveat(Kind.KINK, f"the model is not smooth in {name} at this value, {detail}", (COMPARE,))
+    return Caveat(Kind.KINK, f"the model is not smooth in {name} at or very near this value, {detail}", (COMPARE,))
 
 
 class _Difference(NamedTuple):
@@ -133,12 +133,12 @@ def _derivative(
         time = np.nanargmax(abs(first.second - first.first))
         left, right = first.first[time] + 0.0, first.second[time] + 0.0
         sides = f"where the slope is {left:.3g} from the left and {right:.3g} from the right"
-        return first.slope, not_smooth(name, sides if first.is_central else "where the slope changes abruptly")
+        return first.slope, not_smooth(name, sides if first.is_central else "where the slope jumps or is infinite")
     assert too_short is not None
     if too_short.bending <= MOST_BENDING * too_short.size:  # the solver resolves more than it promises
         return too_short.slope, None
     bound = noise / MOST_BENDING / too_short.step
-    cause = f"the derivative in {name} is below {bound:.1g} in size, which the solver cannot tell from 0"
+    cause = f"the derivative in {name} is below {bound:.1g} in size, where the solver's own error may swamp it"
     return too_short.slope, Caveat(Kind.NOISE, cause, (COMPARE,))
 
 

@@ -169,4 +169,4 @@ def _slope_jumps(formula: Formula, fields: Array, times: Array, inputs: list[int
         below[at] -= NUDGE * abs(values[at])
         above[at] += NUDGE * abs(values[at]) + np.finfo(float).tiny
         left, right = (function.jet(side, times, 1).gradient[at] for side in (below, above))
-        yield ~np.isclose(left, right, rtol=NUDGE**0.5, atol=0)
+        yield ~np.isclose(left, right, rtol=NUDGE**0.5, atol=np.finfo(float).tiny ** 0.5)
