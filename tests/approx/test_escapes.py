@@ -117,6 +117,16 @@ def test_a_storm_is_marked_once_it_may_have_come_and_its_caveat_says_when(solve,
         assert re.search(f"after a mean time of about {time_to_tip}", estimate.caveat)
 
 
+def test_a_stable_state_of_extinction_is_one_escape_and_not_two():
+    """Births need two parents, so a small population dies out."""
+    n, alive = 60, Watch("alive", 1 / 60)
+    rules = [Rule(Move("empty", "alive"), alive, alive, rate=6), Rule(Move("alive", "empty"))]
+    (escape,) = escapes_of(Model(["empty", "alive"], rules, "alive", counts=[n]), 1e4).found
+    living = np.arange(n, 0, -1)
+    truth = mean_time_to_reach(living, 6 * (n - living) * (living / n) ** 2)
+    assert escape.mean_time == pytest.approx(truth, rel=0.25)
+
+
 def test_a_storm_that_only_the_peak_hours_allow_is_marked():
     model = storm(base=Schedule([0, 50, 250], [0.0001, 0.1, 0.08]), clients=120)
     found, truth = (solve(model, [40, 300]).observables["B"] for solve in (approx.mean_field, exact.solve))

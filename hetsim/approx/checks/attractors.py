@@ -128,7 +128,18 @@ def _unless_unsettled(follow: Callable[[Array], Any], start: Array) -> Any:
         return None
 
 
-def basin(search: Search, home: Array, away: Array) -> Refuge:
+def refuges(search: Search, has_one_attractor: bool, may_solve: bool) -> tuple[list[Refuge], bool]:
+    """The refuges of a coarsened system, and whether the search for them was complete."""
+    idle, others, is_complete = idle_refuges(search), list[Refuge](), True
+    if not has_one_attractor and (search.terms.system.schedules or not may_solve):  # no fixed points are at hand
+        others = _corners(search)
+    elif not has_one_attractor:
+        points, is_complete = stable_points(search, [])
+        others = [_basin(search, home, away) for home in points for away in points if away is not home]
+    return idle + [refuge for refuge in others if _is_new(refuge.x, [own.x for own in idle])], is_complete
+
+
+def _basin(search: Search, home: Array, away: Array) -> Refuge:
     """The stable fixed point `away` as a refuge from `home`.
 
     Its normal is the left eigenvector of the fastest growth between the two, to which quick changes add no noise.
@@ -140,7 +151,7 @@ def basin(search: Search, home: Array, away: Array) -> Refuge:
     return Refuge(away, normal * np.sign(search.terms.system.counts @ (away - home) @ normal))
 
 
-def corner_refuges(search: Search) -> list[Refuge]:
+def _corners(search: Search) -> list[Refuge]:
     """The starts of a search, as refuges. A basin around one of them shows as a ridge on the way there."""
     counts = search.terms.system.counts
     return [Refuge(x, np.eye(x.shape[1])[np.argmax(counts @ x)]) for x in _spread_starts(search)]

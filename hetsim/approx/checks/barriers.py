@@ -35,12 +35,17 @@ class Refuge(NamedTuple):
     Attributes:
         x: The probabilities there, (row, state).
         normal: The weight of each state in z.
-        leaving_rate: If the objects are all idle there, the rate of the first jump. None for a stable fixed point.
+        leaving_rate: If the objects are all idle there, the rate of the first jump. Else it is infinite.
     """
 
     x: Array
     normal: Array
-    leaving_rate: float | None = None
+    leaving_rate: float = math.inf
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the objects that drive the others have run out there. If not, it is another stable state."""
+        return self.leaving_rate < math.inf
 
 
 class Barrier(NamedTuple):
@@ -70,7 +75,7 @@ class Barrier(NamedTuple):
         way = np.maximum(x[:, None] + places * (heading[:, None] + places * (gap - heading)[:, None]), 0)
         steps, rates = _jumps_along(way, system, refuge.normal, times)
         momenta, noise = _momenta(steps, rates), rates @ steps**2 + TINY
-        if refuge.leaving_rate is None:  # the way ends at the bottom of the last well, and is empty if it has none
+        if not refuge.is_idle:  # the way ends at the bottom of the last well, and is empty if it has none
             momenta[:, 1:] *= np.logical_or.accumulate(momenta[:, :0:-1] < 0, axis=1)[:, ::-1]
         action = _integral(momenta, section)
         ahead = np.maximum.accumulate(action[:, ::-1], axis=1)[:, ::-1] - action
@@ -89,7 +94,7 @@ class Barrier(NamedTuple):
             # The bottom of the well may lie behind the path. A parabola gives its depth.
             depth = momenta[:, 0] ** 2 * section[:, 0] / np.maximum(4 * (momenta[:, 1] - momenta[:, 0]), 0)
             back = action.max(axis=1) - action.min(axis=1, where=~is_before_the_ridge, initial=np.inf)
-            return_rate = attempts * np.exp(-back) if refuge.leaving_rate is None else refuge.leaving_rate
+            return_rate = np.minimum(attempts * np.exp(-back), refuge.leaving_rate)
             parts = np.exp(-least_action), attempts * np.exp(-least_action - depth), return_rate
         distance = is_before_the_ridge.sum(axis=1) * section[:, 0]
         return cls(*(np.where(has_ridge & np.isfinite(part), part, 0) for part in (*parts, distance)))

@@ -1,4 +1,4 @@
-"""The chance that the chain has left the mean field's path, and rests in a refuge.
+"""The chance that the chain has left the mean field's path, and rests in a *refuge*: a place far from that path.
 
 An outbreak may fail, and a system with two stable fixed points may tip into the other. No expansion in 1/n shows that,
 since the chance falls exponentially with n. `barriers.py` gives the chance and the rate of a crossing at each time,
@@ -7,7 +7,6 @@ and this file adds them up along the path. The approximations' caveats and the s
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -49,7 +48,7 @@ class Escape(NamedTuple):
 
     def caveat(self) -> Caveat:
         """What a caveat says of it."""
-        if self.refuge.leaving_rate is None:
+        if not self.refuge.is_idle:
             cause = "the mean field has several stable fixed points, and chance may tip the chain into another"
         else:
             cause = "the few objects that drive the others may run out by chance, as when an outbreak fails"
@@ -73,8 +72,8 @@ class Escapes(NamedTuple):
 def after(found: Sequence[Escape]) -> str:
     """A clause with the mean time until the first of these escapes. Empty if no time is known."""
     hazard = sum(1 / escape.mean_time for escape in found)
-    rounded = float(f"{1 / float(hazard):.1g}") if hazard else math.inf
-    return f", after a mean time of about {rounded:,.6g} once it has settled" * (rounded < math.inf)
+    rounded = float(f"{1 / hazard:.1g}") if hazard else math.inf
+    return f", after a mean time of about {rounded:,.6g} once it has settled" if rounded < math.inf else ""
 
 
 def find(
@@ -87,44 +86,51 @@ def find(
     """The escapes up to each of these times. The chance at one time does not depend on the other times.
 
     Args:
-        system: A system of a few rows.
+        system: A coarsened system.
         times: The output times, in increasing order.
         has_one_attractor: Whether the model is known to have one stable fixed point at most.
         whole_path: Without it, only the initial state is looked at, which needs no solver.
-        path: The mean field and the kernels' matrices at the first `watched_times`, if the caller has them.
+        path: The mean field and its covariances at the first `watched_times`, as `closure.follow` gives them, if the
+            caller has them already.
     """
-    if not system.complete or not system.objects_interact or times[-1] == 0:
+    has_jumps_beyond_rules = not system.complete
+    if has_jumps_beyond_rules or not system.objects_interact or times[-1] == 0:
         return Escapes()
-    search, found, is_complete = Search.of(system), [], False
-    with suppress(SolverError):
-        refuges, found_all = attractors.idle_refuges(search), True
-        if not has_one_attractor and (system.schedules or not whole_path):  # the fixed points move, or are not sought
-            refuges += attractors.corner_refuges(search)
-        elif not has_one_attractor:
-            points, found_all = attractors.stable_points(search, [])
-            refuges += [attractors.basin(search, home, away) for home in points for away in points if away is not home]
+    search, times = Search.of(system), np.minimum(times, FOR_EVER)
+    found: list[Escape] = []
+    try:
+        refuges, found_all = attractors.refuges(search, has_one_attractor, may_solve=whole_path)
         if not refuges:
             return Escapes(cut_short=not found_all)
-        times = np.minimum(times, FOR_EVER)
-        watched, size = watched_times(search, times[-1]), system.rows * system.states
-        if path is None and whole_path:
-            moments, matrices, _ = closure.follow(Ode(search.terms, ROUGH, covariance=True), watched, watched)
-            path = moments.x, matrices
-        x, matrices = path or (system.start()[None], np.zeros((1, size, size)))
-        covariances = closure.with_counts(system, matrices)
+        watched = watched_times(search, times[-1]) if whole_path else np.zeros(1)
+        x, covariances = _path(search, watched, path)
         with work_budget(CHECK_WORK):
             for refuge in refuges:
                 barrier = Barrier.before(refuge, system, x, watched[: len(x)], covariances @ refuge.normal)
                 if max(barrier.chance.max(), barrier.hazard.max() * float(times[-1])) < ROUNDING:
                     continue
                 escape = _added_up(refuge, barrier, watched[: len(x)], times)
-                found.append(escape if whole_path else Escape(refuge, np.maximum(escape.chance, barrier.chance)))
-        is_complete = found_all and (len(x) == len(watched) or not whole_path)
-    return Escapes(found, not is_complete)
+                if not whole_path:  # it is not known when the path moves away, so that is taken to be at once
+                    escape = Escape(refuge, np.maximum(escape.chance, barrier.chance))
+                found.append(escape)
+    except SolverError:  # the budget is spent, or the path cannot be followed. What was found still holds
+        return Escapes(found, cut_short=True)
+    return Escapes(found, cut_short=not found_all or len(x) < len(watched))
+
+
+def _path(search: Search, watched: Array, known: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    """The mean field and its covariances with the head counts, at as many watched times as the budget allows."""
+    system = search.terms.system
+    if known is None and len(watched) == 1:  # the initial state does not vary
+        return system.start()[None], np.zeros((1, system.rows, system.states, system.states))
+    if known is None:
+        moments, matrices, _ = closure.follow(Ode(search.terms, ROUGH, covariance=True), times=watched, watched=watched)
+        known = moments.x, matrices
+    return known[0], closure.with_counts(system, known[1])
 
 
 def from_fixed_point(point: FixedPoint, matrices: Array, has_one_attractor: bool) -> Sequence[Escape]:
-    """The escapes from a stable fixed point with the kernels' `matrices`, each with its chance in the long run."""
+    """The escapes from a stable fixed point with these covariances, each with its chance in the long run."""
     return find(point.system, np.array([FOR_EVER]), has_one_attractor, path=(point.x[None], matrices)).found
 
 
@@ -138,13 +144,16 @@ def watched_times(search: Search, end: float) -> Array:
 
 
 def _added_up(refuge: Refuge, barrier: Barrier, watched: Array, times: Array) -> Escape:
-    """The chance of being in the refuge. The rates of crossing hold from one watched time to the next.
+    """The chance c of being in the refuge, as in a chain of two states:  c' = hazard (1 - c) - return_rate c.
 
-    A chain that does not follow the path is parted from it only as the path moves away from the ridge.
+    Those rates hold from one watched time to the next. Beside that, a share `bound_to_leave` of the chains will cross
+    the ridge and not follow a path that moves away from it, as failed outbreaks do. They part from the path only as it
+    moves: while its distance grows from `near` to `far`, the share 1 - near / far of those that are left does so.
     """
     turnover = barrier.hazard + barrier.return_rate
 
     def carried(at: Array, spans: Array) -> tuple[Array, Array]:
+        """The solution of that equation: over these spans of time, c becomes kept * c + gained."""
         return np.exp(-turnover[at] * spans), barrier.hazard[at] * spans * exprel(-turnover[at] * spans)
 
     chances, bound_to_leave = [0.0], 0.0
@@ -156,5 +165,6 @@ def _added_up(refuge: Refuge, barrier: Barrier, watched: Array, times: Array) ->
     kept, gained = carried(last, times - watched[last])
     chance = np.array(chances)[last] * kept + gained
     hazard = float(barrier.hazard[-1])
+    # A mean time would mislead if most escapes come early on, and not from waiting at the end of the path.
     mean_time = 1 / hazard if hazard * float(times[-1]) > chance[-1] / 2 else math.inf
     return Escape(refuge, chance, mean_time)
