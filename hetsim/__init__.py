@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from hetsim.passage.result import Passage
     from hetsim.support.errors import HetsimWarning, InputError, SolverError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Cache", "Campaign", "Comparison", "Epidemic", "Estimate", "Flow", "HetsimWarning", "InputError", "JobType",

@@ -79,7 +79,7 @@ PICTURES = {
     "tandem": Picture(
         swept("probability"), "places in each queue", "chance of filling first", sweep("room", [4, 6, 8, 10, 12, 14])
     ),
-    "cluster": Picture(observable("probability"), "hours", "chance that service was lost"),
+    "cluster": Picture(lambda campaign, ax: campaign[0].plot(ax=ax), "hours", "chance that service was lost"),
     "storm": Picture(
         swept("probability"), "clients", "chance within a day", sweep("clients", [150, 200, 250, 300, 350, 400])
     ),
