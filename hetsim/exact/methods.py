@@ -28,6 +28,8 @@ __all__ = ["cost", "solve"]
 
 FLOORS = transient.FLOOR, 1e-30
 """The absolute errors of probabilities over time. The second is for a model with an observable that the first hides."""
+DIGITS = 1e5
+"""A mean has five right digits if it is this many times the floor."""
 
 
 class _Answer(NamedTuple):
@@ -125,19 +127,13 @@ def _by_generator(model: Model, chosen: GeneratorPlan, times: Array | None, outp
     for floor in FLOORS:
         laws = transient.distributions(chain, times, turns, rewards, floor=floor)
         answer = _answer(model, chosen, chain, variables, laws, times, outputs)
-        small = {
-            name: abs(answer.observables[name].value) < 1e5 * floor * abs(own).max() for name, own in scalars.items()
-        }
-        small = {
-            name: where & (outputs > 0) & (floor == FLOORS[0] or answer.observables[name].value != 0)
-            for name, where in small.items()
-        }
-        if not np.any(list(small.values())):
-            break
-    cause = f"it is below {1e5 * floor:.0e} of its largest value, where the solver keeps few digits"
-    return answer._replace(
-        caveats={name: [Caveat(Kind.UNRESOLVED, cause, (USE_FIRST_PASSAGE,), where)] for name, where in small.items()}
-    )
+        peaks = {name: abs(answer.observables[name].value).max() for name in scalars}
+        hidden = [name for name, values in scalars.items() if peaks[name] < DIGITS * floor * abs(values).max()]
+        if not hidden or times[-1] == 0:
+            return answer
+    cause = f"it stays below {DIGITS * floor:.0e} of its largest possible value, where the solver keeps few digits"
+    caveat = Caveat(Kind.UNRESOLVED, cause, (USE_FIRST_PASSAGE,))
+    return answer._replace(caveats={name: [caveat] for name in hidden if peaks[name]})
 
 
 def _answer(

@@ -157,9 +157,8 @@ def _curve(survivors: _Survivors, end: float, floor: float, allowed: float) -> _
                 if left <= max(MARGIN * law[-1], floor) or _has_settled(earlier, law[:-2] / left, survivors, floor):
                     hazard = law[:-2] @ exits / left if left else 0.0
                     to_come = law[:-2] @ survivors.to_event / hazard if hazard else 0.0
-                    return _extended(
-                        _Curve(np.array([grid[: len(values)], values]), 0.0, law[-1], to_come, hazard), end
-                    )
+                    points = np.array([grid[: len(values)], values])
+                    return _extended(_Curve(points, points[0, -1], law[-1], to_come, hazard), end)
                 earlier = law[:-2] / left
     except BudgetSpentError:
         pass
@@ -177,8 +176,7 @@ def _has_settled(earlier: Array, shares: Array, survivors: _Survivors, floor: fl
 
 
 def _extended(curve: _Curve, end: float) -> _Curve:
-    """The curve, settled at its last point, with further points until `end` or until nothing is left to come."""
-    curve = curve._replace(settled=curve.points[0, -1])
+    """A curve that has settled at its last point, with further points until `end` or until nothing is left to come."""
     for number in count():
         start = curve.settled * 2.0**number
         if start >= end or not 0 < curve.hazard * start < -np.log(MARGIN):

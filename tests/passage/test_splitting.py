@@ -202,7 +202,7 @@ def test_a_score_that_ignores_the_likelier_way_is_caught():
 def test_a_rate_that_keeps_changing_is_not_extended_in_silence(monkeypatch):
     """The rates rise for a million units of time, but the runs are told that they settle at once."""
     monkeypatch.setattr("hetsim.passage.api.settling_time", lambda _: 0.01)
-    monkeypatch.setattr("hetsim.sim.splitting.stages.MOST_DOUBTS", 0)
+    monkeypatch.setattr("hetsim.sim.splitting.stages.MOST_TRIES", 0)
     rules = [
         Rule(Move("up", "down"), rate=Schedule([0, 1e6], [0.01, 1e6], linear=True)),
         Rule(Move("down", "up"), rate=1e3),

@@ -36,13 +36,14 @@ class Tasks:
     def __init__(
         self, workers: Workers, seed: int, cap: float, saved: dict[str, Any] | None, save: Callable[[bool], None]
     ) -> None:
-        self.workers, self.seed, self.cap, self.save = workers, seed, cap, save
-        saved = saved or {"results": {}, "seconds": 0.0, "elapsed": 0.0}
+        self.workers, self.seed, self.save = workers, seed, save
+        saved = saved or {"results": {}, "seconds": 0.0, "elapsed": 0.0, "cap": cap}
+        self.cap: float = saved["cap"]  # it sizes the replicas, so a resumed run must keep it
         self.results, self.seconds, self.elapsed = dict(saved["results"]), saved["seconds"], saved["elapsed"]
         self.streams = 0
 
     def state(self) -> dict[str, Any]:
-        return {"results": self.results, "seconds": self.seconds, "elapsed": self.elapsed}
+        return {"results": self.results, "seconds": self.seconds, "elapsed": self.elapsed, "cap": self.cap}
 
     @property
     def out_of_time(self) -> bool:
@@ -81,7 +82,9 @@ class Tasks:
             for future in done:
                 (result, seconds), name = future.result(), names[running.pop(future)]
                 self.seconds += seconds
-                if result is not None:
+                if result is None:
+                    self.elapsed = max(self.elapsed, self.cap)
+                else:
                     self.results[name] = result
             self.elapsed += stopwatch.lap()
             report_progress(1 - (len(waiting) + len(running)) / len(numbers))
