@@ -83,6 +83,18 @@ def test_a_flow_behind_a_threshold_is_marked_until_a_replica_sees_it():
     assert lost(0.1).caveat is None
 
 
+@pytest.mark.parametrize("times", [None, [3]])
+@pytest.mark.parametrize(("level", "marked"), [(1, False), (9, True), (35, False)])
+def test_a_threshold_just_out_of_sight_is_marked_although_a_floor_hides_it(level, marked, times):
+    """About one object in forty is down. The replicas pass the first level often, and cannot come near the last."""
+    overload = f"3e-6 + min(1, max(0, B - {level})) / 40"
+    rules = [Rule(Move("up", "down"), rate=0.025), Rule(Move("down", "up"))]
+    rules.append(Rule(Move("up", "down"), rate=overload, where={"B": Watch("down")}, name="overload"))
+    model = Model(["up", "down"], rules, "up", counts=[40], observables={"overloads": Flow("overload")})
+    caveat = sim.simulate(model, times, seed=1, control=False).observables["overloads"].caveat
+    assert "threshold" in caveat if marked else caveat is None
+
+
 @pytest.mark.parametrize(("back", "is_bounded"), [(0.0, True), (1e-9, False)])
 def test_an_interval_on_a_total_stays_within_what_is_possible(back, is_bounded):
     """Each of 100 objects makes two counted jumps at most, unless it can go back."""

@@ -83,9 +83,10 @@ def require_countable(plan: Plan, stage: stages.Stage) -> None:
 def quicker_method(model: Model, settings: Settings) -> str:
     """A sentence that names the methods which would answer at once, or "" if there is none.
 
+    Over time, a horizon that makes the simulation long makes the exact solver long too.
     A relative precision is often asked of a rare value, which the approximations get wrong.
     """
-    quick = ["the exact solver"] if merged([[USE_EXACT]], model, settings.times is None)[0] else []
+    quick = ["the exact solver"] if settings.times is None and merged([[USE_EXACT]], model, True)[0] else []
     approximations = (("the refined mean field", refined_cost), ("the mean field", mean_field_cost))
     for name, cost_of in () if settings.relative_precision else approximations:
         with suppress(InputError, SolverError), np.errstate(all="ignore"):

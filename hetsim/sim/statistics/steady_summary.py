@@ -34,6 +34,7 @@ class SteadySummary(Summary):
         self.sojourn_times, self.lone = plan.sojourn_times, stage.lone
         self.resolution = plan.control.resolution if isinstance(plan.control, SteadyControl) else 0.0
         self.controlled = self._saves("probabilities", tally.plain.probabilities, tally.corrected.probabilities)
+        self.looks = max(stage.replicas * stage.duration / (2 * plan.scales.relaxation), tally.count)
         self.estimators: dict[str, EstimatorTally] = {}
 
     def probabilities(self) -> Probabilities:

@@ -15,7 +15,7 @@ from hetsim.core.results.result import Result
 from hetsim.sim.planning.plan import Plan
 from hetsim.sim.replicas.tally import Moments, Tally
 from hetsim.sim.statistics.ranges import Range, Ranges, most_jumps
-from hetsim.sim.statistics.unmoved import a_watched_count_stood_still, watched_fields
+from hetsim.sim.statistics.unmoved import REACH, a_watched_count_stood_still, rise_within_reach, watched_fields
 from hetsim.support.arrays import Array, widened
 
 LAST_DIGITS = 16 * np.finfo(float).eps
@@ -77,6 +77,8 @@ class Summary:
         degrees_of_freedom: Likewise, the degrees of freedom of the intervals.
     """
 
+    looks: float
+    """The number of independent looks at the chain behind each estimate."""
     more_data: Remedy
     """The remedy for an estimate that rests on too little."""
 
@@ -89,12 +91,14 @@ class Summary:
         self.caveats: dict[str, list[Caveat]] = {}
         self.system = self.model.system_showing(max(states_reached, len(self.model.states)))
         self.ranges = Ranges(self.system)
+        self.by_exact = () if self.system.schedules else (USE_EXACT,)  # a schedule can make its steps countless
 
     def result(self) -> Result:
         """The estimates and their intervals, with no `info` and no caveats."""
         arrays, observables = vars(self.probabilities()), self.observables()
+        seen = arrays["probabilities"] if arrays["plain"] is None else arrays["plain"]
+        self._doubt_thresholds(seen)
         if watched_fields(self.system):
-            seen = arrays["probabilities"] if arrays["plain"] is None else arrays["plain"]
             self._doubt_unmoved_objects(seen, observables)
         times, details = self.settings.times, self.details()
         if ledgers := [ledger for _, ledger in sorted(self.tally.ledgers.items())]:
@@ -144,6 +148,25 @@ class Summary:
         """Record the factor that the control variate saved. A variance of zero counts as one of rounding."""
         self.variance_saved[name] = float(plain_variance / max(corrected_variance, plain_variance * ROUNDING**2))
 
+    def _doubt_thresholds(self, seen: Array) -> None:
+        """Mark a formula that moves four times as far within reach as its spread in the samples suggests."""
+        system, times = self.system, self.settings.times
+        for name, observable in system.observables.items():
+            if isinstance(observable, FormulaObservable) and not observable.cumulative:
+                x = self._on_system_rows(seen, -2)[..., system.visible] / np.bincount(system.visible)[system.visible]
+                rise = rise_within_reach(system, observable, x, 0.0 if times is None else times)
+                spread = self.mean(self.tally.plain.observables[name], observable.entries).error * np.sqrt(self.looks)
+                hidden = (spread > 0) & (rise > 4 * 2 * REACH * spread)
+                cause = "the observable rises steeply past a threshold that the replicas seldom or never passed"
+                where = hidden[..., 0] if observable.scalar else hidden
+                self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (self.more_data, *self.by_exact), where))
+
+    def _on_system_rows(self, values: Array, axis: int) -> Array:
+        """A class of a result has a row of the system for each state that its objects start in."""
+        if values.shape[axis] == self.system.rows:
+            return values
+        return np.repeat(values, np.count_nonzero(self.model.initial, axis=1), axis=axis)
+
     def _doubt_unmoved_objects(self, seen: Array, observables: dict[str, Estimate]) -> None:
         """Mark what varied, while objects that drive it never moved. `seen` holds the plain probabilities."""
         times = self.settings.times
@@ -152,9 +175,7 @@ class Summary:
         else:
             at_start = np.einsum("trs,rs->tr", seen, self.fitted(self.model.gather(self.system.start()))) > 1 - ROUNDING
             unmoved = np.logical_and.accumulate(at_start) & (times > 0)[:, None]
-        if unmoved.shape[-1] != self.system.rows:  # a class has a row for each state that its objects start in
-            unmoved = np.repeat(unmoved, np.count_nonzero(self.model.initial, axis=1), axis=-1)
-        stood_still = a_watched_count_stood_still(self.system, unmoved)
+        stood_still = a_watched_count_stood_still(self.system, self._on_system_rows(unmoved, -1))
         cause = "a rule depends on objects that no replica saw move, and one jump of theirs may change much"
         for name in self.system.observables if stood_still.any() else ():
             varied = np.transpose(observables[name].standard_error > ROUNDING * abs(observables[name].value))
@@ -202,7 +223,7 @@ class Summary:
         cause = "the observable was never seen to change"
         may_split = observable.scalar and name not in self.settings.relative_precision
         remedy = ask_precision(name) if may_split else self.more_data
-        self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (remedy, USE_EXACT), marked))
+        self.caveats[name].append(Caveat(Kind.NEVER_SEEN, cause, (remedy, *self.by_exact), marked))
         low = np.where(unknown, np.minimum(value + share * (possible.lowest - value), value), low)
         room = self._jumps_left(observable) if observable.cumulative else possible.highest - value
         high = np.where(unknown, np.maximum(value + share * room, value), high)

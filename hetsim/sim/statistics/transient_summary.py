@@ -49,7 +49,7 @@ class TransientSummary(Summary):
         self.sojourn_times = plan.sojourn_times
         self.batches = tally.corrected.probabilities.count
         self.corrected_t = intervals.critical_value(self.settings.confidence, self.batches - 1)
-        self.forks = plan.forks
+        self.forks, self.looks = plan.forks, tally.count
         self.unseen_jump_chance = 0.0 if stage.pilot else UNSEEN_REPLICAS / tally.count
 
     def result(self) -> Result:

@@ -1,13 +1,39 @@
-"""Objects that others depend on, and that no replica saw move: a switch that seldom fails, or a town not yet infected.
+"""What no replica saw, and what no interval can therefore allow for.
 
-One jump of such an object may move all the others. The replicas do not show how far, so no interval allows for it.
+An object that others depend on may never have moved, as with a switch that seldom fails. Or a formula may rise steeply
+past a threshold that lies just beyond the counts that were seen.
 """
+
+from typing import Any
 
 import numpy as np
 
+from hetsim.core.compiled.functions import KINKED
+from hetsim.core.compiled.observables import CompiledObservable
 from hetsim.core.compiled.reach import Reach
 from hetsim.core.compiled.system import Field, System
 from hetsim.support.arrays import Array
+
+REACH = 8
+"""In standard deviations. A normal count goes further once in 1e15 looks, which leaves room for a Poisson tail."""
+
+
+def rise_within_reach(system: System, observable: CompiledObservable, x: Array, time: Any) -> Array:
+    """How far a formula with a kink moves when any one of its sums does by up to REACH, (..., entry). Else 0.
+
+    The sums are those of independent objects with the probabilities x, (..., row, state). They move by one object's
+    share at least, for each standard deviation.
+    """
+    terms = getattr(observable, "terms", ())
+    if observable.extras or not any(op in KINKED for term in terms for op, _ in term.formula.steps):
+        return np.zeros(1)
+    shares = system.coefficients(observable)
+    means, squares = (np.einsum("...rs,rsv->...rv", x, shares**power) for power in (1, 2))
+    deviations = np.sqrt(system.counts @ (squares - means**2) + (shares**2).max(axis=(0, 1)))
+    steps = np.concatenate([far * np.eye(shares.shape[2]) for far in range(-REACH, REACH + 1)])
+    lowest, highest = system.counts @ shares.min(axis=1), system.counts @ shares.max(axis=1)
+    sums = (np.clip(system.counts @ means + step * deviations, lowest, highest) for step in steps)
+    return np.ptp([observable.value(own, time) for own in sums], axis=0)
 
 
 def a_watched_count_stood_still(system: System, unmoved: Array) -> Array:
