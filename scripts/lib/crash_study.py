@@ -13,6 +13,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+import hetsim
+
 STUDY = """
 [model]
 kind = "supermarket"
@@ -55,16 +57,20 @@ def finish(folder: Path, output: str) -> float:
 
 
 def contents(path: Path) -> dict[str, list]:
-    """Every array of a result file, less the saved states, which hold timings."""
+    """Every array of a result file, but for those that hold timings: the saved states, and the briefs' bytes."""
     found = {}
 
     def note(name: str, item: object) -> None:
-        if isinstance(item, h5py.Dataset) and "/resume/" not in name:
+        if isinstance(item, h5py.Dataset) and "/resume/" not in name and not name.startswith("briefs/"):
             values = item[()]
             found[name] = [values.tolist() if values.dtype == object else np.asarray(values).tobytes()]
 
     with h5py.File(path) as file:
         file.visititems(note)
+    for number, point in enumerate(hetsim.load(path).in_brief()):
+        for method, result in point.items():
+            parts = (part for estimate in result.estimates.values() for part in estimate.parts().values())
+            found[f"briefs/{number}/{method}"] = [np.asarray(part).tobytes() for part in parts]
     return found
 
 
