@@ -31,6 +31,12 @@ def test_a_part_of_an_estimate_keeps_only_its_own_caveats():
     assert estimate.at((0, 0)).caveat is None
 
 
+def test_one_cause_is_given_once_for_all_its_places():
+    times = np.arange(4.0)
+    twice = [Caveat(Kind.ESCAPE, "it may tip", (), times >= first) for first in (3, 1)]
+    assert Estimate(times).with_caveats(twice, times).caveat == "It may tip (at times 1 to 3)."
+
+
 def test_remedies_for_one_setting_agree_on_the_highest():
     whole = [
         Caveat(Kind.SHORT_WARMUP, "a", (at_least("warmup", 1.55),)),

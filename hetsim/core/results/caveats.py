@@ -107,18 +107,19 @@ def by_remedy(caveats: Iterable[Caveat]) -> list[list[Caveat]]:
 def placed(caveats: Iterable[Caveat], shape: tuple[int, ...], times: Array | None) -> tuple[Caveat, ...]:
     """The caveats of an estimate, each with a `where` of this shape and with its `place`.
 
-    A caveat is left out if earlier ones already mark all of its entries.
+    A caveat is left out if earlier ones already mark all of its entries. Those with one cause become one.
     """
-    marked, kept = np.zeros(shape, bool), []
+    marked, kept = np.zeros(shape, bool), dict[str, Caveat]()
     for caveat in caveats:
         where = np.asarray(caveat.where)
         if not where.any():
             continue
         where = np.broadcast_to(where.reshape(where.shape + (1,) * (len(shape) - where.ndim)), shape)
         if (where & ~marked).any():
-            kept.append(caveat._replace(where=where, place=place(where, times)))
             marked |= where
-    return tuple(kept)
+            where = where | kept[caveat.cause].where if caveat.cause in kept else where
+            kept[caveat.cause] = caveat._replace(where=where, place=place(where, times))
+    return tuple(kept.values())
 
 
 def place(where: Array, times: Array | None) -> str:
