@@ -31,6 +31,7 @@ from scripts.lib.benchmarks import (
 
 SECTIONS = {
     "gallery": gallery.default_calls,
+    "first-run": gallery.first_run,
     "forecasts": gallery.forecasts,
     "extras": extras.control_pays,
     "steady-networks": extras.steady_networks,

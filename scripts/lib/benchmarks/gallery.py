@@ -1,18 +1,21 @@
 """The whole default call on the gallery's models, beside the last release, and the dry run's forecast for them."""
 
+import compileall
 import json
 import math
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from hetsim.campaign.running.methods import DEFAULT_METHODS
 from hetsim.support import examples
-from scripts.lib.benchmarks.harness import scratch, show
+from scripts.lib.benchmarks.harness import on_cores, scratch, show, timed
 
 ROOT = Path(__file__).parents[3]
 RELEASE = "9677483"
@@ -80,6 +83,26 @@ def unpacked_release() -> Path:
         subprocess.run(["git", "archive", "--output", archive, RELEASE, "hetsim"], cwd=ROOT, check=True)
         shutil.unpack_archive(archive, folder)
     return folder
+
+
+def first_run() -> None:
+    """The README's first study from the command line, on two cores, with nothing compiled, beside the last release."""
+    seconds = []
+    for folder in (ROOT, unpacked_release()):
+        compileall.compile_dir(folder / "hetsim", quiet=1)  # as `pip install` does
+        here = Path(tempfile.mkdtemp(dir=scratch()))
+        shutil.copy(examples.find("day"), here)
+        fresh = {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(here / "kernels")}
+        command = [sys.executable, "-m", "hetsim", "run", "day.toml"]
+        with on_cores(2):
+            run = partial(subprocess.run, command, cwd=here, env=os.environ | fresh, check=True, capture_output=True)
+            seconds.append(timed(run))
+    show(
+        "The first run, over the last release's",
+        seconds[0] / seconds[1],
+        f"{seconds[0]:.1f} s and {seconds[1]:.1f} s",
+        at_most=0.6,
+    )
 
 
 def default_calls() -> None:
