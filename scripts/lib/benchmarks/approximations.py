@@ -40,6 +40,12 @@ def _sir_script(start: Array) -> Array:
     return _by_scipy(derivative, start.T).reshape(-1, 3, 3).swapaxes(1, 2)
 
 
+def script_seconds() -> float:
+    """The unit of many targets: the time of the script on `sir`. It is measured anew each time, as a host drifts."""
+    start = approx.mean_field(_sir(), [0]).probabilities[0]
+    return float(in_turns(partial(timed, partial(_sir_script, start)), rounds=21)[0])
+
+
 def _fleet_script(_: Array) -> Array:
     breaking, skill = np.linspace(0.2, 0.8, 40), np.linspace(2, 1, 40)
     down = _by_scipy(lambda _, d: breaking * (1 - d) - d * (skill @ (1 - d) / 40 + 0.1), np.zeros(40))
@@ -151,8 +157,7 @@ def awkward() -> None:
         "288 changes of a rate": (_day_of_rates, np.linspace(0, 1_440, 97), both),
         "1,000 seasons": (_seasons, np.linspace(0, 1_000, 101), both),
     }
-    start = approx.refined(_sir(), [0]).probabilities[0]
-    (unit,) = in_turns(partial(timed, partial(_sir_script, start)), rounds=21)
+    unit = script_seconds()
     forecasts: tuple[Any, ...] = costs.mean_field_cost, costs.refined_cost
     for name, (build, times, solvers) in cases.items():
         for solve, forecast in zip(solvers, forecasts):

@@ -8,7 +8,7 @@ import numpy as np
 
 import hetsim
 from hetsim.core.results.quantity import Quantity
-from scripts.lib.benchmarks.approximations import _sir, _sir_script
+from scripts.lib.benchmarks.approximations import script_seconds
 from scripts.lib.benchmarks.harness import in_turns, show, timed
 
 SERVERS = 20_000
@@ -52,8 +52,7 @@ def awkward_derivatives() -> None:
         "to 365 daily rates": partial(hetsim.sensitivity, outbreak, "prevalence", "transmission_rate", [100]),
         "at load 0.999": partial(hetsim.sensitivity, nearly_full, "mean_queue_length", "arrival_rate"),
     }
-    start = hetsim.approx.mean_field(_sir(), [0]).probabilities[0]
-    (unit,) = in_turns(partial(timed, partial(_sir_script, start)), rounds=21)
+    unit = script_seconds()
     for name, call in calls.items():
         detail = f"the largest derivative is {abs(call().value).max():.6g}"
         (seconds,) = in_turns(partial(timed, call), rounds=3)

@@ -8,8 +8,8 @@ import numpy as np
 
 import hetsim
 from hetsim import Move, Rule, Watch
-from scripts.lib.benchmarks.approximations import _sir, _sir_script
-from scripts.lib.benchmarks.harness import in_turns, show, timed
+from scripts.lib.benchmarks.approximations import script_seconds
+from scripts.lib.benchmarks.harness import show, timed
 
 SERVERS, BUFFER, LOAD = 200, 6, 0.8
 
@@ -46,8 +46,7 @@ def many_rules() -> None:
         "mean field": hetsim.approx.mean_field,
         "simulated to 1%": partial(hetsim.sim.simulate, relative_precision={"length": 0.01}, seed=1, workers=1),
     }
-    start = hetsim.approx.mean_field(_sir(), [0]).probabilities[0]
-    (unit,) = in_turns(partial(timed, partial(_sir_script, start)), rounds=21)
+    unit = script_seconds()
     for name, solve in solvers.items():
         _built_and_solved(solve, 20)  # compiles
         seconds = timed(partial(_built_and_solved, solve, 1_000))

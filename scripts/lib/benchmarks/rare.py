@@ -9,8 +9,8 @@ import numpy as np
 
 import hetsim
 from hetsim.core.results.intervals import critical_value
+from scripts.lib.benchmarks.approximations import script_seconds
 from scripts.lib.benchmarks.harness import in_turns, scratch, show, timed
-from scripts.lib.benchmarks.unit import script_seconds
 from scripts.lib.rare_cases import CASES, Rare, four_makes, gallery
 
 SEEDS = range(3)

@@ -8,8 +8,8 @@ import numpy as np
 
 import hetsim
 from hetsim import Supermarket, approx, sim
-from scripts.lib.benchmarks.approximations import _sir, _sir_script
-from scripts.lib.benchmarks.general import QUIET, SIR_TIMES
+from scripts.lib.benchmarks.approximations import script_seconds
+from scripts.lib.benchmarks.general import QUIET
 from scripts.lib.benchmarks.harness import ByHand, _compiled, in_turns, show, timed
 
 TIER_RATE = 22_000
@@ -33,7 +33,7 @@ def tier_search() -> None:
     seconds = timed(search)
     (answer,) = answers
     detail = f"{seconds:.1f} s; {answer.value} pairs, {'decided' if answer.decided else 'NOT decided'}"
-    scripts = seconds / _script_seconds() if answer.decided and answer.value == 26 else np.inf
+    scripts = seconds / script_seconds() if answer.decided and answer.value == 26 else np.inf
     show("the fewest pairs for the tier: times the script", scripts, detail, at_most=2_000)
 
 
@@ -57,11 +57,6 @@ def beside_ciw() -> None:
     seconds = in_turns(partial(timed, ours), partial(timed, theirs), rounds=3)
     detail = f"mean responses {answers[0]:.2f} and {answers[1]:.2f}"
     show("one server of 8 cores: times Ciw", 200 * seconds[1] / seconds[0], detail)
-
-
-def _script_seconds() -> float:
-    script = partial(_sir_script, approx.mean_field(_sir(), SIR_TIMES).probabilities[0])
-    return float(in_turns(partial(timed, script), rounds=41)[0])
 
 
 def _by_hand(discipline: str, end: float) -> ByHand:
@@ -91,7 +86,7 @@ def _locality() -> None:
     length = run().observables["mean_queue_length"].value
     (seconds,) = in_turns(partial(timed, run), rounds=3)
     detail = f"{seconds:.2f} s; mean queue length {length:.2f}"
-    show("200 servers and 1,000 types: times the script", seconds / _script_seconds(), detail, at_most=300)
+    show("200 servers and 1,000 types: times the script", seconds / script_seconds(), detail, at_most=300)
 
 
 def _refined_percentile() -> None:
