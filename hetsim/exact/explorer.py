@@ -14,6 +14,7 @@ from scipy import sparse
 from hetsim.core.compiled.system import Factor
 from hetsim.exact.state_table import StateTable
 from hetsim.support.arrays import Array
+from hetsim.support.budget import spend
 from hetsim.support.limits import require_memory
 from hetsim.support.progress import in_background, report_progress
 
@@ -105,6 +106,7 @@ def explore(dynamics: Dynamics, limit: int, goes_on: Callable[[Array], Array] | 
             by_factor[transitions.factor].append(transitions)
             listed += len(transitions.rates)
         require_memory("The generator", BYTES_PER_TRANSITION * listed, "Use fewer objects, or the simulation.")
+        spend(len(batch) * len(dynamics.start))
         done = batch.stop
         report_progress(done / limit)
     states = table.found.copy()

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk, splu, spsolve_triangula
 from hetsim.exact import elimination
 from hetsim.support import work
 from hetsim.support.arrays import Array
+from hetsim.support.budget import spend
 from hetsim.support.errors import SolverError
 from hetsim.support.jit import kernel
 from hetsim.support.progress import in_background, report_progress
@@ -174,6 +175,7 @@ def _by_iteration(arrivals: sparse.csr_array) -> Array:
     def swept(flow: Array) -> Array:
         # The number of sweeps is not known in advance, so the bar nears its end ever more slowly.
         report_progress(1 - 0.5 ** (next(sweeps) / USUAL_SWEEPS))
+        spend(2 * arrivals.nnz * work.STREAMED)
         flow = flow.copy()
         _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data, 0)
         return flow
@@ -202,6 +204,7 @@ def _by_sweeping(arrivals: sparse.csr_array, flow: Array, watched: Callable[[Arr
     All terms are positive, so small flows keep their relative accuracy. A Krylov method's residual would not see them.
     """
     for sweeps in range(0, int(LONGEST_ITERATION / (2 * arrivals.nnz * work.STREAMED)), 5):
+        spend(10 * arrivals.nnz * work.STREAMED)
         earlier = watched(flow)
         for _ in range(5):
             _sweep(flow, arrivals.indptr, arrivals.indices, arrivals.data, 0)

@@ -146,6 +146,7 @@ def _by_integration(
             message = in_background(solver.step) if stiff and len(start) > SLOW_ABOVE else solver.step()
             if message is not None:
                 raise SolverError(f"The chain could not be followed past time {solver.t:g}: {message}")
+            spend(sum(generator.nnz for generator in generators))
             factors(solver.t, solver.y)
             report(solver.t)
         yield np.maximum(solver.y if solver.t == time else solver.dense_output()(time), 0)

@@ -143,6 +143,9 @@ def _curve(found: Measurement, aim: Aim) -> Array:
     values, errors = np.minimum(found.values["curve"], 1), found.errors["curve"].copy()
     errors[: len(found.early_errors)] = found.early_errors
     low, high = _share_interval(values, errors, found, aim)
+    is_told = effective_events(values, errors) >= FEW_EVENTS / 3  # a handful of hits cannot tell their own spread
+    is_told[-1] = True
+    low, high = np.where(is_told, low, 0), np.where(is_told, high, 1)
     low, high = np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1]  # the true curve cannot fall
     return np.array([found.values["grid"], values, np.minimum(low, values), np.maximum(high, values), errors])
 
