@@ -110,7 +110,7 @@ def _by_times(stopped: Stopped, times: Array) -> Array:
             curve = _with_times(survivors, times, floor)
         values = curve[1, np.searchsorted(curve[0], times[times > 0])]
         if values.min(initial=1) * MARGIN >= floor or floor == transient.LOWEST_FLOOR:
-            return np.minimum(curve, [[np.inf], [1]])
+            return np.minimum(curve, np.array([[np.inf], [1]]))
         floor = max(min(values.min() * MARGIN / 2, floor**2), transient.LOWEST_FLOOR)
 
 

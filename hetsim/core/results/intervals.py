@@ -51,9 +51,9 @@ def skewed(t: Any, events: Array) -> Array:
 
 def wilson(share: Any, trials: int, confidence: float) -> tuple[Array, Array]:
     """The low and the high end of Wilson's binomial interval, which keeps a width when the share is 0 or 1."""
-    spread = ndtri((1 + confidence) / 2) ** 2 / trials
-    centre = (share + spread / 2) / (1 + spread)
-    half = np.sqrt(spread * share * (1 - share) + spread**2 / 4) / (1 + spread)
+    added = ndtri((1 + confidence) / 2) ** 2  # as if there had been so many more trials, half of them successes
+    centre = (trials * share + added / 2) / (trials + added)
+    half = np.sqrt(added * trials * share * (1 - share) + added**2 / 4) / (trials + added)
     return np.clip(centre - half, 0, share), np.clip(centre + half, share, 1)
 
 

@@ -109,7 +109,9 @@ class Answer(display.Displayed):
         target, found = self.target, self.found
         goal = f"{target.quantity.text} at {'most' if target.below else 'least'} {target.bound:.12g}"
         goal += " at every time" * self.over_time
-        if found is None:
+        if not self.tried:
+            text = f"{self._by()}, no candidate has been judged yet for {goal}."
+        elif found is None:
             text = f"{self._by()}, no candidate {'that was tried ' * (not self.decided)}has {goal}{self._nearest()}."
         else:
             before = next((trial for trial in self.tried if trial.position == found.position - 1), None)
@@ -179,7 +181,7 @@ class Answer(display.Displayed):
         """The end of the sentence when no candidate meets the target."""
         excesses = {trial: self.target.excess(trial.worst.value) for trial in self.tried if trial.worst is not None}
         if not excesses:
-            return ": all that were tried are unstable" * all(trial.unstable for trial in self.tried)
+            return ": all that were tried are unstable" * ({trial.unstable for trial in self.tried} == {True})
         nearest = min(excesses, key=excesses.__getitem__)
         return f": the nearest is {named(self.name, nearest.candidate)}, which {self._outcome(nearest)}"
 

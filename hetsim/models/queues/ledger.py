@@ -148,7 +148,7 @@ def counted_ratio(
     inwards = intervals.skewed(t, events)
     low, high = value - np.where(near_zero, t, inwards) * error, value + np.where(near_zero, inwards, t) * error
     # What never happened may yet happen about as often as in independent trials.
-    unseen = intervals.wilson(0.0, np.maximum(total, 1e-300), confidence)[1] if highest == 1 else highest
+    unseen = intervals.wilson(0.0, total, confidence)[1] if highest == 1 else highest
     never, always = ((value == end) & (highest > 0) & (len(tops) > 1) for end in (0, highest))
     low, high = np.where(always, 1 - unseen, np.maximum(low, 0)), np.where(never, unseen, np.minimum(high, highest))
     caveats = [
