@@ -1,5 +1,6 @@
 """Searches whose answers are known: Erlang's loss formula, independent queues, and replays."""
 
+import dataclasses
 import os
 from pathlib import Path
 
@@ -356,6 +357,15 @@ def test_compiling_does_not_count_against_max_seconds(monkeypatch, activity, dec
 
     answer = search(slow_queue, range(1, 9), "mean_response_time", below=0.5, method="mean_field", max_seconds=10)
     assert answer.decided == decided
+
+
+def test_a_search_that_judged_nothing_claims_nothing():
+    answer = search(
+        lambda speed: hetsim.Supermarket([speed], 0.5), [1, 2], "mean_queue_length", below=9, method="mean_field"
+    )
+    sentence = dataclasses.replace(answer, tried=(), position=None).sentence()
+    assert "no candidate has been judged yet" in sentence
+    assert "unstable" not in sentence
 
 
 @pytest.mark.parametrize("room", [4, 9, 19, 24])

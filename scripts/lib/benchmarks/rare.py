@@ -86,10 +86,10 @@ def _by_storm(workstations: int, question: str) -> float:
 
     path = scratch() / "cluster.prism"
     path.write_text(_prism_cluster(workstations))
-    program = stormpy.parse_prism_program(str(path), prism_compat=True)
-    properties = stormpy.parse_properties_for_prism_program(question, program)
+    program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
+    properties = stormpy.parse_properties(question, program)
     chain = stormpy.build_model(program, properties)
-    return float(stormpy.model_checking(chain, properties[0]).at(chain.initial_states[0]))
+    return float(stormpy.model_checking(chain, properties[0]).get_value(chain.initial_states[0]))
 
 
 def beside_storm() -> None:

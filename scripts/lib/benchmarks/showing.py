@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scripts.lib.benchmarks.unit import script_seconds
 
 import hetsim
 from hetsim.campaign.store import layout, writing
 from hetsim.campaign.store.result_file import ResultFile
 from hetsim.report.pages import terminal
+from scripts.lib.benchmarks.approximations import script_seconds
 from scripts.lib.benchmarks.campaigns import CACHE
 from scripts.lib.benchmarks.harness import in_turns, scratch, show, timed
 
