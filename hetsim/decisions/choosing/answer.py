@@ -181,7 +181,8 @@ class Answer(display.Displayed):
         """The end of the sentence when no candidate meets the target."""
         excesses = {trial: self.target.excess(trial.worst.value) for trial in self.tried if trial.worst is not None}
         if not excesses:
-            return ": all that were tried are unstable" * ({trial.unstable for trial in self.tried} == {True})
+            unstable = bool(self.tried) and all(trial.unstable for trial in self.tried)
+            return ": all that were tried are unstable" * unstable
         nearest = min(excesses, key=excesses.__getitem__)
         return f": the nearest is {named(self.name, nearest.candidate)}, which {self._outcome(nearest)}"
 
