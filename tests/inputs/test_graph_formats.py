@@ -6,7 +6,7 @@ import networkx
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -18,7 +18,10 @@ MARKET = "%%MatrixMarket matrix coordinate {} general\n2 2 {}\n"
 
 
 def edge_list(edges):
-    return "# Directed graph\n# Nodes: 3\n# 0-based\n" + "".join(f"{u} {v} {w}\n" for u, v, w in edges)
+    """With no header, the reader would rightly ask whether 3e20 is a time, or whether a first line gives the sizes."""
+    return "# Directed graph\n# Nodes: 3\n# 0-based\nsource target weight\n" + "".join(
+        f"{u} {v} {w}\n" for u, v, w in edges
+    )
 
 
 def gml(edges):
@@ -50,6 +53,7 @@ def matrix(folder, content, **keys):
         optional={"directed": st.booleans(), "weight": st.just(False)},
     ),
 )
+@example(edges=[(0, 0, 1.9), (0, 0, 1e-05)], keys={"repeats": None, "keep_loops": False})
 def test_the_keys_mean_the_same_in_every_format(tmp_path_factory, edges, keys):
     folder, weights = tmp_path_factory.mktemp("graphs"), {}
     for u, v, weight in edges:

@@ -58,7 +58,10 @@ def read(path: Path, kind: str, keys: Keys, must_ask: bool = False) -> Named:
         weights = np.ones(len(weights))
     nodes, names = _nodes(path, kind, graph, keys)
     directed = graph.directed and keys.directed is not False
-    matrix, repeats = merged(path, graph.ends, weights, nodes, directed, keys.repeats, must_ask or graph.multiple)
+    is_loop = graph.ends[:, 0] == graph.ends[:, 1]
+    kept = ~is_loop | keys.keep_loops
+    must_ask = must_ask or graph.multiple
+    matrix, repeats = merged(path, graph.ends[kept], weights[kept], nodes, directed, keys.repeats, must_ask)
 
     apart, size = without_diagonal(matrix), len(nodes)
     if (apart != apart.T).nnz:
@@ -68,9 +71,9 @@ def read(path: Path, kind: str, keys: Keys, must_ask: bool = False) -> Named:
     alone = np.count_nonzero(apart.sum(axis=0) + apart.sum(axis=1) == 0)
     if not keys.keep_loops and keys.n is None and alone > MANY_ALONE * size:
         warnings.warn(f"{path}: {alone:,} of {size:,} people have no edge.", HetsimWarning, stacklevel=3)
-    loops = if_any(int(np.count_nonzero(matrix.diagonal())), "loop", "kept" if keys.keep_loops else "dropped")
+    loops = if_any(int(is_loop.sum()), "loop", "kept" if keys.keep_loops else "dropped")
     about = summary(path, [f"{size:,} people", edges, *graph.about], loops + repeats_phrase(repeats, keys.repeats))
-    return Named(matrix if keys.keep_loops else apart, names, about, Claim.GRAPH)
+    return Named(matrix, names, about, Claim.GRAPH)
 
 
 def merged(
