@@ -11,7 +11,6 @@ import signal
 import sys
 import tomllib
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from time import process_time
 from typing import Any
@@ -19,7 +18,6 @@ from typing import Any
 from numba.core import event
 
 import hetsim
-from hetsim.campaign.running import runner
 from hetsim.campaign.study import sweep
 from hetsim.campaign.study.reading import Study, output_times
 
@@ -60,6 +58,8 @@ def default_call(keys: dict[str, Any], method: str) -> None:
 
 def forecast_seconds(keys: dict[str, Any], method: str, watchdog: Watchdog) -> float:
     """What a dry run forecasts for the same call."""
+    from hetsim.campaign.running import runner  # the last release, which is only timed, has it elsewhere
+
     watchdog.start()
     first_point, *_ = runner.dry_run(keys | {"methods": [method], "simulation": {}}, seed=1, workers=1)
     return first_point.cost.seconds
@@ -76,36 +76,12 @@ def best_seconds(keys: dict[str, Any], method: str, watchdog: Watchdog) -> float
     return min(timings)
 
 
-def rule_with_plain_watches(*parts: Any, rate: Any = 1.0, where: Any = None, **options: Any) -> Any:
-    """A rule for a release whose Watch takes no value for each state. Its users had to write a sum in a formula."""
-    where = dict(where or {})
-    valued = [part for part in parts if isinstance(getattr(part, "states", None), Mapping)]
-    for index, watch in enumerate(valued):
-        rate, where[f"watched{index}"] = f"({rate}) * watched{index}", watch
-    for name, watch in list(where.items()):
-        if isinstance(getattr(watch, "states", None), Mapping):
-            terms = {
-                f"{name}_{index}": hetsim.Watch(
-                    [s for s in watch.states if watch.states[s] == value], value * watch.weights
-                )
-                for index, value in enumerate(sorted(set(watch.states.values()) - {0}))
-            }
-            rate = rate.replace(name, f"({' + '.join(terms)})")
-            where = {key: value for key, value in where.items() if key != name} | terms
-    return PLAIN_RULE(*(part for part in parts if part not in valued), rate=rate, where=where, **options)
-
-
-PLAIN_RULE = hetsim.Rule
-
-
 def study_keys(file: str) -> Any:
     return tomllib.loads(Path(file).read_text("utf-8")) if file.endswith(".toml") else runpy.run_path(file)["study"]
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    if not hasattr(hetsim.Model, "specification"):
-        vars(hetsim)["Rule"] = rule_with_plain_watches
     watchdog = Watchdog(float(sys.argv[1]))
     event.register("numba:compiler_lock", watchdog)
     for line in sys.stdin:
